@@ -1,0 +1,1 @@
+"""The `kinising` command: argument parsing and printing."""

@@ -1,0 +1,1 @@
+"""What every layer needs: spins and recordings, input checks, seeds, iteration and storage."""

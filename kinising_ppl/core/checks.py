@@ -1,0 +1,141 @@
+"""Checks on arguments. Each failure is a `ValueError` that says what was expected and what came."""
+
+import importlib
+import inspect
+import math
+import operator
+import os
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+DEFAULT_MEMORY_LIMIT_GB = 4.0
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration or a sampler stopped before its answer could be trusted."""
+
+
+class DataWarning(UserWarning):
+    """The data is readable, but something in it weakens the answer."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+
+
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+    """`value` as an int of at least `minimum`."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
+    return number
+
+
+def _range_in_words(low: float, high: float) -> str:
+    if math.isfinite(high):
+        return f" between {low:g} and {high:g}"
+    return f" of at least {low:g}" if math.isfinite(low) else ""
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a finite float in [low, high]."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (math.isfinite(number) and low <= number <= high):
+        raise ValueError(f"{name} must be a finite number{_range_in_words(low, high)}, but got {value!r}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    number = real_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be above zero, but got {value!r}.")
+    return number
+
+
+def real_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> torch.Tensor:
+    """`value` as a float64 tensor with finite entries in [low, high]. A tensor keeps its gradient."""
+    if not isinstance(value, torch.Tensor):
+        try:
+            array = np.array(value, order="C")
+            value = torch.from_numpy(array if array.dtype.kind == "c" else array.astype(np.float64, copy=False))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers, but got {value!r:.80}.") from error
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, but got complex numbers.")
+    tensor = value.to(device="cpu", dtype=torch.float64)
+    numbers = tensor.detach().numpy()
+    if numbers.size:
+        smallest, largest = numbers.min(), numbers.max()
+        if not (math.isfinite(smallest) and math.isfinite(largest) and low <= smallest and largest <= high):
+            first = numbers[~(np.isfinite(numbers) & (numbers >= low) & (numbers <= high))].flat[0]
+            raise ValueError(f"{name} must hold finite numbers{_range_in_words(low, high)}, but got {first:g}.")
+    return tensor
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+    return value
+
+
+def unique_names(names: Iterable[Any]) -> tuple[str, ...]:
+    """`names` as distinct strings."""
+    if isinstance(names, str):
+        raise ValueError(f"names must be a list with one name for each spin, but got the single string {names!r}.")
+    strings = tuple(str(name) for name in names)
+    repeated = [name for name, count in Counter(strings).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Names must be distinct, but {listing(repeated)} came more than once. Rename the repeats.")
+    return strings
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """A short comma-separated list for a message."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def memory_limit() -> float:
+    """The largest allocation allowed, in bytes: `KINISING_MEMORY_GB`, or 4 GB."""
+    return 1e9 * positive_number("KINISING_MEMORY_GB", os.environ.get("KINISING_MEMORY_GB", DEFAULT_MEMORY_LIMIT_GB))
+
+
+def require_memory(n_bytes: float, job: str, advice: str) -> None:
+    """Refuse a job that would exceed the memory limit, before it allocates."""
+    if n_bytes > memory_limit():
+        raise ValueError(
+            f"{job} needs about {n_bytes / 1e9:.3g} GB, above the limit of {memory_limit() / 1e9:.3g} GB. "
+            f"{advice} The environment variable KINISING_MEMORY_GB sets the limit."
+        )
+
+
+def optional_module(name: str, extra: str) -> ModuleType:
+    """Import a dependency that an extra provides."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ValueError(
+            f"This needs {name}, which is not installed. In the project's folder, run: pip install '.[{extra}]'"
+        ) from error

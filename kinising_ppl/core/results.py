@@ -1,0 +1,128 @@
+"""The base of every result: a short `repr`, and conversion to and from a labelled dataset."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import json
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, torch.Tensor | np.ndarray):
+        return f"{value.item():.6g}" if value.ndim == 0 else f"<{' x '.join(map(str, value.shape))}>"
+    if isinstance(value, list):
+        return f"<{len(value)} trials>"
+    if isinstance(value, Result):
+        return f"<{type(value).__name__}>"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    text = repr(value)
+    return text if len(text) <= 100 else text[:97] + "..."
+
+
+class Result:
+    """A frozen dataclass whose fields are arrays, lists of arrays, other results or plain JSON values.
+
+    `_axes` names the trailing axes of each array field. In a dataset, a list of trials is joined along its time axis
+    (`row`), a nested result's variables carry its field as a prefix, and the attribute `fields` holds the rest.
+    """
+
+    _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _coordinates(self) -> dict[str, Any]:
+        """Labels for axes, where the result has them."""
+        return {}
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_brief(value)}" for name, value in self._fields().items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything in the result, as a dataset with named dimensions."""
+        import xarray as xr
+
+        variables: dict[str, Any] = {}
+        sizes: dict[str, int] = {}
+        fields = self._flatten("", variables, sizes)
+        labels = {axis: list(names) for axis, names in self._coordinates().items() if sizes.get(axis) == len(names)}
+        attributes = {"kind": type(self).__name__, "fields": json.dumps(fields, default=lambda number: number.item())}
+        return xr.Dataset(variables, labels, attributes)
+
+    def _flatten(self, prefix: str, variables: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for name, value in self._fields().items():
+            axes = self._axes.get(name, ())
+            if isinstance(value, Result):
+                inner = value._flatten(f"{prefix}{name}_", variables, sizes)
+                fields[name] = {"is": "result", "kind": type(value).__name__, "fields": inner}
+                continue
+            if isinstance(value, list):
+                fields[name] = {"is": "trials", "lengths": [trial.shape[-2] for trial in value]}
+                value = torch.cat(value, dim=-2)
+                axes = tuple("row" if axis == "time" else axis for axis in axes if axis != "trial")
+            elif isinstance(value, torch.Tensor | np.ndarray):
+                fields[name] = {"is": "tensor" if isinstance(value, torch.Tensor) else "array"}
+            else:
+                fields[name] = {"is": "tuple" if isinstance(value, tuple) else "value", "value": value}
+                continue
+            array = value.detach().numpy() if isinstance(value, torch.Tensor) else value
+            variables[prefix + name] = (_name_axes(axes, array.shape, prefix + name, sizes), array)
+        return fields
+
+    @classmethod
+    def from_xarray(cls, dataset: xr.Dataset) -> Self:
+        """The result that `to_xarray` turned into this dataset."""
+        if dataset.attrs.get("kind") != cls.__name__:
+            raise ValueError(f"Expected a dataset made from a {cls.__name__}, but got {dataset.attrs.get('kind')!r}.")
+        return cls._rebuild(dataset, "", json.loads(dataset.attrs["fields"]))
+
+    @classmethod
+    def _rebuild(cls, dataset: xr.Dataset, prefix: str, fields: dict[str, Any]) -> Self:
+        values: dict[str, Any] = {}
+        for name, entry in fields.items():
+            if entry["is"] == "result":
+                values[name] = result_class(entry["kind"])._rebuild(dataset, f"{prefix}{name}_", entry["fields"])
+            elif entry["is"] in ("value", "tuple"):
+                values[name] = tuple(entry["value"]) if entry["is"] == "tuple" else entry["value"]
+            else:
+                array = np.array(dataset[prefix + name].values)
+                values[name] = array if entry["is"] == "array" else torch.from_numpy(array)
+                if entry["is"] == "trials":
+                    values[name] = list(values[name].split(entry["lengths"], dim=-2))
+        result = cls.__new__(cls)
+        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+            # A field that is newer than the file takes its default.
+            value = values[field.name] if field.default is dataclasses.MISSING else values.get(field.name, field.default)
+            object.__setattr__(result, field.name, value)
+        return result
+
+
+def _name_axes(axes: tuple[str, ...], shape: tuple[int, ...], variable: str, sizes: dict[str, int]) -> list[str]:
+    """One name for each axis. A name already taken by an axis of another size gets the variable as a prefix."""
+    leading = [axis for axis in axes[:1] if axis == "sample"]
+    trailing = list(axes[len(leading) :])
+    extra = len(shape) - len(axes)
+    names = leading + [f"batch_{i}" for i in range(extra)] + trailing[max(0, -extra) :]
+    return [
+        name if sizes.setdefault(name, size) == size else f"{variable}_{name}"
+        for name, size in zip(names, shape, strict=True)
+    ]
+
+
+def result_class(kind: str) -> type[Result]:
+    """The public result class of that name. Nothing else can be reached from a file."""
+    package = importlib.import_module("kinising_ppl")
+    found = getattr(package, kind) if kind in package.__all__ else None
+    if not (isinstance(found, type) and issubclass(found, Result)):
+        raise ValueError(f"{kind!r} is no kind of result that this version knows. Upgrade kinising-ppl.")
+    return found

@@ -1,0 +1,34 @@
+"""Random streams: one seed, salted by its use, so that two functions never draw the same numbers."""
+
+import secrets
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import whole_number
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed to use and to record: the one given, or a fresh one."""
+    return secrets.randbits(48) if seed is None else whole_number("seed", seed)
+
+
+def stream(seed: int, salt: str, *indices: int) -> np.random.Generator:
+    """An independent generator for each seed, use and index."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(salt.encode()), *indices)))
+
+
+def child_seed(seed: int, salt: str, *indices: int) -> int:
+    """A seed for a part of a larger job."""
+    return int(stream(seed, salt, *indices).integers(2**48))
+
+
+@contextmanager
+def torch_stream(seed: int, salt: str, *indices: int) -> Iterator[None]:
+    """Seed torch's generator for Pyro's use, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(child_seed(seed, salt, *indices))
+        yield

@@ -1,0 +1,1 @@
+"""Averages over random networks, and sweeps over grids of them."""

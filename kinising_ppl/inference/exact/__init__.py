@@ -1,0 +1,1 @@
+"""The factored forward-backward recursion: exact answers at 4^H operations a step."""

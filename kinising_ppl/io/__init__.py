@@ -1,0 +1,1 @@
+"""Recordings in, results in and out, and the report."""

@@ -1,0 +1,1 @@
+"""A network, given data: EM, NUTS and SVI, alignment and model choice."""
