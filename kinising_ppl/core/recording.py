@@ -1,0 +1,211 @@
+"""Binary time series with their names, times and inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.trials import Spins, Trials, as_trials, ranges
+
+
+def positions(what: str, chosen: Any, size: int, names: tuple[str, ...] | None = None) -> np.ndarray:
+    """The indices that a slice, a mask, a position, a name or a list of positions or names picks among `size`."""
+    if chosen is None or isinstance(chosen, slice):
+        return np.arange(size)[chosen or slice(None)]
+    if isinstance(chosen, torch.Tensor | np.ndarray):
+        chosen = chosen.tolist()
+    items = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    unknown = [item for item in items if isinstance(item, str) and item not in (names or ())]
+    if unknown:
+        raise ValueError(f"No {what} are named {listing(unknown)}. The names are: {listing(names or ['none'])}.")
+    index = np.array([names.index(item) if names and isinstance(item, str) else item for item in items])
+    if index.dtype == bool and index.shape == (size,):
+        return np.flatnonzero(index)
+    if index.size and (index.dtype.kind not in "iu" or index.ndim != 1 or not -size <= index.min() <= index.max() < size):
+        raise ValueError(f"{what} must be positions below {size}, or a mask of that length, but got {listing(items)}.")
+    return index.astype(np.int64) % max(size, 1)
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Recording(Result):
+    """Spins at one byte an entry, with names, times and inputs. `read_recording` makes one from a file.
+
+    Args:
+        spins: `(time, unit)`, `(trial, time, unit)` or a list of trials; +-1, 0/1 or boolean, NaN where unseen.
+        names: one for each unit. Without them, units are shown by position.
+        times: the start of each bin in seconds, shaped like the spins without their last axis, or `(time,)` for all.
+        bin_width: in seconds.
+        inputs: a stimulus, `(time, input)` for all trials or one such array for each.
+        notes: what a reader decided while reading the file.
+
+    Examples:
+        >>> recording = kp.Recording([[0, 1], [1, 1], [0, 0], [1, 0]], names=["a", "b"], bin_width=0.02)
+        >>> recording.select(units="b", steps=slice(1, 3)).spins.tolist()
+        [[1.0], [-1.0]]
+    """
+
+    values: np.ndarray
+    starts: np.ndarray
+    row_times: np.ndarray
+    has_trials: bool
+    names: tuple[str, ...] | None
+    bin_width: float | None
+    input_values: torch.Tensor | None
+    input_starts: np.ndarray | None
+    notes: tuple[str, ...]
+
+    _axes: ClassVar = {
+        "values": ("row", "unit"),
+        "starts": ("trial_edge",),
+        "row_times": ("row",),
+        "input_values": ("input_row", "input"),
+        "input_starts": ("trial",),
+    }
+
+    def __init__(
+        self,
+        spins: Any,
+        *,
+        names: Iterable[Any] | None = None,
+        times: Any = None,
+        bin_width: float | None = None,
+        inputs: Any = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        if isinstance(spins, Recording):
+            times = spins.row_times if times is None else times
+            bin_width = spins.bin_width if bin_width is None else bin_width
+            notes = (*spins.notes, *notes)
+        trials = as_trials(spins, inputs)
+        if trials.shape is not None and len(trials.shape) > 1:
+            raise ValueError(f"A recording is (time, unit) or (trial, time, unit), but got {len(trials.shape) + 2} axes.")
+        labels = trials.names if names is None else unique_names(names)
+        if labels is not None and len(labels) != trials.values.shape[1]:
+            raise ValueError(f"Expected {trials.values.shape[1]} names, one for each unit, but got {len(labels)}.")
+        width = None if bin_width is None else positive_number("bin_width", bin_width)
+        fields = {
+            "values": trials.values,
+            "starts": trials.starts,
+            "row_times": _row_times(trials, times, width),
+            "has_trials": trials.shape != (),
+            "names": labels,
+            "bin_width": width,
+            "input_values": trials.inputs,
+            "input_starts": trials.input_starts,
+            "notes": tuple(notes),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def as_trials(self) -> Trials:
+        """The compact form that the engines read."""
+        lengths = np.diff(self.starts)
+        shape = () if not self.has_trials else (len(lengths),) if (lengths == lengths[0]).all() else None
+        return Trials(self.values, self.starts, shape, self.names, self.input_values, self.input_starts)
+
+    @property
+    def spins(self) -> Spins:
+        """float32 +-1 with NaN, built on each use: `(time, unit)`, `(trial, time, unit)` or a list of trials."""
+        return self.as_trials().spins(np.float32)
+
+    @property
+    def times(self) -> Spins:
+        """The start of each bin, in seconds if the bin width is known and in rows otherwise."""
+        times = self.as_trials().restore(self.row_times[:, None].copy())
+        return [trial[:, 0] for trial in times] if isinstance(times, list) else times[..., 0]
+
+    @property
+    def inputs(self) -> Spins | None:
+        """The inputs: `(time, input)` where all trials share them, else one such array for each trial."""
+        return self.as_trials().given_inputs()
+
+    @property
+    def n_units(self) -> int:
+        """The number of columns."""
+        return self.values.shape[1]
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials; a continuous recording has one."""
+        return len(self.starts) - 1
+
+    def with_inputs(self, inputs: Any) -> Recording:
+        """The same recording with these inputs, which then follow `select` and `split`."""
+        return Recording(self, inputs=inputs)
+
+    def select(self, *, units: Any = None, trials: Any = None, steps: slice | range | None = None) -> Recording:
+        """A part of the recording.
+
+        Args:
+            units: positions, names, a mask or a slice. An integer is always a position, never a name.
+            trials: positions, a mask or a slice.
+            steps: the consecutive rows to keep of each trial.
+        """
+        whole = self.as_trials()
+        columns = positions("units", units, self.n_units, self.names)
+        chosen = positions("trials", trials, self.n_trials)
+        if not (steps is None or isinstance(steps, slice | range) and steps.step in (None, 1)):
+            raise ValueError(f"steps must be a slice of consecutive rows, but got {steps!r}. Skipping rows fakes steps.")
+        rows = slice(None) if steps is None else slice(steps.start, steps.stop)
+        bounds = np.array([rows.indices(length)[:2] for length in whole.lengths[chosen]]).reshape(-1, 2)
+        if not len(columns) or not len(chosen) or (bounds[:, 1] <= bounds[:, 0]).any():
+            raise ValueError("The selection is empty: it must keep a unit, a trial, and a row of each trial.")
+        if units is not None:
+            names = unique_names(self.names[column] for column in columns) if self.names else None
+            whole = replace(whole, values=self.values.take(columns, axis=1), names=names)
+        return self._cut(whole, chosen, bounds[:, 0], bounds[:, 1] - bounds[:, 0])
+
+    def split(self, fraction: float = 0.5, *, by: str | None = None) -> tuple[Recording, Recording]:
+        """The first `fraction` of the recording, and the rest.
+
+        `by="trials"`, the default where there are several, keeps trials whole. `by="time"` cuts each trial into two
+        contiguous blocks, and the step between them belongs to neither.
+        """
+        fraction = real_number("fraction", fraction, 0, 1)
+        by = by or ("trials" if self.n_trials > 1 else "time")
+        if by not in ("trials", "time"):
+            raise ValueError(f"by must be 'trials' or 'time', but got {by!r}.")
+        whole, everyone = self.as_trials(), np.arange(self.n_trials)
+        sizes = np.array([self.n_trials]) if by == "trials" else whole.lengths
+        cuts = np.round(fraction * sizes).astype(np.int64)
+        if ((cuts == 0) | (cuts == sizes)).any():
+            raise ValueError(f"Splitting by {by} at {fraction:g} leaves one side empty. Choose a fraction nearer 0.5.")
+        if by == "trials":
+            return self.select(trials=everyone[: cuts[0]]), self.select(trials=everyone[cuts[0] :])
+        return self._cut(whole, everyone, 0, cuts), self._cut(whole, everyone, cuts, sizes - cuts)
+
+    def _cut(self, whole: Trials, chosen: np.ndarray, first: np.ndarray | int, lengths: np.ndarray) -> Recording:
+        part = whole.take(chosen, first, lengths)
+        times = self.row_times[ranges(self.starts[chosen] + first, lengths)]
+        part = part if self.has_trials else replace(part, shape=())
+        return Recording(part, times=times, bin_width=self.bin_width, notes=self.notes)
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"unit": self.names} if self.names else {}
+
+    def __repr__(self) -> str:
+        lengths = np.diff(self.starts)
+        rows = f"{lengths[0]}" if (lengths == lengths[0]).all() else f"{lengths.min()} to {lengths.max()}"
+        trials = f"{self.n_trials} trials of " if self.has_trials else ""
+        width = f" of {self.bin_width:g} s" if self.bin_width else ""
+        inputs = f", {self.input_values.shape[1]} inputs" if self.input_values is not None else ""
+        return f"Recording({self.n_units} units, {trials}{rows} bins{width}{inputs})"
+
+
+def _row_times(trials: Trials, times: Any, bin_width: float | None) -> np.ndarray:
+    within = ranges(np.zeros(trials.n_trials, dtype=np.int64), trials.lengths)
+    if times is None:
+        return within * (bin_width or 1.0)
+    parts = times if isinstance(times, list) and len(times) and np.ndim(times[0]) else [times]
+    flat = np.concatenate([real_tensor("times", part).numpy().ravel() for part in parts])
+    if len(flat) == len(within):
+        return flat
+    if len(flat) == trials.lengths.max():
+        return flat[within]
+    raise ValueError(f"Expected one time for each of the {len(within)} rows, but got {len(flat)}.")
