@@ -22,6 +22,7 @@ def _kolmogorov_rule() -> tuple[torch.Tensor, torch.Tensor]:
 
 
 _SQUARED_SCALES, _WEIGHTS = _kolmogorov_rule()
+_ENTRIES_AT_ONCE = 4096  # times the nodes, this stays in cache
 
 
 class SpinAverage(NamedTuple):
@@ -35,6 +36,14 @@ class SpinAverage(NamedTuple):
 
 def average_spin(mean: torch.Tensor, variance: torch.Tensor) -> SpinAverage:
     """Average over a field of the given mean and variance, which broadcast. The absolute error is below 1e-10."""
+    mean, variance = torch.broadcast_tensors(mean, variance)
+    if mean.numel() <= _ENTRIES_AT_ONCE:
+        return _average(mean, variance)
+    parts = map(_average, mean.flatten().split(_ENTRIES_AT_ONCE), variance.flatten().split(_ENTRIES_AT_ONCE))
+    return SpinAverage(*(torch.cat(pieces).reshape(mean.shape) for pieces in zip(*parts, strict=True)))
+
+
+def _average(mean: torch.Tensor, variance: torch.Tensor) -> SpinAverage:
     sign = 1 - 2 * (mean < 0).to(mean.dtype)
     precision = (2 * (variance[..., None] + _SQUARED_SCALES)).rsqrt()
     z = ((sign * mean)[..., None] * precision).clamp(max=25.0)  # beyond it, erfc leaves the range of a float

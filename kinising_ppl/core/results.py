@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import json
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ def _brief(value: Any) -> str:
         return f"{value.item():.6g}" if value.ndim == 0 else f"<{' x '.join(map(str, value.shape))}>"
     if isinstance(value, list):
         return f"<{len(value)} trials>"
+    if isinstance(value, dict):
+        return f"<{len(value)} entries>"
     if isinstance(value, Result):
         return f"<{type(value).__name__}>"
     if isinstance(value, float):
@@ -28,7 +31,7 @@ def _brief(value: Any) -> str:
 
 
 class Result:
-    """A frozen dataclass whose fields are arrays, lists of arrays, other results or plain JSON values.
+    """A frozen dataclass whose fields are arrays, lists or dicts of tensors, other results or plain JSON values.
 
     `_axes` names the trailing axes of each array field. In a dataset, a list of trials is joined along its time axis
     (`row`), a nested result's variables carry its field as a prefix, and the attribute `fields` holds the rest.
@@ -38,6 +41,9 @@ class Result:
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _axes_of(self, name: str) -> tuple[str, ...]:
+        return self._axes.get(name, ())
 
     def _coordinates(self) -> dict[str, Any]:
         """Labels for axes, where the result has them."""
@@ -61,7 +67,7 @@ class Result:
     def _flatten(self, prefix: str, variables: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         for name, value in self._fields().items():
-            axes = self._axes.get(name, ())
+            axes = self._axes_of(name)
             if isinstance(value, Result):
                 inner = value._flatten(f"{prefix}{name}_", variables, sizes)
                 fields[name] = {"is": "result", "kind": type(value).__name__, "fields": inner}
@@ -70,6 +76,9 @@ class Result:
                 fields[name] = {"is": "trials", "lengths": [trial.shape[-2] for trial in value]}
                 value = torch.cat(value, dim=-2)
                 axes = tuple("row" if axis == "time" else axis for axis in axes if axis != "trial")
+            elif isinstance(value, dict) and any(isinstance(item, torch.Tensor) for item in value.values()):
+                fields[name] = {"is": "tensors", "shapes": {key: list(item.shape) for key, item in value.items()}}
+                value = torch.cat([item.flatten() for item in value.values()])
             elif isinstance(value, torch.Tensor | np.ndarray):
                 fields[name] = {"is": "tensor" if isinstance(value, torch.Tensor) else "array"}
             else:
@@ -99,6 +108,10 @@ class Result:
                 values[name] = array if entry["is"] == "array" else torch.from_numpy(array)
                 if entry["is"] == "trials":
                     values[name] = list(values[name].split(entry["lengths"], dim=-2))
+                elif entry["is"] == "tensors":
+                    shapes = entry["shapes"]
+                    parts = values[name].split([math.prod(shape) for shape in shapes.values()])
+                    values[name] = {key: part.reshape(shapes[key]) for key, part in zip(shapes, parts, strict=True)}
         result = cls.__new__(cls)
         for field in dataclasses.fields(cls):  # type: ignore[arg-type]
             # A field that is newer than the file takes its default.

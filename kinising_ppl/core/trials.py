@@ -53,6 +53,10 @@ class Trials:
     def shares_inputs(self) -> bool:
         return self.input_starts is None or not self.input_starts.any()
 
+    def describe(self) -> str:
+        """The layout in words, for a message."""
+        return f"{self.n_trials} trial(s) of {listing(np.unique(self.lengths))} rows and {self.values.shape[1]} columns"
+
     def input_rows(self) -> np.ndarray:
         """For each row, the input row that drives it (0 if there are no inputs)."""
         if self.input_starts is None:
@@ -98,7 +102,7 @@ class Trials:
     def with_inputs(self, inputs: Any) -> Trials:
         """Attach inputs: `(time, input)` for all trials, `(trial, time, input)`, or a list with one array a trial."""
         n_own = self.n_trials if not self.shape else self.shape[-1]
-        if _is_list_of_trials(inputs):
+        if is_list_of_trials(inputs):
             parts = [real_tensor("inputs", part) for part in inputs]
             if any(part.ndim != 2 or part.shape[1] != parts[0].shape[1] for part in parts):
                 raise ValueError(f"Each trial's inputs must be (time, input), but got {_shapes(parts)}.")
@@ -145,6 +149,11 @@ def ranges(begins: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(begins - starts_of(lengths)[:-1], lengths)
 
 
+def flat_rows(spins: Spins) -> torch.Tensor:
+    """Undo `Trials.restore`: any layout as `(row, column)`."""
+    return torch.cat(spins) if isinstance(spins, list) else spins.flatten(0, -2)
+
+
 def decode(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Compact spins as floats, with NaN where unseen."""
     floats: np.ndarray = values.astype(dtype)
@@ -187,7 +196,8 @@ def as_array(spins: Any) -> np.ndarray:
     return array
 
 
-def _is_list_of_trials(data: Any) -> bool:
+def is_list_of_trials(data: Any) -> bool:
+    """Whether the data is a list of `(time, column)` arrays, and not one such array written as nested lists."""
     return isinstance(data, list | tuple) and len(data) > 0 and as_array(data[0]).ndim == 2
 
 
@@ -201,7 +211,7 @@ def as_trials(data: Any, inputs: Any = None) -> Trials:
         trials = data
     elif hasattr(data, "as_trials"):
         trials = data.as_trials()
-    elif _is_list_of_trials(data):
+    elif is_list_of_trials(data):
         parts = [as_array(part) for part in data]
         if any(part.ndim != 2 or part.shape[1] != parts[0].shape[1] or not part.size for part in parts):
             raise ValueError(f"Trials must be (time, spin), not empty and equally wide, but got {_shapes(parts)}.")

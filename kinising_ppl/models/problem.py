@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import require_memory
-from kinising_ppl.core.trials import Trials, as_trials
+from kinising_ppl.core.checks import listing, real_tensor, require_memory
+from kinising_ppl.core.trials import Trials, as_array, as_trials, is_list_of_trials
 from kinising_ppl.models.network import KineticIsing
 
 
@@ -63,15 +63,31 @@ class Problem:
             input_weights=None if weights is None else weights.expand(*network.batch_shape, n, -1)[where],
         )
 
+    def magnetization_rows(self, name: str, magnetization: Any) -> torch.Tensor:
+        """A magnetization in the data's layout as `(row, N)`, checked, with the seen entries at their values."""
+        trials, n = self.trials, self.network.n_spins
+        listed = is_list_of_trials(magnetization)
+        parts = [as_array(part) for part in magnetization] if listed else [as_array(magnetization)]
+        lengths = [length for part in parts if part.ndim > 1 for length in [part.shape[-2]] * math.prod(part.shape[:-2])]
+        if any(part.shape[-1:] != (n,) for part in parts) or lengths != trials.lengths.tolist():
+            raise ValueError(f"{name} must have {trials.describe()}, but has shape {listing(p.shape for p in parts)}.")
+        flat = np.where(trials.values == 0, np.concatenate([part.reshape(-1, n) for part in parts]), trials.values)
+        return real_tensor(name, np.where(np.abs(np.abs(flat) - 1) < 1e-6, flat.clip(-1, 1), flat), -1, 1)
+
     def require_floats(self, copies: float, job: str) -> None:
         """Refuse a job that holds too many float64 copies of the spins."""
         require_memory(8.0 * copies * self.trials.values.size, job, "Pass fewer trials or networks at a time.")
 
 
+def check_network(network: Any) -> None:
+    """Refuse what is not a network."""
+    if not isinstance(network, KineticIsing):
+        raise ValueError(f"Expected a KineticIsing, but got {type(network).__name__}. Try KineticIsing(couplings).")
+
+
 def bind(network: KineticIsing, observed: Any, inputs: Any = None) -> Problem:
     """Check the data against the network, hide what it hides and broadcast the batch axes."""
-    if not isinstance(network, KineticIsing):
-        raise ValueError(f"Expected a KineticIsing first, but got {type(network).__name__}. Try KineticIsing(couplings).")
+    check_network(network)
     trials = _with_all_columns(network, as_trials(observed, inputs))
     n_inputs = 0 if trials.inputs is None else trials.inputs.shape[1]
     if n_inputs != network.n_inputs:

@@ -69,20 +69,29 @@ def operations(problem: Problem) -> float:
     return float(steps + 8 * trials.values.shape[1] * np.exp2(n_unseen).sum())
 
 
+def refusal(problem: Problem, n_unseen: np.ndarray | None = None) -> str | None:
+    """Why exact inference is out of reach, with its cost; or None."""
+    trials = problem.trials
+    n_unseen = _survey(trials.values, problem.network_of_row)[0] if n_unseen is None else n_unseen
+    most = int(n_unseen.max())
+    n_bytes = 8.0 * 2.0 ** min(most, 400) * (3 * trials.values.shape[1] + 16)
+    too_slow = 2 * most > _MOST_BITS_IN_A_STEP and _step_bits(n_unseen, trials.has_next).max() > _MOST_BITS_IN_A_STEP
+    if not too_slow and n_bytes <= memory_limit():
+        return None
+    return (
+        f"Exact inference with {most} unseen spins in a row has 2^{most} states, and needs {'over' if most > 400 else 'about'} "
+        f"{operations(problem):.1e} operations and {n_bytes / 1e9:.3g} GB. Use method='cavity' or method='gibbs', "
+        "and estimate_log_evidence for the evidence."
+    )
+
+
 def as_chain(problem: Problem) -> Chain:
     """The problem's chain, or a refusal that names its cost."""
     trials = problem.trials
     has_next = trials.has_next
     n_unseen, kind = _survey(trials.values, problem.network_of_row)
-    most = int(n_unseen.max())
-    n_bytes = 8.0 * 2.0 ** min(most, 400) * (3 * trials.values.shape[1] + 16)
-    too_slow = 2 * most > _MOST_BITS_IN_A_STEP and _step_bits(n_unseen, has_next).max() > _MOST_BITS_IN_A_STEP
-    if too_slow or n_bytes > memory_limit():
-        raise ValueError(
-            f"Exact inference with {most} unseen spins in a row has 2^{most} states, and needs about "
-            f"{operations(problem):.1e} operations and {n_bytes / 1e9:.3g} GB. Use method='cavity' or method='gibbs', "
-            "and estimate_log_evidence for the evidence."
-        )
+    if message := refusal(problem, n_unseen):
+        raise ValueError(message)
     edges = np.zeros(len(kind) + 1, dtype=np.int64)
     np.cumsum(1 << n_unseen, out=edges[1:])
     return Chain(trials.values, has_next, kind, edges, problem.network_of_row, problem.drive_of_row, *problem.arrays())

@@ -1,0 +1,72 @@
+"""`infer`: one entry to every engine."""
+
+import importlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from kinising_ppl.core.checks import listing, one_of
+from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.inference import custom
+from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.problem import bind
+
+Method = str | Callable[..., Any]
+
+# Each module has `infer(problem, *, options) -> Posterior`, and is given `seed` if it names it.
+ENGINES = {"auto": "auto", "exact": "exact.api", "enum": "enum", "cavity": "cavity", "gibbs": "gibbs.api"}
+
+
+def check_method(method: Method) -> None:
+    """Refuse what is neither an engine's name nor a function."""
+    if not callable(method):
+        one_of("method", method, ENGINES)
+
+
+def infer(
+    network: KineticIsing,
+    observed: Any,
+    *,
+    method: Method = "auto",
+    inputs: Any = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Posterior:
+    """The posterior of the unseen spins, given the network.
+
+    | `method` | Cost of a row, with H unseen of N | Options |
+    |---|---|---|
+    | `"auto"` | that of `"exact"`, `"cavity"` or `"gibbs"`; `reason` says which and why | |
+    | `"exact"` | 4 * 4^H | |
+    | `"enum"` | the same order, through Pyro; far slower | |
+    | `"cavity"` | 8 N H a sweep | `initial`, `damping`, `tolerance`, `max_iterations` |
+    | `"gibbs"` | 6 N H a sweep and chain | `initial`, `n_chains`, `tolerance`, `max_iterations` |
+
+    Args:
+        network: one network or a batch.
+        observed: `(time, spin)`, `(*batch, trial, time, spin)`, a list of trials or a `Recording`. NaN is unseen.
+        method: a name from the table, or a function `(network, observed) -> magnetization`. The function is called
+            for one network at a time, and is given `inputs` and `seed` if it names them.
+        inputs: the stimulus, if the network has input weights.
+        seed: for engines that draw; fresh by default.
+        **options: passed to the engine. `initial` is a magnetization in the data's layout.
+
+    Examples:
+        >>> network = kp.KineticIsing.random(12, n_hidden=3, seed=0)
+        >>> posterior = kp.infer(network, network.simulate(20, seed=0))
+        >>> posterior.method, posterior.magnetization.shape
+        ('exact', torch.Size([21, 12]))
+    """
+    check_method(method)
+    problem, seed = bind(network, observed, inputs), resolve_seed(seed)
+    if callable(method):
+        return custom.infer(problem, method, seed, options)
+    engine = importlib.import_module(f"kinising_ppl.inference.{ENGINES[method]}").infer
+    parameters = list(inspect.signature(engine).parameters)[1:]
+    unknown = [name for name in options if name not in parameters]
+    if unknown:
+        known = listing(name for name in parameters if name != "seed")
+        mend = f"It takes {known}." if known else "Options go with method='cavity' or method='gibbs'."
+        raise ValueError(f"method={method!r} has no option {listing(unknown)}. {mend}")
+    return engine(problem, **options, **({"seed": seed} if "seed" in parameters else {}))

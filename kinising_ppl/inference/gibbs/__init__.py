@@ -1,0 +1,1 @@
+"""`method="gibbs"`: a sampler over the unseen entries, right for any network."""

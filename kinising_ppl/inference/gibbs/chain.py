@@ -1,0 +1,102 @@
+"""One Markov chain over the unseen entries."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kinising_ppl.core.running import compiled
+from kinising_ppl.core.vector import exp_in_place, softplus
+
+_STRONGEST_IN_LINEAR_SPACE = 100.0
+
+
+class Influence(NamedTuple):
+    """What flipping each spin that is ever unseen does to the next row."""
+
+    slot: np.ndarray  # for each spin, its row in the tables
+    couplings: np.ndarray  # (slot, child)
+    factors: np.ndarray  # (slot, 2, child): exp(2 J) and exp(-2 J)
+    stride: int  # this many factors multiply without overflow; 0 if even one is too large
+
+
+def influence_of(couplings: np.ndarray, columns: np.ndarray) -> Influence:
+    """The tables for the spins in the mask `columns`."""
+    outgoing = np.ascontiguousarray(couplings[:, columns].T)
+    strongest = np.abs(outgoing).max(initial=1e-3)
+    linear = strongest <= _STRONGEST_IN_LINEAR_SPACE
+    factors = np.exp(2 * linear * outgoing[:, None] * np.array([[1.0], [-1.0]]))
+    return Influence(np.cumsum(columns) - 1, outgoing, factors, int(300 / strongest) if linear else 0)
+
+
+@compiled(inline=True)
+def _probabilities(field: np.ndarray, up: np.ndarray, down: np.ndarray) -> None:
+    for i in range(len(field)):
+        down[i] = -2 * field[i]
+    exp_in_place(down)
+    for i in range(len(field)):
+        up[i] = 1 / (1 + down[i])
+        down[i] *= up[i]
+
+
+@compiled()
+def sweep(
+    spins: np.ndarray,
+    unseen: np.ndarray,
+    has_next: np.ndarray,
+    fields: np.ndarray,
+    influence: Influence,
+    generator: np.random.Generator,
+    n_sweeps: int,
+    sums: np.ndarray,
+) -> None:
+    """Draw each unseen entry in turn given all others, and add its conditional mean to `sums`.
+
+    `spins` are floats, and `fields[t]` is the field that row t was drawn in, zero on a first row. Both are updated.
+    A flip moves each child's field by d = -2 s J, which multiplies its 2 cosh by P(+1) exp(d) + P(-1) exp(-d).
+    """
+    n, (slot, outgoing, factors, stride) = spins.shape[1], influence
+    up, down = np.empty(n), np.empty(n)
+    for _ in range(n_sweeps):
+        entry = 0
+        for t in range(len(spins)):
+            field, following, stale = fields[t + has_next[t]], spins[t + has_next[t]], True
+            for j in range(n):
+                if not unseen[t, j]:
+                    continue
+                spin, couplings = spins[t, j], outgoing[slot[j]]
+                keep = 2 * spin * fields[t, j]  # log P(the entry stays) - log P(it flips)
+                if has_next[t] and stride:
+                    if stale:
+                        _probabilities(field, up, down)
+                        stale = False
+                    side = int(spin > 0)
+                    for first in range(0, n, stride):
+                        part = slice(first, min(first + stride, n))
+                        a, b, p, q = factors[slot[j], side, part], factors[slot[j], 1 - side, part], up[part], down[part]
+                        weights, children, product, pull = couplings[part], following[part], 1.0, 0.0
+                        for i in range(len(a)):
+                            product *= p[i] * a[i] + q[i] * b[i]
+                            pull += weights[i] * children[i]
+                        keep += math.log(product) + 2 * spin * pull
+                elif has_next[t]:
+                    for i in range(n):
+                        flipped = field[i] - 2 * spin * couplings[i]
+                        keep += softplus(-2 * following[i] * flipped) - softplus(-2 * following[i] * field[i])
+                flip = 1 / (1 + math.exp(min(keep, 700.0)))
+                sums[entry] += spin * (1 - 2 * flip)
+                entry += 1
+                if generator.random() < flip:
+                    spins[t, j], stale = -spin, True
+                    if has_next[t]:
+                        for i in range(n):
+                            field[i] -= 2 * spin * couplings[i]
+
+
+def fields_of(spins: np.ndarray, has_next: np.ndarray, couplings: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """The field that each row was drawn in, given the drive on each row; zero on a first row."""
+    fields = np.zeros(spins.shape)
+    np.matmul(spins[:-1], couplings.T, out=fields[1:])
+    fields[1:] += drive[1:]
+    fields[1:][~has_next[:-1]] = 0.0
+    return fields

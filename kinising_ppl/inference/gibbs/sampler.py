@@ -1,0 +1,92 @@
+"""Several chains for one network, run until their Monte Carlo error is small.
+
+The draws are not kept, since a thousand copies of the spins would not fit in memory. So the diagnostics come from the
+means of batches of sweeps, and not from ArviZ.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kinising_ppl.core.running import thread_map
+from kinising_ppl.inference.gibbs.chain import fields_of, influence_of, sweep
+from kinising_ppl.models.problem import Problem
+
+MOST_R_HAT = 1.1
+_BATCHES_IN_A_HALF = 4
+_BATCHES = 2 * _BATCHES_IN_A_HALF
+_FIRST_ROUND = 200
+FEWEST_SWEEPS = 2 * _BATCHES
+
+
+class Estimate(NamedTuple):
+    """One round of sweeps. Arrays have one value for each unseen entry."""
+
+    magnetization: np.ndarray
+    error: np.ndarray
+    r_hat: float
+    effective_sample_size: float
+    n_sweeps: int
+
+    @property
+    def typical_error(self) -> float:
+        return math.sqrt(np.sum(self.error**2) / max(len(self.error), 1))
+
+
+class Chains:
+    """The state of each chain on the rows of one network."""
+
+    def __init__(
+        self, problem: Problem, index: int, rows: np.ndarray, starts: list[np.ndarray], generators: list[np.random.Generator]
+    ) -> None:
+        couplings, drive = problem.arrays()
+        self.unseen, self.has_next = problem.trials.values[rows] == 0, problem.trials.has_next[rows]
+        self.n_entries = np.count_nonzero(self.unseen)
+        self.influence = influence_of(couplings[index], self.unseen.any(0))
+        self.spins = [start[rows].astype(np.float64) for start in starts]
+        drive = drive[problem.drive_of_row[rows]]
+        self.fields = [fields_of(spins, self.has_next, couplings[index], drive) for spins in self.spins]
+        self.generators, self.n_sweeps = generators, 0
+
+    def advance(self, chain: int, n_sweeps: int) -> np.ndarray:
+        """Move one chain on, and return the mean of each unseen entry over those sweeps."""
+        sums = np.zeros(self.n_entries)
+        state = (self.spins[chain], self.unseen, self.has_next, self.fields[chain])
+        sweep(*state, self.influence, self.generators[chain], n_sweeps, sums)
+        return sums / n_sweeps
+
+    def _round(self, n_sweeps: int) -> Estimate:
+        size = max(1, n_sweeps // _BATCHES)
+
+        def run(chain: int) -> tuple[np.ndarray, np.ndarray]:
+            means = np.array([self.advance(chain, size) for _ in range(_BATCHES)])
+            by_half = means.reshape(2, _BATCHES_IN_A_HALF, self.n_entries)
+            return by_half.mean(1), by_half.var(1).sum(0)
+
+        results = list(thread_map(run, range(len(self.spins))))
+        self.n_sweeps += size * _BATCHES
+        halves = np.concatenate([half for half, _ in results]).clip(-1, 1)
+        magnetization, between = halves.mean(0), halves.var(0, ddof=1)
+        among_batches = sum(spread for _, spread in results) / len(halves) + halves.var(0)
+        # Batches understate the error if they are shorter than the chain's memory, and half chains are few: take both.
+        variance = np.maximum(among_batches / (len(halves) * _BATCHES_IN_A_HALF - 1), between / len(halves))
+        within = (1 - halves**2).mean(0) + 1 / (size * _BATCHES)  # the floor is what one unlucky draw would add
+        r_hat = math.sqrt(1 + (between / within).max(initial=0.0))
+        n_draws = size * _BATCHES * len(self.spins)
+        effective = 1 / (variance / (within + between)).max(initial=1 / n_draws)
+        return Estimate(magnetization, np.sqrt(variance), r_hat, float(effective), size * _BATCHES)
+
+    def estimate(self, tolerance: float, max_iterations: int) -> tuple[Estimate, bool]:
+        """Run ever longer rounds, each with the earlier ones as its warm-up. Returns the last, and whether it mixed."""
+        n_sweeps = min(_FIRST_ROUND, 2 * max_iterations // 3)
+        self._round(n_sweeps // 2)
+        while True:
+            found = self._round(n_sweeps)
+            if found.r_hat < MOST_R_HAT and found.typical_error <= tolerance:
+                return found, True
+            left = max_iterations - self.n_sweeps
+            if left <= n_sweeps:
+                return found, False
+            wanted = int(n_sweeps * min(max(2.0, 1.3 * (found.typical_error / tolerance) ** 2), 1e6))
+            n_sweeps = wanted if 3 * wanted <= left else left if wanted > left / 2 else wanted

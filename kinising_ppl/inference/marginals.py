@@ -1,0 +1,143 @@
+"""Exact marginals of any enumerable Pyro program, at the cost of one evaluation of its evidence.
+
+Each latent site gets a factor `tilt[value]` with a zero tilt. The derivative of the log evidence in `tilt[v]` is then
+P(site = v | data), and backpropagation through Pyro's variable elimination is the backward pass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import TraceEnum_ELBO, config_enumerate
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.seeds import torch_stream
+
+_LARGEST_SHORTFALL = 1e-11  # of a site's total probability, for each site in the program
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Marginals(Result):
+    """The posterior of each latent site of a Pyro program, by the site's name.
+
+    Attributes:
+        probabilities: P(site = value | data), `(*plates, value)`, in the order of `support`.
+        mean: E[site | data], `(*plates, *event)`.
+        support: the values of each site, `(value, *event)`.
+        log_evidence: log P(data), summed over plates.
+
+    Examples:
+        >>> network = kp.KineticIsing.random(2, n_hidden=1, seed=0)
+        >>> kp.enumerate_marginals(kp.models.kinetic_ising, network, [[1]]).support["hidden_0_1"].tolist()
+        [-1.0, 1.0]
+    """
+
+    probabilities: dict[str, torch.Tensor]
+    mean: dict[str, torch.Tensor]
+    support: dict[str, torch.Tensor]
+    log_evidence: torch.Tensor
+
+    _axes: ClassVar = dict.fromkeys(("probabilities", "mean", "support"), ("entry",))
+
+
+class _InFloat64:
+    """A distribution whose log probability is float64. Pyro's contraction takes one dtype only."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution = distribution
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._distribution, name)
+
+    def log_prob(self, *args: Any, **kwargs: Any) -> torch.Tensor:
+        return self._distribution.log_prob(*args, **kwargs).to(torch.float64)
+
+
+class _Tilt(Messenger):
+    """Follow each latent site with its tilt."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tilts: dict[str, torch.Tensor] = {}
+        self.supports: dict[str, torch.Tensor] = {}
+
+    def _pyro_sample(self, site: Any) -> None:
+        if site_is_subsample(site):
+            return
+        _check_site(site)
+        site["fn"] = _InFloat64(site["fn"])
+        if not site["is_observed"]:
+            site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False, "num_samples": None}
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        if site_is_subsample(site) or site["is_observed"]:
+            return
+        name, distribution = site["name"], site["fn"]
+        support = distribution.enumerate_support(expand=False).reshape(-1, *distribution.event_shape)
+        sizes = {frame.dim: frame.size for frame in site["cond_indep_stack"] if frame.vectorized}
+        plates = [sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0)]
+        tilt = torch.zeros(len(support), *plates, dtype=torch.float64, requires_grad=True)
+        self.tilts[name], self.supports[name] = tilt, support.to(torch.float64)
+        between = [1] * (-site["infer"]["_enumerate_dim"] - 1 - len(plates))
+        pyro.factor(f"{name}__tilt", tilt.reshape(len(support), *between, *plates))
+
+
+def _check_site(site: Any) -> None:
+    name = site["name"]
+    for frame in site["cond_indep_stack"]:
+        if frame.full_size not in (None, frame.size):
+            raise ValueError(f"Site {name!r} is in the subsampled plate {frame.name!r}. Exact marginals need all data.")
+    if (torch.as_tensor(site["scale"]) != 1).any():
+        raise ValueError(f"Site {name!r} is scaled, so the program is no probability. Remove poutine.scale.")
+    if site["is_observed"]:
+        return
+    if not getattr(site["fn"], "has_enumerate_support", False):
+        raise ValueError(
+            f"The latent site {name!r} ({type(site['fn']).__name__}) cannot be enumerated. Give it a value with "
+            "pyro.condition, or, if it is a vector of discrete values, make one site of each."
+        )
+    if site["mask"] is not None and not torch.as_tensor(site["mask"]).all():
+        raise ValueError(f"The latent site {name!r} is masked, which leaves it no marginal. Mask the observations only.")
+
+
+def _plate_nesting(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:
+    sites = prune_subsample_sites(poutine.trace(model).get_trace(*args, **kwargs)).nodes.values()
+    return max((-frame.dim for site in sites for frame in site.get("cond_indep_stack", ()) if frame.dim), default=0)
+
+
+def enumerate_marginals(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Marginals:
+    """Exact marginals and evidence of `model(*args, **kwargs)`, whose latent sites must all be enumerable.
+
+    Under `pyro.markov` the cost is linear in the number of steps. A latent site that cannot be enumerated or is
+    masked, scaling and subsampling are refused by the site's name.
+
+    Examples:
+        >>> def copy():
+        ...     cause = pyro.sample("cause", kp.models.Spin(probs=0.5))
+        ...     pyro.sample("effect", kp.models.Spin(logits=2 * cause), obs=torch.tensor(1.0))
+        >>> round(kp.enumerate_marginals(copy).mean["cause"].item(), 4)  # tanh(1)
+        0.7616
+    """
+    tilt = _Tilt()
+    with torch_stream(0, "enumeration"), torch.enable_grad(), poutine.block():
+        elbo = TraceEnum_ELBO(max_plate_nesting=_plate_nesting(model, args, kwargs), strict_enumeration_warning=False)
+        loss = elbo.differentiable_loss(lambda: tilt(config_enumerate(model))(*args, **kwargs), lambda: None)
+        evidence = -torch.as_tensor(loss, dtype=torch.float64)
+        if not evidence.isfinite():
+            raise ValueError(f"The program's log evidence is {evidence.item()}: the data is impossible under it.")
+        gradients = torch.autograd.grad(evidence, list(tilt.tilts.values())) if tilt.tilts else ()
+    probabilities = {name: gradient.movedim(0, -1) for name, gradient in zip(tilt.tilts, gradients, strict=True)}
+    for name, table in probabilities.items():
+        # Pyro's contraction clamps sums below 1e-16 in its backward pass, which loses probability.
+        if not (table.sum(-1) - 1).abs().max() < _LARGEST_SHORTFALL * len(probabilities):
+            raise ValueError(
+                f"Pyro's enumeration lost precision at site {name!r}: the program's probabilities span too many orders "
+                "of magnitude. For a KineticIsing, method='exact' has no such limit."
+            )
+    mean = {name: torch.tensordot(table, tilt.supports[name], 1) for name, table in probabilities.items()}
+    return Marginals(probabilities, mean, tilt.supports, evidence.detach())

@@ -1,0 +1,69 @@
+"""Whole paths drawn from the posterior."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kinising_ppl.core.checks import one_of, whole_number
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.trials import Spins
+from kinising_ppl.inference.auto import exact_is_cheap
+from kinising_ppl.inference.exact import engine
+from kinising_ppl.inference.gibbs import api as gibbs
+from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.problem import bind
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Paths(Result):
+    """Draws from P(all spins | seen entries).
+
+    Attributes:
+        spins: +-1, in the data's layout with a sample axis first. Trials of unequal length give a list of such arrays.
+        method: `"exact"`, whose draws are independent, or `"gibbs"`, whose draws are thinned.
+        converged: false if the Gibbs chains had not mixed. That also warns.
+        seed: the one used.
+
+    Examples:
+        >>> kp.sample_paths(kp.KineticIsing.random(3, n_hidden=1, seed=0), [[1, 1]], n_samples=5, seed=0)
+        Paths(spins=<5 x 1 x 3>, method='exact', converged=True, seed=0)
+    """
+
+    spins: Spins
+    method: str
+    converged: bool
+    seed: int
+
+    _axes: ClassVar = {"spins": ("sample", "trial", "time", "spin")}
+
+
+def sample_paths(
+    network: KineticIsing,
+    observed: Any,
+    *,
+    n_samples: int = 100,
+    method: str = "auto",
+    inputs: Any = None,
+    seed: int | None = None,
+) -> Paths:
+    """Draw whole paths of the unseen spins: exactly while that is cheap (2^H a row and draw), by Gibbs beyond.
+
+    `method` is `"auto"`, `"exact"` or `"gibbs"`. The other arguments are those of `infer`.
+
+    Examples:
+        >>> network = kp.KineticIsing.random(6, n_hidden=2, seed=0)
+        >>> kp.sample_paths(network, network.simulate(10, seed=0), n_samples=50, seed=0).spins.shape
+        torch.Size([50, 11, 6])
+    """
+    problem, seed = bind(network, observed, inputs), resolve_seed(seed)
+    problem.require_floats(1.5 * whole_number("n_samples", n_samples, 1), f"Holding {n_samples} paths")
+    if one_of("method", method, ("auto", "exact", "gibbs")) == "auto":
+        method = "exact" if exact_is_cheap(problem) else "gibbs"
+    if method == "exact":
+        uniforms = stream(seed, "paths").random((n_samples, len(problem.trials.values)))
+        drawn, converged = engine.paths(problem, uniforms), True
+    else:
+        drawn, converged = gibbs.paths(problem, n_samples, seed)
+    return Paths(problem.trials.restore(drawn.astype(np.float64)), method, converged, seed)

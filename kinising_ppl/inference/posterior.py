@@ -1,0 +1,118 @@
+"""What every engine returns, and how it is scored against the truth."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.trials import Spins, as_trials, flat_rows
+from kinising_ppl.models.problem import Problem
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Result):
+    """The unseen spins, given the seen ones. Arrays have the data's layout and all N columns.
+
+    Attributes:
+        magnetization: E[x_i(t) | every seen entry of the trial]. A seen entry keeps its value.
+        unseen: true where the entry was inferred.
+        method: the engine that ran.
+        log_evidence: log P(seen entries), first row included, for each network and trial. None if the engine has none.
+        approximate: false if the magnetization and the evidence are exact.
+        converged: false if an iteration or a sampler stopped early. That also warns.
+        reason: why `method="auto"` chose this engine, or why to doubt the cavity method on this network.
+        iterations: sweeps made, by each chain if there are several.
+        residual: the largest change in the cavity method's last sweep.
+        monte_carlo_error: the standard error of each sampled magnetization; 0 where seen.
+        r_hat: the largest split R-hat over the unseen entries.
+        effective_sample_size: the smallest over the unseen entries.
+        names: of the spins, if they have any.
+        seed: the one used, if the engine draws.
+
+    Examples:
+        >>> network = kp.KineticIsing([[0.0, 2.0], [0.0, 0.0]], n_hidden=1)
+        >>> kp.infer(network, [[1], [-1]]).prediction.tolist()
+        [[1.0, -1.0], [-1.0, 1.0]]
+    """
+
+    magnetization: Spins
+    unseen: Spins
+    method: str
+    log_evidence: torch.Tensor | None = None
+    approximate: bool = False
+    converged: bool = True
+    reason: str | None = None
+    iterations: int | None = None
+    residual: float | None = None
+    monte_carlo_error: Spins | None = None
+    r_hat: float | None = None
+    effective_sample_size: float | None = None
+    names: tuple[str, ...] | None = None
+    seed: int | None = None
+
+    _axes: ClassVar = {
+        **dict.fromkeys(("magnetization", "unseen", "monte_carlo_error"), ("trial", "time", "spin")),
+        "log_evidence": ("trial",),
+    }
+
+    @property
+    def prediction(self) -> Spins:
+        """The sign of the magnetization, with ties to +1. No other guess makes fewer errors on average."""
+        if isinstance(self.magnetization, list):
+            return [predict(trial) for trial in self.magnetization]
+        return predict(self.magnetization)
+
+    @property
+    def expected_error(self) -> torch.Tensor:
+        """The mean of (1 - |m|) / 2 over the unseen entries, or 0 if there are none."""
+        inferred = flat_rows(self.magnetization)[flat_rows(self.unseen)]
+        return (1 - inferred.abs()).sum() / (2 * max(len(inferred), 1))
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"spin": self.names} if self.names else {}
+
+
+def predict(magnetization: torch.Tensor) -> torch.Tensor:
+    """The sign, with ties to +1. A tie that rounding has moved below zero is still a tie."""
+    return 2 * (magnetization > -1e-14).to(torch.float64) - 1
+
+
+def posterior_of(
+    problem: Problem, magnetization: np.ndarray, method: str, log_evidence: np.ndarray | None = None, **fields: Any
+) -> Posterior:
+    """Wrap an engine's `(row, N)` magnetization and its evidence for each trial."""
+    trials = problem.trials
+    evidence = None if log_evidence is None else trials.per_trial(log_evidence)
+    unseen = trials.restore(trials.values == 0)
+    return Posterior(trials.restore(magnetization), unseen, method, evidence, names=trials.names, **fields)
+
+
+def error_rate(posterior: Posterior, spins: Any) -> torch.Tensor:
+    """The share of unseen entries that the posterior predicts wrongly, or 0 if there are none.
+
+    Args:
+        posterior: from `infer`.
+        spins: the truth, shaped like `posterior.magnetization`.
+
+    Examples:
+        >>> network = kp.KineticIsing([[0.0, 2.0], [0.0, 0.0]], n_hidden=1)
+        >>> kp.error_rate(kp.infer(network, [[1], [-1]]), [[1, -1], [-1, -1]]).item()
+        0.5
+    """
+    if not isinstance(posterior, Posterior):
+        raise ValueError(f"Expected a Posterior first, but got {type(posterior).__name__}. Pass the result of infer.")
+    truth, guess = as_trials(spins), as_trials(posterior.prediction)
+    if truth.shape and guess.shape and truth.n_trials < guess.n_trials and truth.shape[-1] == guess.shape[-1]:
+        truth = truth.broadcast(guess.shape)
+    if truth.values.shape != guess.values.shape or not np.array_equal(truth.starts, guess.starts):
+        raise ValueError(
+            f"The true spins must match the posterior's {guess.describe()}, but have {truth.describe()}. "
+            "Pass all spins, the hidden ones too."
+        )
+    unseen = flat_rows(posterior.unseen).numpy()
+    if not truth.values[unseen].all():
+        raise ValueError("The true spins are NaN where the posterior inferred them. Pass the spins from before hide.")
+    n_wrong = np.count_nonzero(truth.values[unseen] != guess.values[unseen])
+    return torch.tensor(n_wrong / max(np.count_nonzero(unseen), 1), dtype=torch.float64)

@@ -1,0 +1,5 @@
+"""The replica theory of inference in a large random network. It knows nothing of networks or data."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

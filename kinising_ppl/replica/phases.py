@@ -1,0 +1,64 @@
+"""Where the stationary theory changes its character."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from kinising_ppl.core.checks import real_tensor
+from kinising_ppl.replica.distribution import curvature_at_zero
+from kinising_ppl.replica.step import Step
+from kinising_ppl.replica.theory import solve
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_WEAKEST, _STRONGEST = 0.1, 1000.0
+
+
+def critical_strength(observed_fraction: Any) -> torch.Tensor:
+    """k_c for each lambda: above it m = 0 is a minimum of the stationary p(m), which then has two modes.
+
+    It is found by bisection to 1e-7, in some 30 solutions of the theory, and is infinite if it is above 1,000.
+
+    Examples:
+        >>> 0.6 < kp.replica.critical_strength(0.8).item() < 0.7
+        True
+    """
+    fractions = real_tensor("observed_fraction", observed_fraction, 0, 1).detach()
+    fraction = fractions.flatten()
+
+    def bimodal(strength: torch.Tensor) -> torch.Tensor:
+        theory = solve(fraction, strength)
+        points = map(Step, fraction, strength, 1 - theory.overlap, theory.conjugate_overlap)
+        return torch.tensor([bool(step.conjugate > 0) and curvature_at_zero(step) > 0 for step in points])
+
+    low, high = torch.full_like(fraction, _WEAKEST), torch.full_like(fraction, _STRONGEST)
+    for _ in range(27):
+        middle = (low * high).sqrt()
+        above = bimodal(middle)
+        low, high = torch.where(above, low, middle), torch.where(above, middle, high)
+    return torch.where(high < _STRONGEST, (low * high).sqrt(), math.inf).reshape(fractions.shape)
+
+
+def phase_diagram(observed_fraction: Any, coupling_strength: Any) -> xr.Dataset:
+    """The stationary theory on the grid of two lists, at a few milliseconds a point.
+
+    Returns:
+        `bayes_error`, `overlap`, `two_solutions` and `free_energy_gap` over `(observed_fraction, coupling_strength)`.
+        The winner changes where the gap crosses zero.
+
+    Examples:
+        >>> kp.replica.phase_diagram([0.1, 0.8], [1.0, 10.0]).two_solutions.values.tolist()
+        [[False, True], [False, False]]
+    """
+    import xarray as xr
+
+    given = {"observed_fraction": observed_fraction, "coupling_strength": coupling_strength}
+    axes = {name: real_tensor(name, values).detach().flatten().numpy() for name, values in given.items()}
+    theory = solve(axes["observed_fraction"][:, None], axes["coupling_strength"])
+    names = ("bayes_error", "overlap", "two_solutions", "free_energy_gap")
+    variables = {name: (tuple(axes), getattr(theory, name).numpy()) for name in names}
+    return xr.Dataset(variables, axes, {"converged": int(theory.converged)})
