@@ -1,0 +1,79 @@
+"""Slow, plain answers that share no code with the package."""
+
+import itertools
+
+import numpy as np
+import torch
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+
+import kinising_ppl as kp
+
+
+def log_joint(network, paths, inputs=None):
+    """log P of complete `(..., time, N)` paths."""
+    fields = paths[..., :-1, :] @ network.couplings.detach().numpy().T + network.biases.detach().numpy()
+    if inputs is not None:
+        fields = fields + np.asarray(inputs)[1:] @ network.input_weights.detach().numpy().T
+    return -np.logaddexp(0, -2 * fields * paths[..., 1:, :]).sum((-2, -1)) - paths.shape[-1] * np.log(2)
+
+
+def completions(observed):
+    """Every way to fill in the NaN."""
+    observed = np.asarray(observed, dtype=float)
+    gaps = np.isnan(observed)
+    paths = np.repeat(observed[None], 2 ** gaps.sum(), axis=0)
+    paths[:, gaps] = list(itertools.product([-1.0, 1.0], repeat=gaps.sum()))
+    return paths
+
+
+def sum_over_paths(network, observed, inputs=None):
+    """The magnetization and log evidence of one trial."""
+    paths = completions(observed)
+    logs = log_joint(network, paths, inputs)
+    return np.tensordot(np.exp(logs - logsumexp(logs)), paths, 1), logsumexp(logs)
+
+
+def log_forward_backward(couplings, biases, observed):
+    """The same from full transition tables in log space, differentiable by torch."""
+    states = [torch.from_numpy(completions(row)) for row in np.asarray(observed)]
+    tables = [
+        torch.nn.functional.logsigmoid(2 * (now @ couplings.T + biases)[:, None] * then).sum(-1)
+        for now, then in itertools.pairwise(states)
+    ]
+    alphas = [torch.full((len(states[0]),), -len(biases) * np.log(2), dtype=torch.float64)]
+    betas = [torch.zeros(len(states[-1]), dtype=torch.float64)]
+    for forward, backward in zip(tables, reversed(tables), strict=True):
+        alphas.append((alphas[-1][:, None] + forward).logsumexp(0))
+        betas.insert(0, (backward + betas[0]).logsumexp(1))
+    means = [(alpha + beta).softmax(0) @ state for alpha, beta, state in zip(alphas, betas, states, strict=True)]
+    return torch.stack(means), alphas[-1].logsumexp(0)
+
+
+def with_gaps(spins, share, seed):
+    spins = np.array(spins)
+    spins[np.random.default_rng(seed).random(spins.shape) < share] = np.nan
+    return spins
+
+
+@st.composite
+def small_problems(draw):
+    """A network, trials of unequal length with at most 12 unseen entries each, and their inputs or None."""
+    generator = np.random.default_rng(draw(st.integers(0, 10**6)))
+    n = draw(st.integers(1, 4))
+    n_hidden, n_inputs = draw(st.integers(0, n)), draw(st.integers(0, 2))
+    network = kp.KineticIsing(
+        generator.normal(size=(n, n)) * draw(st.sampled_from([0.0, 0.5, 1.5])),
+        generator.normal(size=n) * draw(st.booleans()),
+        generator.normal(size=(n, n_inputs)) if n_inputs else None,
+    )
+    lengths = draw(st.lists(st.integers(1, 12 // n), min_size=1, max_size=3))
+    share = draw(st.sampled_from([0.0, 0.3]))
+    trials = [with_gaps(generator.choice([-1.0, 1.0], (rows, n)), share, generator.integers(99)) for rows in lengths]
+    for trial in trials:
+        trial[:, n - n_hidden :] = np.nan
+    return network, trials, [generator.normal(size=(rows, n_inputs)) for rows in lengths] if n_inputs else None
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(np.asarray(values)))))

@@ -1,0 +1,114 @@
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+from pyro.infer import Predictive, TraceEnum_ELBO, infer_discrete
+from references import log_joint, small_problems, sum_over_paths, with_gaps
+
+import kinising_ppl as kp
+from kinising_ppl.models import kinetic_ising
+
+
+@given(small_problems())
+def test_the_plate_of_trials_gives_each_trials_marginals(problem):
+    network, trials, inputs = problem
+    marginals, total = kp.enumerate_marginals(kinetic_ising, network, trials, inputs=inputs), 0.0
+    for index, trial in enumerate(trials):
+        magnetization, evidence = sum_over_paths(network, trial, inputs and inputs[index])
+        total += evidence
+        for t, i in np.argwhere(np.isnan(trial)):
+            assert marginals.mean[f"hidden_{t}_{i}"][index].item() == pytest.approx(magnetization[t, i], abs=1e-10)
+    assert marginals.log_evidence.item() == pytest.approx(total, abs=1e-10)
+
+
+@settings(max_examples=15)
+@given(small_problems())
+def test_agrees_with_compute_marginals(problem):
+    network, trials, inputs = problem
+    data, own, nesting = (trials[0], inputs and inputs[0], 0) if len(trials) == 1 else (trials, inputs, 1)
+    ours = kp.enumerate_marginals(kinetic_ising, network, data, inputs=own)
+    elbo = TraceEnum_ELBO(max_plate_nesting=nesting, strict_enumeration_warning=False)
+    theirs = elbo.compute_marginals(lambda: kinetic_ising(network, data, inputs=own), lambda: None)
+    assert set(theirs) == set(ours.mean)
+    for name, marginal in theirs.items():
+        assert_allclose(ours.mean[name], marginal.mean, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("strength", [4, 10, 20, 50, 200])
+def test_strong_couplings_are_right_or_refused(strength):
+    for seed in range(4):
+        network = kp.KineticIsing.random(6, strength, n_hidden=3, seed=seed)
+        spins = (network if seed % 2 else kp.KineticIsing.random(6, seed=9)).simulate(6, seed=seed)
+        try:
+            enum = kp.infer(network, spins, method="enum")
+        except ValueError as error:
+            assert "method='exact'" in str(error) and strength > 4
+        else:
+            exact = kp.infer(network, spins, method="exact")
+            assert_allclose(enum.magnetization, exact.magnetization, rtol=0, atol=1e-9)
+            assert_allclose(enum.log_evidence, exact.log_evidence, rtol=0, atol=1e-9)
+
+
+def test_a_float32_program_with_general_sites():
+    prior, centres, data = torch.tensor([0.2, 0.3, 0.5]), torch.tensor([-1.0, 0.0, 2.0]), torch.tensor([0.1, 1.5])
+
+    def mixture():
+        with pyro.plate("points", 2):
+            label = pyro.sample("label", dist.Categorical(prior))
+            pyro.sample("point", dist.Normal(centres[label], 1.0), obs=data)
+        pyro.sample("spare", dist.OneHotCategorical(prior))
+
+    joint = prior * dist.Normal(centres, 1.0).log_prob(data[:, None]).exp()
+    marginals = kp.enumerate_marginals(mixture)
+    assert_allclose(marginals.probabilities["label"], joint / joint.sum(1, keepdim=True), atol=1e-6)
+    assert_allclose(marginals.mean["spare"], prior, atol=1e-6)
+    assert_allclose(marginals.log_evidence, joint.sum(1).log().sum(), atol=1e-6)
+
+
+def coin():
+    return pyro.sample("coin", dist.Bernoulli(0.5))
+
+
+def subsampled():
+    with pyro.plate("data", 10, subsample_size=3):
+        coin()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda: pyro.sample("level", dist.Normal(0.0, 1.0)), "'level'.*cannot be enumerated"),
+        (lambda: pyro.sample("pair", dist.Bernoulli(torch.ones(2) / 2).to_event(1)), "'pair'.*cannot be enumerated"),
+        (pyro.poutine.scale(coin, 2.0), "'coin' is scaled"),
+        (pyro.poutine.mask(coin, mask=False), "'coin' is masked"),
+        (subsampled, "'coin'.*subsampled"),
+    ],
+)
+def test_what_would_be_silently_wrong_is_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        kp.enumerate_marginals(model)
+
+
+def test_the_program_simulates_and_scores_its_own_draws():
+    network = kp.KineticIsing.random(4, 2.0, n_hidden=2, seed=0)
+    pyro.set_rng_seed(0)
+    trace = pyro.poutine.trace(kinetic_ising).get_trace(network, n_steps=5)
+    spins = torch.stack(trace.nodes["_RETURN"]["value"])
+    assert spins.shape == (6, 4) and (spins.abs() == 1).all()
+    assert trace.log_prob_sum().item() == pytest.approx(log_joint(network, spins.numpy()))
+
+
+def test_pyros_own_tools_take_the_program():
+    network = kp.KineticIsing.random(4, 2.0, n_hidden=2, seed=0)
+    spins = network.simulate(3, seed=0)
+    pyro.set_rng_seed(0)
+    assert Predictive(kinetic_ising, num_samples=5)(network, n_steps=3)["seen_3"].shape == (5, 2)
+    conditioned = pyro.condition(kinetic_ising, {f"seen_{t}": spins[t, :2] for t in range(4)})
+    evidence = kp.enumerate_marginals(conditioned, network, n_steps=3).log_evidence
+    assert evidence.item() == pytest.approx(kp.log_evidence(network, spins).item(), abs=1e-10)
+    gappy = with_gaps(spins, 0.2, 0)
+    best = torch.stack(infer_discrete(kinetic_ising, first_available_dim=-1, temperature=0)(network, gappy))
+    assert (best == kp.most_likely_path(network, gappy)).all()
