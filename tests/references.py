@@ -51,7 +51,7 @@ def log_forward_backward(couplings, biases, observed):
 
 
 def with_gaps(spins, share, seed):
-    spins = np.array(spins)
+    spins = np.asarray(spins).copy()
     spins[np.random.default_rng(seed).random(spins.shape) < share] = np.nan
     return spins
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import MaskedDistribution
 from pyro.infer import TraceEnum_ELBO, config_enumerate
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
@@ -45,17 +46,11 @@ class Marginals(Result):
     _axes: ClassVar = dict.fromkeys(("probabilities", "mean", "support"), ("entry",))
 
 
-class _InFloat64:
-    """A distribution whose log probability is float64. Pyro's contraction takes one dtype only."""
+class _InFloat64(MaskedDistribution):
+    """With a mask of True, a distribution unchanged but for its dtype. Pyro's contraction takes one dtype only."""
 
-    def __init__(self, distribution: Any) -> None:
-        self._distribution = distribution
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._distribution, name)
-
-    def log_prob(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        return self._distribution.log_prob(*args, **kwargs).to(torch.float64)
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self.base_dist.log_prob(value).to(torch.float64)
 
 
 class _Tilt(Messenger):
@@ -70,7 +65,7 @@ class _Tilt(Messenger):
         if site_is_subsample(site):
             return
         _check_site(site)
-        site["fn"] = _InFloat64(site["fn"])
+        site["fn"] = _InFloat64(site["fn"], True)
         if not site["is_observed"]:
             site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False, "num_samples": None}
 
@@ -124,9 +119,15 @@ def enumerate_marginals(model: Callable[..., Any], /, *args: Any, **kwargs: Any)
         0.7616
     """
     tilt = _Tilt()
+
+    def tilted() -> None:
+        # Pyro refuses a loss with nothing to differentiate, which a program without latent sites would give.
+        pyro.factor("__tilt", torch.zeros((), dtype=torch.float64, requires_grad=True))
+        tilt(config_enumerate(model))(*args, **kwargs)
+
     with torch_stream(0, "enumeration"), torch.enable_grad(), poutine.block():
         elbo = TraceEnum_ELBO(max_plate_nesting=_plate_nesting(model, args, kwargs), strict_enumeration_warning=False)
-        loss = elbo.differentiable_loss(lambda: tilt(config_enumerate(model))(*args, **kwargs), lambda: None)
+        loss = elbo.differentiable_loss(tilted, lambda: None)
         evidence = -torch.as_tensor(loss, dtype=torch.float64)
         if not evidence.isfinite():
             raise ValueError(f"The program's log evidence is {evidence.item()}: the data is impossible under it.")
