@@ -38,18 +38,13 @@ def test_agrees_with_compute_marginals(problem):
 
 
 @pytest.mark.parametrize("strength", [4, 10, 20, 50, 200])
-def test_strong_couplings_are_right_or_refused(strength):
+def test_strong_couplings_match_the_exact_engine(strength):
     for seed in range(4):
         network = kp.KineticIsing.random(6, strength, n_hidden=3, seed=seed)
         spins = (network if seed % 2 else kp.KineticIsing.random(6, seed=9)).simulate(6, seed=seed)
-        try:
-            enum = kp.infer(network, spins, method="enum")
-        except ValueError as error:
-            assert "method='exact'" in str(error) and strength > 4
-        else:
-            exact = kp.infer(network, spins, method="exact")
-            assert_allclose(enum.magnetization, exact.magnetization, rtol=0, atol=1e-9)
-            assert_allclose(enum.log_evidence, exact.log_evidence, rtol=0, atol=1e-9)
+        enum, exact = (kp.infer(network, spins, method=method) for method in ("enum", "exact"))
+        assert_allclose(enum.magnetization, exact.magnetization, rtol=0, atol=1e-9)
+        assert_allclose(enum.log_evidence, exact.log_evidence, rtol=0, atol=1e-9)
 
 
 def test_a_float32_program_with_general_sites():
@@ -66,6 +61,23 @@ def test_a_float32_program_with_general_sites():
     assert_allclose(marginals.probabilities["label"], joint / joint.sum(1, keepdim=True), atol=1e-6)
     assert_allclose(marginals.mean["spare"], prior, atol=1e-6)
     assert_allclose(marginals.log_evidence, joint.sum(1).log().sum(), atol=1e-6)
+
+
+def test_a_shared_cause_outside_a_plate_and_an_impossible_state():
+    data = torch.tensor([1.0, 1.0, 0.0])
+
+    def program():
+        cause = pyro.sample("cause", dist.Bernoulli(0.3))
+        with pyro.plate("copies", 3):
+            copy = pyro.sample("copy", dist.Bernoulli(0.2 + 0.7 * cause))
+            pyro.factor("seen", torch.where(copy == data, 0.0, -torch.inf))
+
+    joint = torch.tensor([0.7 * 0.2 * 0.2 * 0.8, 0.3 * 0.9 * 0.9 * 0.1])
+    marginals = kp.enumerate_marginals(program)
+    assert_allclose(marginals.probabilities["cause"], joint / joint.sum(), atol=1e-6)
+    assert_allclose(marginals.mean["copy"], data, atol=1e-12)
+    with pytest.raises(ValueError, match="impossible"):
+        kp.enumerate_marginals(lambda: pyro.factor("never", coin() - torch.inf))
 
 
 def coin():

@@ -24,7 +24,8 @@ def exact_is_cheap(problem: Problem) -> bool:
 
 def infer(problem: Problem, *, seed: int) -> Posterior:
     """Choose an engine, and say why in the result."""
-    cost = f"{operations(problem):.1e} operations"
+    count = operations(problem)
+    cost = f"{count:.1e} operations" if count < 1e100 else "over 1e+100 operations"
     if exact_is_cheap(problem):
         return replace(exact.infer(problem), reason=f"Exact inference is cheap: {cost}.")
     dear = f"Exact inference would take {cost}"

@@ -8,8 +8,6 @@ from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.models.problem import Problem
 from kinising_ppl.models.program import kinetic_ising
 
-_LARGEST_EXPONENT = 600.0
-
 
 def infer(problem: Problem) -> Posterior:
     """Enumerate one trial at a time, since Pyro reports only the sum of a plate's evidence."""
@@ -17,10 +15,6 @@ def infer(problem: Problem) -> Posterior:
     most = int((trials.values == 0).sum(1).max())
     n_bytes = 8.0 * trials.lengths.max() * (4 * 4.0 ** min(most, 200) + 8 * 2.0 ** min(most, 200) * problem.network.n_spins)
     require_memory(n_bytes, f"Enumerating {most} unseen spins in a row", "Use method='exact', 'cavity' or 'gibbs'.")
-    # Pyro multiplies in linear space, so a factor that underflows is dropped without a trace.
-    reach = np.abs(problem.arrays()[0][:, :, (trials.values == 0).any(0)]).sum(1)
-    if 2 * np.sort(reach)[:, ::-1][:, :most].sum(1).max() > _LARGEST_EXPONENT:
-        raise ValueError("These couplings are too strong for Pyro's enumeration, which would underflow. Use method='exact'.")
     magnetization, evidence = trials.values.astype(np.float64), np.empty(trials.n_trials)
     for trial in range(trials.n_trials):
         part = trials.take(np.array([trial]))

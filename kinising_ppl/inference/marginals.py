@@ -11,15 +11,13 @@ from typing import Any, ClassVar
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import MaskedDistribution
-from pyro.infer import TraceEnum_ELBO, config_enumerate
+from pyro.infer import config_enumerate
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import torch_stream
-
-_LARGEST_SHORTFALL = 1e-11  # of a site's total probability, for each site in the program
+from kinising_ppl.inference.elimination import IMPOSSIBLE, OrderedTraceEnum
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,13 +44,6 @@ class Marginals(Result):
     _axes: ClassVar = dict.fromkeys(("probabilities", "mean", "support"), ("entry",))
 
 
-class _InFloat64(MaskedDistribution):
-    """With a mask of True, a distribution unchanged but for its dtype. Pyro's contraction takes one dtype only."""
-
-    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
-        return self.base_dist.log_prob(value).to(torch.float64)
-
-
 class _Tilt(Messenger):
     """Follow each latent site with its tilt."""
 
@@ -65,7 +56,6 @@ class _Tilt(Messenger):
         if site_is_subsample(site):
             return
         _check_site(site)
-        site["fn"] = _InFloat64(site["fn"], True)
         if not site["is_observed"]:
             site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False, "num_samples": None}
 
@@ -119,26 +109,12 @@ def enumerate_marginals(model: Callable[..., Any], /, *args: Any, **kwargs: Any)
         0.7616
     """
     tilt = _Tilt()
-
-    def tilted() -> None:
-        # Pyro refuses a loss with nothing to differentiate, which a program without latent sites would give.
-        pyro.factor("__tilt", torch.zeros((), dtype=torch.float64, requires_grad=True))
-        tilt(config_enumerate(model))(*args, **kwargs)
-
     with torch_stream(0, "enumeration"), torch.enable_grad(), poutine.block():
-        elbo = TraceEnum_ELBO(max_plate_nesting=_plate_nesting(model, args, kwargs), strict_enumeration_warning=False)
-        loss = elbo.differentiable_loss(tilted, lambda: None)
-        evidence = -torch.as_tensor(loss, dtype=torch.float64)
-        if not evidence.isfinite():
-            raise ValueError(f"The program's log evidence is {evidence.item()}: the data is impossible under it.")
+        elbo = OrderedTraceEnum(max_plate_nesting=_plate_nesting(model, args, kwargs), strict_enumeration_warning=False)
+        evidence = -elbo.differentiable_loss(lambda: tilt(config_enumerate(model))(*args, **kwargs), lambda: None)
+        if not evidence > IMPOSSIBLE / 2:
+            raise ValueError("The data is impossible under this program, or a site's probability is NaN.")
         gradients = torch.autograd.grad(evidence, list(tilt.tilts.values())) if tilt.tilts else ()
     probabilities = {name: gradient.movedim(0, -1) for name, gradient in zip(tilt.tilts, gradients, strict=True)}
-    for name, table in probabilities.items():
-        # Pyro's contraction clamps sums below 1e-16 in its backward pass, which loses probability.
-        if not (table.sum(-1) - 1).abs().max() < _LARGEST_SHORTFALL * len(probabilities):
-            raise ValueError(
-                f"Pyro's enumeration lost precision at site {name!r}: the program's probabilities span too many orders "
-                "of magnitude. For a KineticIsing, method='exact' has no such limit."
-            )
     mean = {name: torch.tensordot(table, tilt.supports[name], 1) for name, table in probabilities.items()}
     return Marginals(probabilities, mean, tilt.supports, evidence.detach())

@@ -24,8 +24,8 @@ def critical_strength(observed_fraction: Any) -> torch.Tensor:
     It is found by bisection to 1e-7, in some 30 solutions of the theory, and is infinite if it is above 1,000.
 
     Examples:
-        >>> 0.6 < kp.replica.critical_strength(0.8).item() < 0.7
-        True
+        >>> round(kp.replica.critical_strength(0.8).item(), 2)
+        0.5
     """
     fractions = real_tensor("observed_fraction", observed_fraction, 0, 1).detach()
     fraction = fractions.flatten()

@@ -64,7 +64,7 @@ def _step_bits(n_unseen: np.ndarray, has_next: np.ndarray) -> np.ndarray:
 def operations(problem: Problem) -> float:
     """The floating-point operations that exact smoothing takes, given the real pattern of gaps."""
     trials = problem.trials
-    n_unseen = np.minimum(_survey(trials.values, problem.network_of_row)[0], 400)
+    n_unseen = np.minimum(_survey(trials.values, problem.network_of_row)[0], 400)  # beyond it, floats end
     steps = 4 * np.exp2(_step_bits(n_unseen, trials.has_next)).sum()
     return float(steps + 8 * trials.values.shape[1] * np.exp2(n_unseen).sum())
 

@@ -15,7 +15,7 @@ from kinising_ppl.models.dynamics import fill_forward
 from kinising_ppl.models.problem import Problem
 
 DEFAULT_TOLERANCE = 0.01
-DEFAULT_MAX_ITERATIONS = 10_000
+DEFAULT_MAX_ITERATIONS = 20_000
 _MOST_THINNING = 200
 
 

@@ -16,7 +16,8 @@ from kinising_ppl.models.problem import Problem
 MOST_R_HAT = 1.1
 _BATCHES_IN_A_HALF = 4
 _BATCHES = 2 * _BATCHES_IN_A_HALF
-_FIRST_ROUND = 200
+_FIRST_ROUND = (200, 4000)  # sweeps: a rare mode shows only in a long run, so a cheap problem gets one
+_UPDATES_IN_A_FIRST_ROUND = 1e8
 FEWEST_SWEEPS = 2 * _BATCHES
 
 
@@ -79,7 +80,8 @@ class Chains:
 
     def estimate(self, tolerance: float, max_iterations: int) -> tuple[Estimate, bool]:
         """Run ever longer rounds, each with the earlier ones as its warm-up. Returns the last, and whether it mixed."""
-        n_sweeps = min(_FIRST_ROUND, 2 * max_iterations // 3)
+        affordable = _UPDATES_IN_A_FIRST_ROUND / (1 + self.n_entries * (self.unseen.shape[1] + 50))
+        n_sweeps = min(int(np.clip(affordable, *_FIRST_ROUND)), 2 * max_iterations // 3)
         self._round(n_sweeps // 2)
         while True:
             found = self._round(n_sweeps)
@@ -89,4 +91,4 @@ class Chains:
             if left <= n_sweeps:
                 return found, False
             wanted = int(n_sweeps * min(max(2.0, 1.3 * (found.typical_error / tolerance) ** 2), 1e6))
-            n_sweeps = wanted if 3 * wanted <= left else left if wanted > left / 2 else wanted
+            n_sweeps = wanted if 2 * wanted < left else left
