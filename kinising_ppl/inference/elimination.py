@@ -4,13 +4,14 @@ Pyro asks opt_einsum for an order, and that search is quadratic in the number of
 space, where strong couplings underflow without a trace. Here the sites are summed from last to first, in log space.
 """
 
+import functools
+import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from pyro.infer import TraceEnum_ELBO
-from pyro.ops import packed
 from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.rings import LogRing
 
@@ -25,14 +26,15 @@ def _with_dims(tensor: torch.Tensor, dims: str) -> Any:
 
 
 def _add(terms: list[Any]) -> Any:
-    """The product of packed factors, in log space. The small ones meet first."""
-    total, *others = sorted(terms, key=torch.numel)
-    for term in others:
-        sizes = dict(zip(total._pyro_dims + term._pyro_dims, total.shape + term.shape, strict=True))
-        require_memory(24.0 * torch.Size(sizes.values()).numel(), "One step of the enumeration", "Enumerate fewer sites.")
-        left, right = packed.broadcast_all(total, term)
-        total = _with_dims(left + right, left._pyro_dims)
-    return total
+    """The product of packed factors, in log space. The latest site's axis comes first, so sums run over whole blocks."""
+    sizes = {dim: size for term in terms for dim, size in zip(term._pyro_dims, term.shape, strict=True)}
+    require_memory(24.0 * math.prod(sizes.values()), "One step of the enumeration", "Enumerate fewer sites at a time.")
+    dims, aligned = "".join(sorted(sizes, reverse=True)), []
+    for term in sorted(terms, key=torch.numel):
+        own = term._pyro_dims
+        in_order = term.permute([own.index(dim) for dim in dims if dim in own]).contiguous()
+        aligned.append(in_order.view([sizes[dim] if dim in own else 1 for dim in dims]))
+    return _with_dims(functools.reduce(torch.add, aligned), dims)
 
 
 class _LastToFirst(LogRing):
