@@ -3,6 +3,13 @@ from . import replica as replica
 from .core.checks import ConvergenceWarning as ConvergenceWarning
 from .core.checks import DataWarning as DataWarning
 from .core.recording import Recording as Recording
+from .diagnostics import plot as plot
+from .diagnostics.comparison import Comparison as Comparison
+from .diagnostics.comparison import compare as compare
+from .ensembles.correlations import two_time_correlations as two_time_correlations
+from .ensembles.study import Study as Study
+from .ensembles.study import simulate_ensemble as simulate_ensemble
+from .ensembles.sweeps import sweep as sweep
 from .inference.dispatch import infer as infer
 from .inference.distribution import HiddenKineticIsing as HiddenKineticIsing
 from .inference.exact.api import filter_spins as filter_spins

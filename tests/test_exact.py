@@ -127,7 +127,9 @@ def test_gradient_passes_gradcheck(batch):
 def test_second_derivatives_are_refused():
     couplings = torch.eye(2, dtype=torch.float64, requires_grad=True)
     with pytest.raises(ValueError, match="first derivatives only"):
-        torch.autograd.grad(kp.log_evidence(kp.KineticIsing(couplings), [[1, 1], [1, -1]]), couplings, create_graph=True)
+        torch.autograd.grad(
+            kp.log_evidence(kp.KineticIsing(couplings), [[1, 1], [1, -1]]), couplings, create_graph=True
+        )
 
 
 def test_given_first_row_drops_its_coins():

@@ -100,7 +100,14 @@ def test_gaussian_averages_match_adaptive_quadrature(mean, variance):
 
 @pytest.mark.parametrize(
     ("fraction", "k", "n_steps", "t"),
-    [(0.8, 0.2, None, None), (0.8, 0.6, None, None), (0.3, 2.0, None, None), (0.4, 1, 6, 0), (0.4, 1, 6, 3), (0.4, 1, 6, 6)],
+    [
+        (0.8, 0.2, None, None),
+        (0.8, 0.6, None, None),
+        (0.3, 2.0, None, None),
+        (0.4, 1, 6, 0),
+        (0.4, 1, 6, 3),
+        (0.4, 1, 6, 6),
+    ],
 )
 def test_the_density_gives_back_the_overlap_and_the_error(fraction, k, n_steps, t):
     theory = kp.replica.solve(fraction, k, n_steps)

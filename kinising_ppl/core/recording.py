@@ -27,7 +27,9 @@ def positions(what: str, chosen: Any, size: int, names: tuple[str, ...] | None =
     index = np.array([names.index(item) if names and isinstance(item, str) else item for item in items])
     if index.dtype == bool and index.shape == (size,):
         return np.flatnonzero(index)
-    if index.size and (index.dtype.kind not in "iu" or index.ndim != 1 or not -size <= index.min() <= index.max() < size):
+    if index.size and (
+        index.dtype.kind not in "iu" or index.ndim != 1 or not -size <= index.min() <= index.max() < size
+    ):
         raise ValueError(f"{what} must be positions below {size}, or a mask of that length, but got {listing(items)}.")
     return index.astype(np.int64) % max(size, 1)
 
@@ -84,7 +86,9 @@ class Recording(Result):
             notes = (*spins.notes, *notes)
         trials = as_trials(spins, inputs)
         if trials.shape is not None and len(trials.shape) > 1:
-            raise ValueError(f"A recording is (time, unit) or (trial, time, unit), but got {len(trials.shape) + 2} axes.")
+            raise ValueError(
+                f"A recording is (time, unit) or (trial, time, unit), but got {len(trials.shape) + 2} axes."
+            )
         labels = trials.names if names is None else unique_names(names)
         if labels is not None and len(labels) != trials.values.shape[1]:
             raise ValueError(f"Expected {trials.values.shape[1]} names, one for each unit, but got {len(labels)}.")
@@ -151,7 +155,9 @@ class Recording(Result):
         columns = positions("units", units, self.n_units, self.names)
         chosen = positions("trials", trials, self.n_trials)
         if not (steps is None or isinstance(steps, slice | range) and steps.step in (None, 1)):
-            raise ValueError(f"steps must be a slice of consecutive rows, but got {steps!r}. Skipping rows fakes steps.")
+            raise ValueError(
+                f"steps must be a slice of consecutive rows, but got {steps!r}. Skipping rows fakes steps."
+            )
         rows = slice(None) if steps is None else slice(steps.start, steps.stop)
         bounds = np.array([rows.indices(length)[:2] for length in whole.lengths[chosen]]).reshape(-1, 2)
         if not len(columns) or not len(chosen) or (bounds[:, 1] <= bounds[:, 0]).any():

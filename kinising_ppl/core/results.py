@@ -115,7 +115,9 @@ class Result:
         result = cls.__new__(cls)
         for field in dataclasses.fields(cls):  # type: ignore[arg-type]
             # A field that is newer than the file takes its default.
-            value = values[field.name] if field.default is dataclasses.MISSING else values.get(field.name, field.default)
+            value = (
+                values[field.name] if field.default is dataclasses.MISSING else values.get(field.name, field.default)
+            )
             object.__setattr__(result, field.name, value)
         return result
 

@@ -1,5 +1,6 @@
 """A user's own function as an engine."""
 
+import hashlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,21 @@ def name_of(method: Any) -> str:
         return method
     function = getattr(method, "func", method)
     return f"{getattr(function, '__name__', type(function).__name__)}()"
+
+
+def fingerprint(method: Any) -> str:
+    """The name, with a digest of a function's source and plain bound values, to notice when it has been edited."""
+    if isinstance(method, str):
+        return method
+    function = getattr(method, "func", method)
+    try:
+        source = inspect.getsource(function)
+    except (OSError, TypeError):
+        source = getattr(getattr(function, "__code__", None), "co_code", b"").hex()
+    bound = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    bound += [*getattr(method, "args", ()), *getattr(method, "keywords", {}).values()]
+    plain = [value for value in bound if isinstance(value, int | float | str)]
+    return f"{name_of(method)} {hashlib.sha256(f'{source}{plain}'.encode()).hexdigest()[:12]}"
 
 
 def infer(problem: Problem, function: Callable[..., Any], seed: int, options: dict[str, Any]) -> Posterior:

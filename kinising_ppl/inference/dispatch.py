@@ -2,7 +2,7 @@
 
 import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from kinising_ppl.core.checks import listing, one_of
@@ -18,10 +18,19 @@ Method = str | Callable[..., Any]
 ENGINES = {"auto": "auto", "exact": "exact.api", "enum": "enum", "cavity": "cavity", "gibbs": "gibbs.api"}
 
 
-def check_method(method: Method) -> None:
-    """Refuse what is neither an engine's name nor a function."""
-    if not callable(method):
-        one_of("method", method, ENGINES)
+def _engine(method: str) -> Any:
+    return importlib.import_module(f"kinising_ppl.inference.{ENGINES[one_of('method', method, ENGINES)]}").infer
+
+
+def check_method(method: Method, options: Collection[str] = ()) -> None:
+    """Refuse what is neither an engine's name nor a function, and options that it does not take."""
+    parameters = list(inspect.signature(method if callable(method) else _engine(method)).parameters.values())
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    known = [p.name for p in parameters[2 if callable(method) else 1 :] if p.name not in ("seed", "inputs")]
+    if unknown := [name for name in options if name not in known]:
+        mend = f"It takes {listing(known)}." if known else "Options go with method='cavity' or method='gibbs'."
+        raise ValueError(f"The method {custom.name_of(method)!r} has no option {listing(unknown)}. {mend}")
 
 
 def infer(
@@ -58,15 +67,9 @@ def infer(
         >>> posterior.method, posterior.magnetization.shape
         ('exact', torch.Size([21, 12]))
     """
-    check_method(method)
+    check_method(method, options)
     problem, seed = bind(network, observed, inputs), resolve_seed(seed)
     if callable(method):
         return custom.infer(problem, method, seed, options)
-    engine = importlib.import_module(f"kinising_ppl.inference.{ENGINES[method]}").infer
-    parameters = list(inspect.signature(engine).parameters)[1:]
-    unknown = [name for name in options if name not in parameters]
-    if unknown:
-        known = listing(name for name in parameters if name != "seed")
-        mend = f"It takes {known}." if known else "Options go with method='cavity' or method='gibbs'."
-        raise ValueError(f"method={method!r} has no option {listing(unknown)}. {mend}")
-    return engine(problem, **options, **({"seed": seed} if "seed" in parameters else {}))
+    engine = _engine(method)
+    return engine(problem, **options, **({"seed": seed} if "seed" in inspect.signature(engine).parameters else {}))

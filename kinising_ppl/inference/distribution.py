@@ -46,7 +46,12 @@ class HiddenKineticIsing(TorchDistribution):
     support = _SpinsWithGaps()
 
     def __init__(
-        self, network: KineticIsing, n_steps: int | None = None, *, inputs: Any = None, validate_args: bool | None = None
+        self,
+        network: KineticIsing,
+        n_steps: int | None = None,
+        *,
+        inputs: Any = None,
+        validate_args: bool | None = None,
     ) -> None:
         check_network(network)
         self.network, self.inputs = network, None if inputs is None else real_tensor("inputs", inputs)
@@ -82,7 +87,9 @@ class HiddenKineticIsing(TorchDistribution):
         shape = torch.Size([*sample_shape, *self.batch_shape])
         problem = bind(self.network, self._trials(np.full(self.event_shape, np.nan, dtype=np.float32), shape))
         spins = fill_forward(problem, torch.rand(problem.trials.values.shape, dtype=torch.float64).numpy())
-        return torch.from_numpy(spins[:, : self.network.n_observed].astype(np.float64)).reshape(shape + self.event_shape)
+        return torch.from_numpy(spins[:, : self.network.n_observed].astype(np.float64)).reshape(
+            shape + self.event_shape
+        )
 
     def __repr__(self) -> str:
         return f"HiddenKineticIsing({self.network}, batch_shape={tuple(self.batch_shape)}, n_steps={self.event_shape[0] - 1})"

@@ -56,7 +56,9 @@ class _LastToFirst(LogRing):
 class OrderedTraceEnum(TraceEnum_ELBO):
     """For a model whose latent sites are all enumerated, and an empty guide. It sums in float64."""
 
-    def differentiable_loss(self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def differentiable_loss(
+        self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> Any:
         """Minus the log evidence."""
         trace, _ = next(self._get_traces(model, guide, args, kwargs))
         factors: OrderedDict[frozenset[str], list[Any]] = OrderedDict()
@@ -69,4 +71,6 @@ class OrderedTraceEnum(TraceEnum_ELBO):
                 factors.setdefault(plates, []).append(factor)
                 enumerated |= set(log_prob._pyro_dims) - plates
         contracted = contract_tensor_tree(factors, enumerated, ring=_LastToFirst())
-        return -sum((term.sum() for terms in contracted.values() for term in terms), torch.zeros((), dtype=torch.float64))
+        return -sum(
+            (term.sum() for terms in contracted.values() for term in terms), torch.zeros((), dtype=torch.float64)
+        )

@@ -13,7 +13,9 @@ def infer(problem: Problem) -> Posterior:
     """Enumerate one trial at a time, since Pyro reports only the sum of a plate's evidence."""
     trials = problem.trials
     most = int((trials.values == 0).sum(1).max())
-    n_bytes = 8.0 * trials.lengths.max() * (4 * 4.0 ** min(most, 200) + 8 * 2.0 ** min(most, 200) * problem.network.n_spins)
+    n_bytes = (
+        8.0 * trials.lengths.max() * (4 * 4.0 ** min(most, 200) + 8 * 2.0 ** min(most, 200) * problem.network.n_spins)
+    )
     require_memory(n_bytes, f"Enumerating {most} unseen spins in a row", "Use method='exact', 'cavity' or 'gibbs'.")
     magnetization, evidence = trials.values.astype(np.float64), np.empty(trials.n_trials)
     for trial in range(trials.n_trials):

@@ -87,7 +87,9 @@ def _check_site(site: Any) -> None:
             "pyro.condition, or, if it is a vector of discrete values, make one site of each."
         )
     if site["mask"] is not None and not torch.as_tensor(site["mask"]).all():
-        raise ValueError(f"The latent site {name!r} is masked, which leaves it no marginal. Mask the observations only.")
+        raise ValueError(
+            f"The latent site {name!r} is masked, which leaves it no marginal. Mask the observations only."
+        )
 
 
 def _plate_nesting(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:

@@ -142,4 +142,6 @@ def estimate_log_evidence(
     variance = runs.var(1)
     estimate = runs.mean(1) + variance / 2 - given_first_row * torch.from_numpy(first_row_log_probability(problem))
     error = (variance / n_runs + variance**2 / (2 * (n_runs - 1))).sqrt()
-    return EvidenceEstimate(trials.per_trial(estimate), trials.per_trial(error), effective, converged, n_particles, n_runs, seed)
+    return EvidenceEstimate(
+        trials.per_trial(estimate), trials.per_trial(error), effective, converged, n_particles, n_runs, seed
+    )

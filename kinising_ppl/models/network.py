@@ -127,7 +127,9 @@ class KineticIsing(Result):
         n_spins, seed = whole_number("n_spins", n_spins, 1), resolve_seed(seed)
         strength = real_number("coupling_strength", coupling_strength, 0)
         require_memory(24.0 * n_spins**2, f"A network of {n_spins} spins", "Use fewer spins.")
-        couplings = random_couplings(stream(seed, "couplings"), n_spins, strength, real_number("symmetry", symmetry, -1, 1))
+        couplings = random_couplings(
+            stream(seed, "couplings"), n_spins, strength, real_number("symmetry", symmetry, -1, 1)
+        )
         return cls(torch.from_numpy(couplings), n_hidden=n_hidden, seed=seed)
 
     def simulate(

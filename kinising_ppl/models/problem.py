@@ -68,7 +68,9 @@ class Problem:
         trials, n = self.trials, self.network.n_spins
         listed = is_list_of_trials(magnetization)
         parts = [as_array(part) for part in magnetization] if listed else [as_array(magnetization)]
-        lengths = [length for part in parts if part.ndim > 1 for length in [part.shape[-2]] * math.prod(part.shape[:-2])]
+        lengths = [
+            length for part in parts if part.ndim > 1 for length in [part.shape[-2]] * math.prod(part.shape[:-2])
+        ]
         if any(part.shape[-1:] != (n,) for part in parts) or lengths != trials.lengths.tolist():
             raise ValueError(f"{name} must have {trials.describe()}, but has shape {listing(p.shape for p in parts)}.")
         flat = np.where(trials.values == 0, np.concatenate([part.reshape(-1, n) for part in parts]), trials.values)

@@ -51,7 +51,9 @@ class ProgramData:
             problem = bind(network, observed, inputs)
         trials, lengths = problem.trials, problem.trials.lengths
         if trials.shape is not None and len(trials.shape) > 1:
-            raise ValueError("The Pyro program takes one network and no batch axes. For a batch, use HiddenKineticIsing.")
+            raise ValueError(
+                "The Pyro program takes one network and no batch axes. For a batch, use HiddenKineticIsing."
+            )
         if n_steps not in (None, lengths.max() - 1) or n_trials not in (None, trials.n_trials):
             raise ValueError(
                 f"The data has {trials.n_trials} trials of {lengths.max() - 1} steps, but n_trials={n_trials} and "

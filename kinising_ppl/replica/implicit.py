@@ -12,7 +12,9 @@ def step_jacobian(step: Step) -> torch.Tensor:
     fraction, strength, deficit, conjugate = (part.detach().clone() for part in torch.broadcast_tensors(*step))
     state = deficit.requires_grad_(), conjugate.requires_grad_()
     outputs = advance(Step(fraction, strength, *state)).unbind(-1)
-    return torch.stack([torch.stack(torch.autograd.grad(out.sum(), state, retain_graph=True), -1) for out in outputs], -2)
+    return torch.stack(
+        [torch.stack(torch.autograd.grad(out.sum(), state, retain_graph=True), -1) for out in outputs], -2
+    )
 
 
 class FixedPointGradient(torch.autograd.Function):
@@ -26,5 +28,7 @@ class FixedPointGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         if torch.is_grad_enabled():
-            raise ValueError("The replica solution has first derivatives only. Take differences of them for second ones.")
+            raise ValueError(
+                "The replica solution has first derivatives only. Take differences of them for second ones."
+            )
         return torch.linalg.solve(ctx.saved_tensors[0].mT, upstream[0][..., None])[..., 0], None, None

@@ -82,7 +82,9 @@ def _advance(step: Step) -> torch.Tensor:
     phi = root(step.conjugate.clamp(max=_CERTAIN))[:, None] * z
     evidence = torch.stack([up, down], -1) @ torch.stack([phi, -phi], 1).exp()  # cosh phi + a sinh phi
     prior_variance = 4 * up * down  # 1 - a^2
-    posterior_variance = prior_variance * torch.exp(-step.conjugate / 2)[:, None] * (evidence.reciprocal() @ noise_weights)
+    posterior_variance = (
+        prior_variance * torch.exp(-step.conjugate / 2)[:, None] * (evidence.reciprocal() @ noise_weights)
+    )
     learnt = prior_variance - (1 - step.observed_fraction)[:, None] * posterior_variance
     gain = b / prior_variance.clamp(min=1e-100)
     conjugate = step.strength**2 * (weights * gain**2 * learnt).sum(-1)
@@ -100,7 +102,9 @@ def _free_energy(step: Step) -> torch.Tensor:
     z, noise_weights = _future_noise(step.conjugate)
     against = torch.exp(-2 * (step.conjugate[:, None] + root(step.conjugate)[:, None] * z))[:, None]
     # E log(cosh phi + a sinh phi) - qhat, with phi along the true spin
-    excess = sum(p * (torch.log(p[..., None] + q[..., None] * against) @ noise_weights) for p, q in ((up, down), (down, up)))
+    excess = sum(
+        p * (torch.log(p[..., None] + q[..., None] * against) @ noise_weights) for p, q in ((up, down), (down, up))
+    )
     entropy = -(up * up.log() + down * down.log())
     fraction = step.observed_fraction[:, None]
     return (weights * (fraction * entropy - (1 - fraction) * excess)).sum(-1)
@@ -126,7 +130,9 @@ _PANEL_NODES, _PANEL_WEIGHTS = _geometric_panels()
 def _bayes_error(step: Step) -> torch.Tensor:
     up, down, _, _ = average_spin(root(step.known_variance)[:, None] * _PANEL_NODES, step.unknown_variance[:, None])
     field, conjugate, spread = (up.log() - down.log()) / 2, step.conjugate[:, None], root(step.conjugate)[:, None]
-    wrong = up * torch.special.ndtr(-(field + conjugate) / spread) + down * torch.special.ndtr((field - conjugate) / spread)
+    wrong = up * torch.special.ndtr(-(field + conjugate) / spread) + down * torch.special.ndtr(
+        (field - conjugate) / spread
+    )
     return wrong @ _PANEL_WEIGHTS
 
 

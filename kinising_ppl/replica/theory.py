@@ -77,7 +77,11 @@ class Theory(Result):
         m, state = real_tensor("m", m).detach(), torch.stack([1 - self.overlap, self.conjugate_overlap], -1)
         if self.n_steps is None and t is not None:
             raise ValueError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
-        step = Step(*torch.broadcast_tensors(*_equations(self.n_steps).steps(self.observed_fraction, self.coupling_strength, state)))
+        step = Step(
+            *torch.broadcast_tensors(
+                *_equations(self.n_steps).steps(self.observed_fraction, self.coupling_strength, state)
+            )
+        )
         if self.n_steps is not None:
             step = Step(*(part[..., check_row(t, self.n_steps)] for part in step))
         points = zip(*(part.detach().flatten() for part in step), strict=True)
@@ -105,7 +109,9 @@ def _starts(branch: str, initial: Any, strength: torch.Tensor, rows: tuple[int, 
             pair = 1 - real_tensor("initial Q", overlap, 0, 1), real_tensor("initial qhat", conjugate, 0)
             return torch.stack([part.detach().expand(shape) for part in pair], -1)[None]
         except (TypeError, RuntimeError):
-            raise ValueError(f"initial must be a pair (Q, qhat) that broadcasts to {shape}, but got {initial!r}.") from None
+            raise ValueError(
+                f"initial must be a pair (Q, qhat) that broadcasts to {shape}, but got {initial!r}."
+            ) from None
     starts = torch.zeros(2, *shape, 2, dtype=torch.float64)
     starts[0, ..., 0] = 1
     starts[1, ..., 1] = (strength.detach() ** 2).reshape(strength.shape + (1,) * len(rows))
@@ -162,7 +168,10 @@ def solve(
         >>> kp.replica.solve([0.2, 0.5, 0.8], 1.0, n_steps=20).overlap.shape
         torch.Size([3, 21])
     """
-    pair = real_tensor("observed_fraction", observed_fraction, 0, 1), real_tensor("coupling_strength", coupling_strength, 0, 1e4)
+    pair = (
+        real_tensor("observed_fraction", observed_fraction, 0, 1),
+        real_tensor("coupling_strength", coupling_strength, 0, 1e4),
+    )
     try:
         fractions, strengths = torch.broadcast_tensors(*pair)
     except RuntimeError:
@@ -177,9 +186,13 @@ def solve(
     starts = _starts(branch, initial, strengths, rows)
     with torch.no_grad():
         update = equations.updater(fraction.repeat(len(starts)), strength.repeat(len(starts)), tolerance)
-        end = iterate(update, starts.reshape(-1, *rows, 2), damping=damping, tolerance=tolerance, max_iterations=max_iterations)
+        end = iterate(
+            update, starts.reshape(-1, *rows, 2), damping=damping, tolerance=tolerance, max_iterations=max_iterations
+        )
         states = end.state.reshape(len(starts), -1, *rows, 2)
-        state, two, gap = _choose(equations, fraction, strength, states) if len(starts) == 2 else (states[0], None, None)
+        state, two, gap = (
+            _choose(equations, fraction, strength, states) if len(starts) == 2 else (states[0], None, None)
+        )
         ignorant = torch.tensor([1.0, 0.0], dtype=torch.float64)  # a solution at lambda = 0 or k = 0, but for rounding
         blind = (fraction * strength == 0) & ((state - ignorant).abs().reshape(len(state), -1).amax(1) < 1e-8)
         state = torch.where(blind.reshape(-1, *[1] * (state.ndim - 1)), ignorant, state)

@@ -41,7 +41,9 @@ class Chain(NamedTuple):
         has_next = self.has_next[part].copy()
         has_next[-1] = False
         edges = self.edges[start : stop + 1] - self.edges[start]
-        return Chain(self.spins[part], has_next, self.kind[part], edges, self.network[part], self.drive_row[part], *self[-2:])
+        return Chain(
+            self.spins[part], has_next, self.kind[part], edges, self.network[part], self.drive_row[part], *self[-2:]
+        )
 
 
 @compiled()

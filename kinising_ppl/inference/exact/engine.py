@@ -84,7 +84,9 @@ class _Evidence(torch.autograd.Function):
     def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         _ = ctx.saved_tensors
         if torch.is_grad_enabled():
-            raise ValueError("log_evidence has first derivatives only. For second ones, differentiate the Pyro program.")
+            raise ValueError(
+                "log_evidence has first derivatives only. For second ones, differentiate the Pyro program."
+            )
         weights, gradients = upstream[0].numpy().astype(np.float64), ctx.gradients
         if (weights == weights[0]).all():  # a sum or a mean over trials: the gradient is known already
             gradients = [weights[0] * gradient for gradient in gradients]

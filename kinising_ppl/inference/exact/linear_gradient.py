@@ -134,7 +134,10 @@ def gradient(
                 out[s] = left[s] * scale
             for s in range(len(out)):  # a loop of its own, so that the two small factors never meet unscaled
                 out[s] *= right[s]
-        pairs, totals = _pair_moments(among_unseen, leaving, arriving), by_coupling[chain.network[first] - chain.network[start]]
+        pairs, totals = (
+            _pair_moments(among_unseen, leaving, arriving),
+            by_coupling[chain.network[first] - chain.network[start]],
+        )
         for i in range(n):
             fold_moments(by_state[i], moments)
             for j in range(len(now)):

@@ -13,7 +13,10 @@ from kinising_ppl.inference.exact.chain import Chain, fold_moments, sign_of, sub
 @compiled()
 def _state_fields(couplings: np.ndarray, unseen: np.ndarray) -> np.ndarray:
     """`fields[i, s]`: the field on spin i from the unseen spins in state s."""
-    fields, block = np.empty((len(couplings), 1 << len(unseen))), submatrix(couplings, np.arange(len(couplings)), unseen)
+    fields, block = (
+        np.empty((len(couplings), 1 << len(unseen))),
+        submatrix(couplings, np.arange(len(couplings)), unseen),
+    )
     for i in range(len(couplings)):
         sums_over_states(block[i], fields[i])
     return fields
@@ -138,7 +141,11 @@ def gradient(
             for i in range(spins.shape[1]):
                 expected = moments[n_unseen] / total if spins[t + 1, i] == 0 else spins[t + 1, i]
                 n_unseen += spins[t + 1, i] == 0
-                term = weights[t] * posterior[edges[t] + state] * (expected - np.tanh(fields[t, i] + from_unseen[i, state]))
+                term = (
+                    weights[t]
+                    * posterior[edges[t] + state]
+                    * (expected - np.tanh(fields[t, i] + from_unseen[i, state]))
+                )
                 residuals[t, i] += term
                 for j in range(len(now)):
                     totals[i, now[j]] += term * sign_of(state, j)

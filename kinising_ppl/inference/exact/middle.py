@@ -97,7 +97,9 @@ def multiply(middle: Middle, message: np.ndarray, out: np.ndarray) -> None:
         for pair in range(n_high // 2):
             a, b = 2 * pair, 2 * pair + 1
             for target in range(width):
-                part[target] += product[a, target] * high_within[a, target] + product[b, target] * high_within[b, target]
+                part[target] += (
+                    product[a, target] * high_within[a, target] + product[b, target] * high_within[b, target]
+                )
         if n_high == 1:
             for target in range(width):
                 part[target] = product[0, target] * high_within[0, target]

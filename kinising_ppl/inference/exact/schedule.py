@@ -116,7 +116,10 @@ def run(chain: Chain, starts: np.ndarray, work: Callable[[Task], Value], *, in_l
     breaks |= np.diff(chain.network[starts[:-1]]) < 0  # within a task, networks come in order
     bounds = [0, *(np.flatnonzero(breaks) + 1), len(starts) - 1]
     alone = len(bounds) == 2
-    tasks = [Task(chain, starts[a : b + 1], load, in_logs, threaded and alone) for a, b in zip(bounds, bounds[1:], strict=False)]
+    tasks = [
+        Task(chain, starts[a : b + 1], load, in_logs, threaded and alone)
+        for a, b in zip(bounds, bounds[1:], strict=False)
+    ]
     with single_threaded_blas():
         for values in thread_map(lambda task: _attempt(work, task), tasks, threaded=threaded):
             yield from values

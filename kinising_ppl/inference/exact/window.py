@@ -64,7 +64,9 @@ class Window:
     def smooth(self, first: np.ndarray | None, last: np.ndarray | None) -> np.ndarray:
         """Run both passes. Returns the first row's backward message."""
         passes = [(False, first, False), (True, last, False)]
-        (self.alpha, self.norms), (self.beta, _) = thread_map(lambda p: self._propagate(*p), passes, threaded=self.threaded)
+        (self.alpha, self.norms), (self.beta, _) = thread_map(
+            lambda p: self._propagate(*p), passes, threaded=self.threaded
+        )
         return self.beta[: self.chain.edges[1]].copy()
 
     def log_steps(self) -> np.ndarray:

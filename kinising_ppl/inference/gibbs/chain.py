@@ -73,7 +73,12 @@ def sweep(
                     side = int(spin > 0)
                     for first in range(0, n, stride):
                         part = slice(first, min(first + stride, n))
-                        a, b, p, q = factors[slot[j], side, part], factors[slot[j], 1 - side, part], up[part], down[part]
+                        a, b, p, q = (
+                            factors[slot[j], side, part],
+                            factors[slot[j], 1 - side, part],
+                            up[part],
+                            down[part],
+                        )
                         weights, children, product, pull = couplings[part], following[part], 1.0, 0.0
                         for i in range(len(a)):
                             product *= p[i] * a[i] + q[i] * b[i]

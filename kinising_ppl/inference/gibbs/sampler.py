@@ -39,7 +39,12 @@ class Chains:
     """The state of each chain on the rows of one network."""
 
     def __init__(
-        self, problem: Problem, index: int, rows: np.ndarray, starts: list[np.ndarray], generators: list[np.random.Generator]
+        self,
+        problem: Problem,
+        index: int,
+        rows: np.ndarray,
+        starts: list[np.ndarray],
+        generators: list[np.random.Generator],
     ) -> None:
         couplings, drive = problem.arrays()
         self.unseen, self.has_next = problem.trials.values[rows] == 0, problem.trials.has_next[rows]

@@ -1,0 +1,10 @@
+from .ensembles import calibration as calibration
+from .ensembles import comparison as comparison
+from .ensembles import density as density
+from .ensembles import ecdf_difference as ecdf_difference
+from .ensembles import error as error
+from .ensembles import error_curve as error_curve
+from .ensembles import overlap as overlap
+from .ensembles import phase_diagram as phase_diagram
+from .spins import posterior as posterior
+from .spins import raster as raster

@@ -1,0 +1,190 @@
+"""Plots of theory beside simulation. Bars span two standard errors each way."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from kinising_ppl.core.statistics import mean_and_error
+from kinising_ppl.diagnostics import findings
+from kinising_ppl.diagnostics.comparison import Comparison
+from kinising_ppl.diagnostics.plot.style import curve, expect, finish, one_axes, points, several_axes
+from kinising_ppl.ensembles.experiments import magnetization_histogram
+from kinising_ppl.replica.theory import Theory
+
+LABELS = {
+    "observed_fraction": "observed fraction λ",
+    "coupling_strength": "coupling strength k",
+    "symmetry": "symmetry of the couplings",
+    "n_observed": "seen spins",
+    "n_hidden": "hidden spins",
+    "n_steps": "steps T",
+}
+
+
+def _theory_of(result: Comparison | Theory) -> Theory:
+    expect(result, Comparison, Theory)
+    theory = result.theory if isinstance(result, Comparison) else result
+    if theory.observed_fraction.ndim:
+        raise ValueError(
+            f"This plot takes the theory at one point, but got a batch {tuple(theory.observed_fraction.shape)}."
+        )
+    return theory
+
+
+def _over_time(
+    result: Comparison | Theory, field: str, simulated: dict[str, str], ylabel: str, ax: Axes | None
+) -> Axes:
+    values = getattr(_theory_of(result), field).detach().numpy()
+    if not values.ndim:
+        raise ValueError("A stationary theory has no rows to plot. Solve it with n_steps.")
+    ax, time = one_axes(ax), np.arange(len(values))
+    curve(ax, time, values, "replica theory")
+    if isinstance(result, Comparison):
+        by_network = result.study.by_network()
+        for series, (name, label) in enumerate(simulated.items()):
+            points(
+                ax, time + 0.25 * (series - (len(simulated) - 1) / 2), *mean_and_error(by_network[name]), label, series
+            )
+    return finish(ax, "row t", ylabel, whole_x=True)
+
+
+def overlap(result: Comparison | Theory, *, ax: Axes | None = None) -> Axes:
+    """Q on each row, from a comparison or from the theory alone.
+
+    Examples:
+        >>> kp.plot.overlap(kp.replica.solve(0.4, 1.0, n_steps=20)).get_xlabel()
+        'row t'
+    """
+    return _over_time(result, "overlap", {"overlap": "simulation"}, "overlap Q", ax)
+
+
+def error(result: Comparison | Theory, *, ax: Axes | None = None) -> Axes:
+    """The Bayes error on each row, from a comparison or from the theory alone.
+
+    Examples:
+        >>> ax = kp.plot.error(kp.replica.solve(0.4, 1.0, n_steps=20))
+    """
+    return _over_time(
+        result, "bayes_error", {"error_counted": "counted", "error_expected": "expected from m"}, "error ε", ax
+    )
+
+
+def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axes | None = None) -> Axes:
+    """The counted error of a sweep along one axis `x`, beside the theory, with a series for each value of the others.
+
+    By default `x` is the longest axis, shown as lambda if it counts spins. A comparison is plotted over its rows.
+
+    Examples:
+        >>> ax = kp.plot.error_curve(kp.sweep({"n_observed": [2, 4, 8]}, n_hidden=2, n_samples=20, seed=0))
+    """
+    expect(table, xr.Dataset, Comparison)
+    if isinstance(table, Comparison):
+        return error(table, ax=ax)
+    if "error_counted" not in table or x not in (None, *table.dims):
+        raise ValueError(f"Expected the result of sweep, and x among its axes {list(table.dims)}, but got x={x!r}.")
+    along = x or str(max(table.dims, key=lambda name: table.sizes[name]))
+    shown = "observed_fraction" if x is None and along in ("n_observed", "n_hidden") else along
+    ax, frame, others = one_axes(ax), table.to_dataframe().reset_index(), [name for name in table.dims if name != along]
+    for series, (values, rows) in enumerate(frame.groupby(others) if others else [((), frame)]):
+        label, rows = (
+            "".join(f", {name} = {value:g}" for name, value in zip(others, values, strict=True)),
+            rows.sort_values(shown),
+        )
+        curve(ax, rows[shown], rows.error_theory, f"theory{label}", series)
+        points(ax, rows[shown], rows.error_counted, rows.error_counted_mcse, f"simulation{label}", series)
+    return finish(ax, LABELS[shown], "error ε at mid-time")
+
+
+def density(result: Comparison | Theory, *, t: int | None = None, ax: Axes | None = None) -> Axes:
+    """p(m) on row `t`, by default the compared one or mid-time.
+
+    Examples:
+        >>> ax = kp.plot.density(kp.replica.solve(0.8, 0.6))
+    """
+    theory, ax = _theory_of(result), one_axes(ax)
+    if t is None and theory.n_steps is not None:
+        t = result.t if isinstance(result, Comparison) else theory.n_steps // 2
+    m = np.linspace(-0.99, 0.99, 400)
+    curve(ax, m, theory.density(m, t=t), "replica theory")
+    if isinstance(result, Comparison) and t is not None:
+        table = magnetization_histogram(result.study, t, 31)
+        points(ax, table.m, table.density, table.density_mcse, "simulation")
+    ax.set_ylim(bottom=0)
+    return finish(ax, "magnetization m" + ("" if t is None else f" on row {t}"), "density p(m)")
+
+
+def ecdf_difference(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """The simulated less the theoretical distribution function of m, in a band that holds the whole curve by chance.
+
+    Examples:
+        >>> ax = kp.plot.ecdf_difference(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
+    """
+    expect(result, Comparison)
+    ax, found = one_axes(ax), findings.ecdf_difference(result.study, result.theory, result.t)
+    width = np.quantile(found.chance_distances, 1 - result.level)
+    ax.axhspan(-width, width, color="0.88", label=f"{100 * (1 - result.level):g}% simultaneous band")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    curve(ax, findings.ECDF_GRID, found.difference, "simulation − theory")
+    ax.margins(y=0.3)
+    return finish(ax, f"magnetization m on row {result.t}", "difference of distribution functions")
+
+
+def calibration(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """How much more often the true spin is +1 than the posterior says, in ten bins of equal count.
+
+    Examples:
+        >>> ax = kp.plot.calibration(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
+    """
+    expect(result, Comparison)
+    ax, table = one_axes(ax), findings.calibration_table(result.study)
+    curve(ax, [0, 1], [0, 0], "calibrated")
+    points(ax, table.predicted, table.actual - table.predicted, table.error, result.study.method)
+    return finish(ax, "posterior probability (1 + m) / 2", "share of +1, less that probability")
+
+
+def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> Any:
+    """Q(t), the error and p(m) side by side, on three axes.
+
+    Examples:
+        >>> len(kp.plot.comparison(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0))))
+        3
+    """
+    expect(result, Comparison)
+    axes, study = several_axes(ax, 1, 3, (12, 3.6)), result.study
+    for draw, axis in zip((overlap, error, density), axes, strict=True):
+        draw(result, ax=axis)
+    axes[1].set_title(
+        f"{study.n_observed} seen and {study.n_hidden} hidden spins, k = {study.coupling_strength:g}, "
+        f"{study.n_samples:,} networks",
+        fontsize="medium",
+    )
+    return axes
+
+
+def phase_diagram(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The Bayes error of `replica.phase_diagram`, with the region of two solutions and the line where the winner changes.
+
+    Examples:
+        >>> ax = kp.plot.phase_diagram(kp.replica.phase_diagram(np.linspace(0.1, 1, 6), np.linspace(1, 10, 6)))
+    """
+    expect(table, xr.Dataset)
+    if "two_solutions" not in table or min(table.sizes.values()) < 2:
+        raise ValueError("Expected the result of replica.phase_diagram, with at least two values on each axis.")
+    ax, table = one_axes(ax, (6, 4.4)), table.transpose("coupling_strength", "observed_fraction")
+    grid, two = (table.observed_fraction.values, table.coupling_strength.values), table.two_solutions.values
+    filled = ax.contourf(*grid, table.bayes_error.values.clip(0, 0.5), levels=np.linspace(0, 0.5, 11), cmap="Blues")
+    ax.figure.colorbar(filled, ax=ax, label="Bayes error ε")
+    if two.any() and not two.all():
+        ax.contour(*grid, two.astype(float), levels=[0.5], colors="black", linestyles="--", linewidths=1.2)
+        curve(ax, [], [], "edge of the region with two solutions", 1)
+    gap = np.ma.masked_where(~two, table.free_energy_gap.values)
+    if two.any() and gap.min() < 0 < gap.max():
+        ax.contour(*grid, gap, levels=[0], colors="black", linewidths=1.6)
+        curve(ax, [], [], "the winner changes")
+    finish(ax, LABELS["observed_fraction"], LABELS["coupling_strength"])
+    if ax.get_legend():
+        ax.legend(loc="lower left", fontsize="small", framealpha=0.95)
+    return ax

@@ -1,0 +1,69 @@
+"""What the plots share. Series differ by marker and dash as well as by colour."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
+MARKERS = ("o", "s", "^", "D", "v")
+DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_MOST_NAMED_TICKS = 45
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (5.0, 3.6)) -> Axes:
+    """The axes given, or those of a new figure."""
+    return several_axes(None, 1, 1, size)[0] if ax is None else ax
+
+
+def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: tuple[float, float]) -> Any:
+    """A flat array of the axes given, or of those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    axes = np.array(ax, dtype=object).ravel()
+    if len(axes) != n_rows * n_columns:
+        raise ValueError(f"This plot needs {n_rows * n_columns} axes in ax=, but got {len(axes)}.")
+    return axes
+
+
+def points(ax: Axes, x: Any, y: Any, error: Any, label: str | None, series: int = 0) -> None:
+    """Estimates, with bars of two standard errors."""
+    look: dict[str, Any] = {"color": COLOURS[series % 5], "fmt": MARKERS[series % 5], "markerfacecolor": "white"}
+    ax.errorbar(np.asarray(x), np.asarray(y), 2 * np.asarray(error), markersize=4, elinewidth=1, label=label, **look)
+
+
+def curve(ax: Axes, x: Any, y: Any, label: str | None, series: int = 0) -> None:
+    """A line of theory."""
+    ax.plot(np.asarray(x), np.asarray(y), color="black", linestyle=DASHES[series % 5], linewidth=1.2, label=label)
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, *, whole_x: bool = False) -> Axes:
+    """Label the axes, and add a legend if anything is labelled."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if whole_x:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def name_ticks(axis: Any, names: Sequence[str] | None, **text: Any) -> None:
+    """Label ticks with the spins' names, thinned if there are many. A dollar sign in a name starts no formula."""
+    if names is None:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return
+    shown = range(len(names) - 1, -1, -(1 + len(names) // _MOST_NAMED_TICKS))
+    labels = [names[i] if len(names[i]) <= 24 else names[i][:23] + "…" for i in shown]
+    axis.set_ticks(list(shown), labels, fontsize="x-small" if len(shown) > 12 else "small", parse_math=False, **text)
+
+
+def expect(value: Any, *kinds: type) -> None:
+    """Refuse the wrong kind of result."""
+    if not isinstance(value, kinds):
+        raise ValueError(
+            f"This plot takes a {' or a '.join(k.__name__ for k in kinds)}, but got {type(value).__name__}."
+        )

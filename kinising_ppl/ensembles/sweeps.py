@@ -1,0 +1,182 @@
+"""A grid of ensembles, in chunks that any executor can run."""
+
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor, as_completed
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kinising_ppl.core.checks import listing, require_memory, warn, whole_number
+from kinising_ppl.core.files import PathLike
+from kinising_ppl.core.running import progress_bar
+from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.core.statistics import mean_and_error
+from kinising_ppl.ensembles.design import Design
+from kinising_ppl.ensembles.store import Store
+from kinising_ppl.ensembles.study import run_samples
+from kinising_ppl.inference.custom import fingerprint, name_of
+from kinising_ppl.inference.dispatch import Method, check_method
+from kinising_ppl.replica.theory import solve
+
+_DEFAULTS: dict[str, Any] = {"n_observed": 32, "n_hidden": 8, "coupling_strength": 1.0, "symmetry": 0.0, "n_steps": 20}
+_QUANTITIES = ("overlap", "error_counted", "error_expected", "free_energy")
+
+Job = tuple[int, range]
+
+
+def run_chunk(design: Design, samples: range, method: Method, options: dict[str, Any]) -> xr.Dataset:
+    """Each sample's quantities at mid-time. This is what a worker runs."""
+    study = run_samples(design, samples, method, options)
+    found = {name: v[:, design.n_steps // 2] if v.ndim == 2 else v for name, v in study.by_network().items()}
+    variables = {name: ("sample", found.get(name, np.full(len(samples), np.nan))) for name in _QUANTITIES}
+    return xr.Dataset(variables, attrs={"n_unconverged": study.n_unconverged})
+
+
+def _axes(grid: Any, fixed: dict[str, Any]) -> dict[str, list[Any]]:
+    if not isinstance(grid, Mapping) or not grid or any(name not in _DEFAULTS for name in grid):
+        raise ValueError(f"grid must map some of {listing(_DEFAULTS)} to lists of values, but got {grid!r}.")
+    for name, values in grid.items():
+        if name in fixed:
+            raise ValueError(f"{name} is both in the grid and fixed. Give it once.")
+        if np.ndim(values) != 1 or len(set(np.asarray(values).tolist())) != max(len(values), 1):
+            raise ValueError(f"The grid's {name} must be a list of distinct values, but got {values!r}.")
+    return {name: np.asarray(values).tolist() for name, values in grid.items()}
+
+
+def _missing(done: np.ndarray, chunk_size: int) -> Iterator[Job]:
+    for point, flags in enumerate(done):
+        edges = np.flatnonzero(np.diff(np.concatenate([[True], flags, [True]]))).tolist()
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            yield from (
+                (point, range(first, min(first + chunk_size, stop))) for first in range(start, stop, chunk_size)
+            )
+
+
+def _execute(
+    jobs: Iterable[Job], designs: list[Design], method: Method, options: dict[str, Any], executor: Executor | None
+) -> Iterator[tuple[int, range, xr.Dataset]]:
+    if executor is None:
+        yield from ((point, samples, run_chunk(designs[point], samples, method, options)) for point, samples in jobs)
+        return
+    futures = {
+        executor.submit(run_chunk, designs[point], samples, method, options): (point, samples)
+        for point, samples in jobs
+    }
+    try:
+        yield from ((*futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _summarise(values: np.ndarray, designs: list[Design]) -> dict[str, np.ndarray]:
+    columns = {"observed_fraction": np.array([design.observed_fraction for design in designs])}
+    for name, by_sample in zip(_QUANTITIES, values, strict=True):
+        columns[name], columns[f"{name}_mcse"] = mean_and_error(by_sample.T)
+    theories = [(solve(d.observed_fraction, d.coupling_strength, d.n_steps), d.n_steps // 2) for d in designs]
+    columns["overlap_theory"] = np.array([theory.overlap[t] for theory, t in theories])
+    columns["error_theory"] = np.array([theory.bayes_error[t] for theory, t in theories])
+    columns["free_energy_theory"] = np.array([theory.free_energy for theory, _ in theories])
+    columns["covered"] = np.array([design.symmetry == 0 for design in designs])
+    return columns
+
+
+def sweep(
+    grid: Mapping[str, Any],
+    *,
+    n_samples: int = 2500,
+    method: Method = "auto",
+    executor: Executor | None = None,
+    store: PathLike | None = None,
+    chunk_size: int = 500,
+    seed: int | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> xr.Dataset:
+    """Run `simulate_ensemble` at each point of a grid, and keep the means at mid-time beside the theory.
+
+    Each point has the samples that `simulate_ensemble` gives for the same seed, whatever the chunks and workers.
+    So points share their random numbers: curves are smooth, and their errors are correlated.
+
+    Args:
+        grid: lists of values for some of `n_observed`, `n_hidden`, `coupling_strength`, `symmetry` and `n_steps`.
+        n_samples: networks at each point.
+        method: as in `infer`.
+        executor: any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. By default, none.
+        store: a folder for finished chunks. The same call then resumes, and other settings are refused.
+        chunk_size: samples in one job.
+        seed: by default the store's, or a fresh one.
+        progress: show a bar on a terminal or in a notebook.
+        **settings: fixed values for what is not in the grid, and options of the method.
+
+    Returns:
+        Over the grid: `overlap`, `error_counted`, `error_expected` and `free_energy` (NaN if the method gives no
+        evidence), each with its standard error (`_mcse`); `overlap_theory`, `error_theory`, `free_energy_theory`;
+        `covered`, false where the theory does not apply; `observed_fraction`; and `n_unconverged`.
+
+    Examples:
+        >>> table = kp.sweep({"coupling_strength": [1, 2]}, n_observed=8, n_hidden=2, n_samples=20, seed=0)
+        >>> table.error_counted.dims
+        ('coupling_strength',)
+    """
+    if executor is not None and not isinstance(executor, Executor):
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, pass client.get_executor()."
+        )
+    axes, kept = _axes(grid, settings), None if store is None else Store(store)
+    seed = resolve_seed(kept.settings.get("seed") if seed is None and kept and kept.settings else seed)
+    fixed = {name: settings.pop(name, default) for name, default in _DEFAULTS.items() if name not in axes}
+    designs = [
+        Design(**fixed, **dict(zip(axes, point, strict=True)), seed=seed) for point in itertools.product(*axes.values())
+    ]
+    n_samples, chunk_size = whole_number("n_samples", n_samples, 2), whole_number("chunk_size", chunk_size, 1)
+    require_memory(50.0 * len(designs) * n_samples, "The sweep", "Use fewer points or samples.")
+    check_method(method, settings)
+    record = {
+        "grid": {name: list(dict.fromkeys(getattr(design, name) for design in designs)) for name in axes},
+        **{name: getattr(designs[0], name) for name in fixed},
+        **{
+            "n_samples": n_samples,
+            "method": fingerprint(method),
+            "options": repr(sorted(settings.items())),
+            "seed": seed,
+        },
+    }
+    values, done = (
+        np.empty((len(_QUANTITIES), len(designs), n_samples)),
+        np.zeros((len(designs), n_samples), dtype=bool),
+    )
+    n_unconverged = np.zeros(len(designs), dtype=np.int64)
+
+    def take(point: int, samples: range, chunk: xr.Dataset) -> None:
+        if not done[point, samples].any():
+            values[:, point, samples], done[point, samples] = [chunk[name].values for name in _QUANTITIES], True
+            n_unconverged[point] += chunk.attrs["n_unconverged"]
+
+    if kept:
+        kept.claim(record)
+        for finished in kept.chunks():
+            take(*finished)
+    jobs = list(_missing(done, chunk_size))
+    for finished in progress_bar(
+        _execute(jobs, designs, method, settings, executor), "Chunks", progress, total=len(jobs)
+    ):
+        take(*finished)
+        if kept:
+            kept.add(*finished)
+    if n_unconverged.any():
+        warn(f"The method did not converge on {n_unconverged.sum()} of {done.size} networks.")
+    columns, shape = (
+        {**_summarise(values, designs), "n_unconverged": n_unconverged},
+        [len(axis) for axis in axes.values()],
+    )
+    attributes = {
+        "settings": json.dumps({**record, "method": name_of(method)}),
+        "seed": seed if seed < 2**63 else str(seed),
+    }
+    return xr.Dataset(
+        {name: (tuple(axes), column.reshape(shape)) for name, column in columns.items()}, record["grid"], attributes
+    )
