@@ -1,9 +1,10 @@
 from . import models as models
 from . import replica as replica
+from .diagnostics import plot as plot
+from .core.basis import time_basis as time_basis
 from .core.checks import ConvergenceWarning as ConvergenceWarning
 from .core.checks import DataWarning as DataWarning
 from .core.recording import Recording as Recording
-from .diagnostics import plot as plot
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
 from .ensembles.correlations import two_time_correlations as two_time_correlations
@@ -23,6 +24,11 @@ from .inference.paths import Paths as Paths
 from .inference.paths import sample_paths as sample_paths
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import error_rate as error_rate
+from .io.inspection import inspect_recording as inspect_recording
+from .io.reading import read_recording as read_recording
+from .io.storage import load as load
+from .io.storage import save as save
+from .io.tables import export_csv as export_csv
 from .models.hiding import hide as hide
 from .models.network import KineticIsing as KineticIsing
 

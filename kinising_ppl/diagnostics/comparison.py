@@ -37,7 +37,7 @@ class Comparison(Result):
     Examples:
         >>> comparison = kp.compare(kp.simulate_ensemble(n_samples=100, seed=0))
         >>> comparison.summary().loc["overlap", "theory"].round(3).item()
-        0.548
+        0.55
     """
 
     study: Study

@@ -1,0 +1,40 @@
+"""A first look at a recording."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kinising_ppl.core.quality import count_units
+from kinising_ppl.core.trials import as_trials
+
+
+def inspect_recording(recording: Any) -> pd.DataFrame:
+    """One row for each unit: its `active` bins, their `share` of the seen ones, its `gaps`, and `flags` in words.
+
+    `rate`, the active bins a second, is there if the bin width is known. The cost is one pass over the spins.
+
+    Examples:
+        >>> kp.inspect_recording([[1, 1, 0], [0, 0, 0]])["flags"].tolist()
+        ['', 'duplicate of 0', 'silent']
+    """
+    counts = count_units(as_trials(recording))
+    flags = [
+        {
+            "never seen": up + down == 0,
+            "silent": up == 0 and down > 0,
+            "always active": down == 0 and up > 0,
+            f"duplicate of {counts.names[original]}": original >= 0,
+            "has gaps": gaps > 0 and up + down > 0,
+        }
+        for up, down, gaps, original in zip(*counts[1:], strict=True)
+    ]
+    table = pd.DataFrame(
+        {"active": counts.up, "share": counts.up / np.maximum(counts.up + counts.down, 1)},
+        pd.Index(counts.names, name="unit"),
+    )
+    if width := getattr(recording, "bin_width", None):
+        table["rate"] = table["share"] / width
+    return table.assign(
+        gaps=counts.gaps, flags=[", ".join(word for word, raised in unit.items() if raised) for unit in flags]
+    )

@@ -1,0 +1,33 @@
+"""The options of one call to `read_recording`, and the notes of what was decided."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from kinising_ppl.core.checks import DataWarning, listing, warn
+
+
+@dataclass
+class Reading:
+    """Readers fetch options through `get`, so that one which no reader used can be refused and is not ignored."""
+
+    options: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+
+    def get(self, name: str) -> Any:
+        """An option's value, or None."""
+        self.used.add(name)
+        return self.options.get(name)
+
+    def note(self, text: str, *, loud: bool = False) -> None:
+        """Record a decision. A loud one also warns."""
+        if text not in self.notes:
+            self.notes.append(text)
+            if loud:
+                warn(text, DataWarning)
+
+    def refuse_unused(self) -> None:
+        """Raise if an option was given that does not apply to this source."""
+        unused = [f"{name}=" for name, value in self.options.items() if value is not None and name not in self.used]
+        if unused:
+            raise ValueError(f"{listing(unused)} does not apply to this data, so leave it out. {' '.join(self.notes)}")

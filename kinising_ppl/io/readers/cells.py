@@ -1,0 +1,190 @@
+"""What the cells of a table mean: numbers in any common spelling, truth values, gaps and dates."""
+
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from kinising_ppl.core.checks import one_of
+from kinising_ppl.io.options import Reading
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "-", "--", ".", "?", "\\n"})
+_TRUTHS = dict.fromkeys(("true", "yes", "wahr", "vrai", "t", "y"), 1.0) | dict.fromkeys(
+    ("false", "no", "falsch", "faux", "f", "n"), 0.0
+)
+_TIDY = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\ufeff\u200e\u200f", None))
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., '’]\d{3})+([.,]\d+)?)(e[+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} '’]\d{{3}})+([^{mark}\d]\d+)?") for mark in ".,"}
+_DATE = re.compile(r".*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d:\d\d|[a-z]{3}.*\d{4}$|\d-[a-z]{3}-\d)")
+
+
+def tidy(cell: str) -> str:
+    """A cell's text in one spelling: lower case, plain minus, digits and spaces, and no spreadsheet quoting."""
+    text = unicodedata.normalize("NFKC", cell).translate(_TIDY).strip().casefold()
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'")
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell could be a spin or a time. A single letter could as well be a name, so it does not count."""
+    text = tidy(cell)
+    return text in MISSING or (text in _TRUTHS and len(text) > 1) or bool(_NUMBER.fullmatch(text) or _DATE.match(text))
+
+
+def as_name(cell: str) -> str:
+    """A name as its author meant it, without the apostrophe that keeps a spreadsheet from running it."""
+    return re.sub(
+        r"^'(?=[=+\-@'])", "", unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
+    )
+
+
+@dataclass
+class Column:
+    """One column of a table. `cells` are text, or numbers or dates if the source had types."""
+
+    name: str
+    position: int
+    cells: np.ndarray
+    lines: np.ndarray | None
+    reading: Reading
+    decimal_hint: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The column, for a message."""
+        return f"column {self.name!r}" if self.name else f"column {self.position + 1}"
+
+    def complaint(self, row: int, expected: str) -> ValueError:
+        """An error that names the cell."""
+        where = f"Row {row}" if self.lines is None else f"Line {self.lines[row]}"
+        return ValueError(f"{where}, {self.label}: expected {expected}, but got {str(self.cells[row])!r}.")
+
+    @cached_property
+    def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.cells.dtype.kind in "biuf":
+            return self.cells, np.isnan(self.cells)
+        if self.cells.dtype.kind in "mM":
+            return np.full(len(self.cells), np.nan), np.isnat(self.cells)
+        codes, distinct = pd.factorize(self.cells)
+        texts = [tidy(cell) for cell in distinct]
+        numeric = [text for text in texts if _NUMBER.fullmatch(text)]
+        mark = self._decimal_mark(numeric)
+        values = {text: _number(text, mark) for text in numeric} | _TRUTHS
+        return np.array([values.get(text, np.nan) for text in texts])[codes], np.array([t in MISSING for t in texts])[
+            codes
+        ]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The cells as numbers, NaN where missing or not a number."""
+        return self._parsed[0]
+
+    @property
+    def missing(self) -> np.ndarray:
+        """Where a cell is empty or says so."""
+        return self._parsed[1]
+
+    @cached_property
+    def is_spin(self) -> np.ndarray:
+        """Where a cell is -1, 0, 1 or missing."""
+        return self.missing | (self.numbers == 1) | (self.numbers == 0) | (self.numbers == -1)
+
+    def _decimal_mark(self, numeric: list[str]) -> str:
+        if (given := self.reading.get("decimal")) is not None:
+            return one_of("decimal", given, (".", ","))
+        with_comma = [text for text in numeric if "," in text]
+        if not with_comma:
+            return "," if any(text.count(".") > 1 for text in numeric) else "."
+        if not all(_GROUPED[","].fullmatch(text) for text in with_comma):
+            mark = ","
+        elif any("." in text or text.count(",") > 1 for text in numeric):
+            return "."
+        elif self.decimal_hint is None:
+            raise ValueError(
+                f"In {self.label}, {with_comma[0]!r} may be a decimal or thousands. Pass decimal=',' or decimal='.'."
+            )
+        else:
+            mark = self.decimal_hint
+        self.reading.note("Commas in numbers are decimal marks.")
+        return mark
+
+    def require(self, valid: np.ndarray, expected: str) -> None:
+        """Raise for the first cell that is not valid."""
+        if not valid.all():
+            raise self.complaint(int(np.argmin(valid)), expected)
+
+    def labels(self, what: str) -> np.ndarray:
+        """The cells as labels: numbers if all are, else text."""
+        if self.cells.dtype.kind in "biuf":
+            self.require(~self.missing, what)
+            return self.cells
+        codes, distinct = pd.factorize(self.cells.astype(str))
+        names = np.array([as_name(cell) for cell in distinct], dtype=object)
+        self.require(names[codes] != "", what)
+        plain = np.array([bool(re.fullmatch(r"[+-]?\d{1,15}([.,]0*)?|\d\.\d+e\+\d\d", tidy(name))) for name in names])[
+            codes
+        ]
+        if (plain | self.missing).all():
+            self.require(plain, what)
+            return self.numbers
+        return names[codes]
+
+    @cached_property
+    def has_dates(self) -> bool:
+        """Whether the cells are dates or times of day."""
+        if self.cells.dtype.kind != "O":
+            return self.cells.dtype.kind in "mM"
+        return bool(np.isnan(self.numbers[0]) and _DATE.match(tidy(self.cells[0])))
+
+    def seconds_from_dates(self) -> np.ndarray:
+        """Seconds since the midnight before the earliest date."""
+        self.require(~self.missing, "a date or time")
+        if self.cells.dtype.kind == "m":
+            return self.cells / np.timedelta64(1, "s")
+        readings = [pd.DatetimeIndex(self.cells)] if self.cells.dtype.kind == "M" else self._date_readings()
+        seconds = [((dates - dates.min().normalize()) / pd.Timedelta(1, "s")).to_numpy() for dates in readings]
+        even = (
+            [i for i, values in enumerate(seconds) if np.ptp(np.diff(np.unique(values)), axis=0) < 1e-6]
+            if len(seconds) > 1
+            else []
+        )
+        if len(seconds) > 1 and not np.array_equal(*seconds) and len(even) != 1:
+            raise self.complaint(0, "a date that shows which is the day and which the month, such as 2024-02-01")
+        chosen = even[0] if len(even) == 1 else 0
+        self.reading.note(
+            f"{self.label.capitalize()} holds dates or times of day; times are seconds from the first midnight."
+        )
+        return seconds[chosen]
+
+    def _date_readings(self) -> list[pd.DatetimeIndex]:
+        texts = pd.Index(
+            [re.sub(r"(?<=:\d\d),(?=\d)", ".", unicodedata.normalize("NFKC", cell).strip()) for cell in self.cells]
+        )
+        readings = [pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)]
+        if readings[0].hasnans:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # pandas warns of each guess, and both are tried here
+                for form in (None, "mixed"):
+                    readings = [
+                        pd.to_datetime(texts, dayfirst=first, format=form, errors="coerce", utc=True)
+                        for first in (False, True)
+                    ]
+                    if not all(dates.hasnans for dates in readings):
+                        break
+        complete = [dates for dates in readings if not dates.hasnans]
+        if not complete:
+            raise self.complaint(int(np.argmax(readings[0].isna())), "a date or time")
+        return complete[:1] if complete[0].equals(complete[-1]) else complete
+
+
+def _number(text: str, mark: str) -> float:
+    grouping = "," if mark == "." else "."
+    if grouping in text and not _GROUPED[grouping].fullmatch(text):
+        return np.nan
+    try:
+        return float(re.sub(f"[{grouping} '’]", "", text).replace(",", "."))
+    except ValueError:
+        return np.nan

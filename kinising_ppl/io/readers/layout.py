@@ -1,0 +1,181 @@
+"""Find the header and the body among the rows of a sheet."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kinising_ppl.io.clock import UNIT_OF_WORD, words_of
+from kinising_ppl.io.options import Reading
+from kinising_ppl.io.readers.cells import MISSING, Column, as_name, is_value, tidy
+from kinising_ppl.io.readers.roles import role_of
+from kinising_ppl.io.readers.text import Sheet
+
+_TOP_ROWS = 60
+_SPIN_TEXTS = MISSING | {"0", "1", "-1", "+1", "0.0", "1.0", "-1.0", "true", "false"}
+
+
+class Table(NamedTuple):
+    """Columns of equal length. `empty_rows` holds, for each row of empty cells left out, the row that follows it."""
+
+    columns: list[Column]
+    named: bool
+    empty_rows: np.ndarray
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _has_role(row: list[str]) -> bool:
+    return any(role_of(cell.strip()) not in (None, "index") for cell in row)
+
+
+def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
+    """The header's row and the body's first, if a row near the top has words where the rest has values."""
+    sample = [row for row in rows[len(rows) // 2 :][:100] if len(row) == width]
+    valued = [i for i in range(width) if sum(is_value(row[i]) for row in sample) > len(sample) / 2]
+    n_filled = max(map(_filled, sample), default=0)
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[i] for i in valued if i < len(row) and row[i].strip()]
+        return len(row) >= width and sum(map(is_value, cells)) > len(cells) / 2 and 2 * _filled(row) >= min(n_filled, 3)
+
+    def is_header(row: list[str]) -> bool:
+        return len(row) >= width - 1 and _filled(row) >= max(n_filled - 1, min(n_filled, 2)) and not is_data(row)
+
+    top = rows[:_TOP_ROWS]
+    body = next((i for i, row in enumerate(top) if is_data(row) and not _has_role([c for c in row if len(c) > 1])), 0)
+    # Lines such as "subject, 4" pass for data, so a header that names its columns' roles may come after them.
+    named = next((i for i, row in enumerate(top) if is_header(row) and sum(_has_role([c]) for c in row) >= 2), None)
+    if named is not None and named > body and not any(all(map(is_value, row)) for row in top[:named]):
+        body = next((i for i in range(named + 1, len(top)) if is_data(top[i])), named + 1)
+    headers = [
+        i
+        for i in range(body)
+        if is_header(top[i]) or (len(top[i]) == width and _has_role(top[i]) and _filled(top[i]) > 1)
+    ]
+    if not headers:
+        return (-1, body) if body else None
+    return max(
+        headers,
+        key=lambda i: (
+            sum(role_of(c.strip()) in ("time", "unit", "trial") and tidy(c) not in UNIT_OF_WORD for c in top[i]),
+            i,
+        ),
+    ), body
+
+
+def _numbered_header(rows: list[list[str]]) -> bool:
+    """Whether the first row numbers the columns, as pandas does, or holds unit numbers above a body of spins."""
+    first = [tidy(cell) for cell in rows[0]]
+    numbers = first[first[0] == "" :]
+    if len(rows) < 2 or not all(text.isdigit() for text in numbers) or len(set(numbers)) < len(numbers):
+        return False
+    body = {tidy(cell) for row in rows[1:200] for cell in row[first[0] == "" :]}
+    if numbers == [str(i) for i in range(len(numbers))] and len(first) > 2:
+        return True
+    if numbers == ["0", "1"] and not body <= _SPIN_TEXTS and any("." in text for text in body):
+        raise ValueError("The first line, 0 and 1, may be a header or a spike. Pass header=True or header=False.")
+    return body <= _SPIN_TEXTS and (
+        not set(numbers) <= {"0", "1"} or ("0" in numbers and "0" not in body and "-1" in body)
+    )
+
+
+def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: Reading) -> tuple[list[str] | None, int]:
+    wanted, found = reading.get("header"), _worded_header(rows, width)
+    position, body = found or (-1, 0)
+    if position >= 0 and wanted is False:
+        raise ValueError(f"header=False, but the row {rows[position]!r:.80} holds words where values are expected.")
+    if position < 0 and (_numbered_header(rows[body:]) if wanted is None else wanted):
+        position, body = body, body + 1
+    header = rows[position] if position >= 0 else None
+    if (
+        header is None
+        and wanted is None
+        and len(sheet.comment) == width
+        and not any(map(is_value, filter(None, sheet.comment)))
+    ):
+        header = sheet.comment if _has_role(sheet.comment) or all(" " not in c.strip() for c in sheet.comment) else None
+    for row in rows[position + 1 : body] if header else ():
+        if not all(set(words_of(cell)) <= {*UNIT_OF_WORD, "id"} for cell in row):
+            raise ValueError(
+                f"The row {row!r:.80}, under the header, holds words where values are expected. Mend or remove it."
+            )
+        header = [
+            f"{name} ({unit})" if role_of(name) == "time" else name
+            for name, unit in zip(header or (), row + [""] * width, strict=False)
+        ]
+    if skipped := position if position >= 0 else body:
+        reading.note(f"Skipped {skipped} line(s) of text above the table.")
+    reading.note(
+        "The header names the columns." if header else "No header was found; header=True takes the first row as one."
+    )
+    return header, body
+
+
+def table_of(sheet: Sheet, reading: Reading) -> Table:
+    """The sheet's table, without titles, footnotes, repeated headers and empty margins."""
+    present = [i for i, row in enumerate(sheet.rows) if "".join(row).strip()]
+    if not present:
+        raise ValueError("The table holds no data.")
+    rows = [sheet.rows[i] for i in present]
+    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    header, body = _header_and_body(sheet, rows, width, reading)
+    kept = [i for i in present[body:] if sheet.rows[i] != header or all(map(is_value, header))]
+    if len(kept) < len(present) - body:
+        reading.note("The header is repeated further down; the rows on both sides were joined.", loud=True)
+    while kept and width > 1 and _filled(last := sheet.rows[kept[-1]]) == 1 and not all(map(is_value, last)):
+        reading.note(f"Skipped the text on line {sheet.lines[kept.pop()]}, below the table.")
+    if not kept or (header is None and not any(map(is_value, sheet.rows[kept[-1]]))):
+        raise ValueError("The table has no rows of values.")
+    for i in kept:
+        if len(row := sheet.rows[i]) < width or _filled(row[width:]):
+            raise ValueError(
+                f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA."
+            )
+    if header is not None and _filled(header[width:]):
+        raise ValueError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")
+    cells, lines = np.array([sheet.rows[i][:width] for i in kept], dtype=object), np.array(sheet.lines)[kept]
+    empty = [not "".join(column).strip() for column in cells.T]
+    names = [as_name(name) for name in header or [""] * width]
+    # R leaves the first name out; other writers end each row, but not the header, with a separator.
+    names = (names + [""] * width if empty[-1] else [""] * (width - len(names)) + names)[:width]
+    margins = [not name and blank for name, blank in zip(names, empty, strict=True)]
+    if header is None:  # without names an empty column is a hidden spin, but a single one at an end is a margin
+        margins = [blank and i in (0, width - 1) and sum(empty) == 1 for i, blank in enumerate(empty)]
+        if any(margins):
+            reading.note(
+                "An empty column at the edge was left out. If it is a hidden spin, fill it with NA.", loud=True
+            )
+    columns = [
+        Column(names[i], i, cells[:, i], lines, reading, sheet.decimal_hint) for i in range(width) if not margins[i]
+    ]
+    empty_rows = np.setdiff1d(np.arange(kept[0], kept[-1]), present)
+    return Table(columns, header is not None, np.searchsorted(kept, empty_rows))
+
+
+def table_of_frame(frame: pd.DataFrame, reading: Reading) -> Table:
+    """A DataFrame's columns, and its index if that is named or holds times."""
+    named = not isinstance(frame.columns, pd.RangeIndex)
+    series = [(str(name) if named else "", frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if index.name is not None or index.dtype.kind in "fmM":
+            series.insert(0, (str(index.name or "time"), index.to_series()))
+    if not len(frame) or not series:
+        raise ValueError("The table holds no data.")
+    columns = [Column(name, i, _cells_of(values), None, reading) for i, (name, values) in enumerate(series)]
+    return Table(columns, named, np.zeros(0, dtype=np.int64))
+
+
+def _cells_of(values: pd.Series) -> np.ndarray:
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_convert(None)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+        return values.to_numpy()
+    return np.array(
+        ["" if pd.isna(cell) else cell.decode() if isinstance(cell, bytes) else str(cell) for cell in values],
+        dtype=object,
+    )

@@ -1,0 +1,65 @@
+"""Results on disk, as netCDF."""
+
+import json
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from kinising_ppl.core.arviz_versions import groups_of, to_arviz
+from kinising_ppl.core.files import PathLike, read_netcdf, write_netcdf
+from kinising_ppl.core.results import Result, result_class
+
+
+def save(result: Any, path: PathLike) -> None:
+    """Write a result, a network or a recording as netCDF that plain xarray opens. A failed write changes nothing.
+
+    It also takes what `sweep`, `sample_couplings` and `score_baselines` return. The file records its format version,
+    the package's version, and the result's settings and seed.
+
+    Examples:
+        >>> kp.save(kp.KineticIsing.random(5, seed=3), folder / "network.nc")
+        >>> kp.load(folder / "network.nc").seed
+        3
+    """
+    data: xr.Dataset | xr.DataTree
+    if isinstance(result, Result):
+        data = result.to_xarray()
+    elif isinstance(result, xr.Dataset):
+        data = result.assign_attrs(kind=result.attrs.get("kind", "Dataset"))
+    elif isinstance(result, pd.DataFrame):
+        data = result.to_xarray().assign_attrs(kind="Table", columns=json.dumps(list(result.columns)))
+    elif (groups := groups_of(result)) is not None:
+        data = xr.DataTree.from_dict({"/": xr.Dataset(attrs={**result.attrs, "kind": "Draws"}), **groups})
+    else:
+        raise ValueError(
+            f"save takes a result and then a path, but got {type(result).__name__}. Wrap spins in a Recording."
+        )
+    write_netcdf(data, path)
+
+
+def load(path: PathLike) -> Any:
+    """What `save` wrote. Nothing in the file is run. A newer format, a damaged file or a foreign one is refused.
+
+    Examples:
+        >>> kp.save(kp.replica.solve(0.4, 1.0), folder / "theory.nc")
+        >>> round(kp.load(folder / "theory.nc").overlap.item(), 4)
+        0.3689
+    """
+    tree = read_netcdf(path)
+    kind, dataset = tree.attrs.get("kind", "Dataset"), tree.to_dataset()
+    own = {
+        name: value for name, value in tree.attrs.items() if name not in ("kind", "kinising_format", "kinising_version")
+    }
+    if kind == "Draws":
+        return to_arviz(groups_of(tree) or {}, own)
+    if kind == "Dataset":
+        return dataset.drop_attrs(deep=False).assign_attrs(own)
+    try:
+        return (
+            dataset.to_dataframe()[json.loads(own["columns"])]
+            if kind == "Table"
+            else result_class(kind).from_xarray(dataset)
+        )
+    except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} lacks a part of its {kind} ({error}). It was changed after it was saved.") from error

@@ -1,0 +1,71 @@
+"""Results as CSV."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kinising_ppl.core.files import PathLike, atomic
+from kinising_ppl.core.recording import Recording
+from kinising_ppl.core.trials import Trials, as_trials, decode, flat_rows, ranges
+from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.replica.theory import Theory
+
+
+def _by_row(layout: Trials, values: np.ndarray, names: Any, times: np.ndarray | None = None) -> pd.DataFrame:
+    index = {} if layout.shape == () else {"trial": np.repeat(np.arange(layout.n_trials), layout.lengths)}
+    index |= {"step": ranges(0 * layout.lengths, layout.lengths)} if times is None else {"time_s": times}
+    return pd.DataFrame(
+        values, pd.MultiIndex.from_frame(pd.DataFrame(index)), names or [f"spin {i}" for i in range(values.shape[1])]
+    )
+
+
+def as_table(result: Any) -> pd.DataFrame:
+    """The table that stands for a result."""
+    if isinstance(result, pd.DataFrame):
+        return result
+    if isinstance(result, xr.Dataset):
+        return result.to_dataframe()
+    if isinstance(result, Recording):
+        times = result.row_times if result.bin_width else None
+        return _by_row(result.as_trials(), decode(result.values, np.float32), result.names, times).astype("Int8")
+    if isinstance(result, Posterior):
+        return _by_row(as_trials(result.unseen), flat_rows(result.magnetization).numpy(), result.names)
+    if isinstance(result, Theory):
+        dataset = result.to_xarray()
+        return (dataset if dataset.dims else dataset.expand_dims("point")).to_dataframe()
+    if hasattr(result, "summary"):
+        return result.summary()
+    network = getattr(result, "network", result)
+    if isinstance(network, KineticIsing) and not network.batch_shape:
+        names = network.names or [f"spin {i}" for i in range(network.n_spins)]
+        return pd.DataFrame(network.couplings.detach().numpy(), pd.Index(names, name="target"), names)
+    raise ValueError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
+
+
+def _as_text(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula. The readers take it off again."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@']|[\t\r]", cell) else cell
+
+
+def export_csv(result: Any, path: PathLike) -> None:
+    """Write a table as UTF-8 CSV, atomically. Text that a spreadsheet would run, such as `=1+1`, stays text.
+
+    It takes a DataFrame, a dataset, anything with a `summary`, a recording (which `read_recording` reads back), a
+    posterior (its magnetization), a theory, and a network or a fit (the couplings alone, a row for each target).
+
+    Examples:
+        >>> kp.export_csv(kp.Recording([[1], [0]], names=["=1+1"]), folder / "spins.csv")
+        >>> (folder / "spins.csv").read_text().split()
+        ["step,'=1+1", '0,1', '1,-1']
+    """
+    table = as_table(result)
+    unnamed = table.index.names == [None] and table.index.dtype.kind == "i"
+    table = table.reset_index(drop=unnamed, allow_duplicates=True).rename(columns=_as_text)
+    for position in np.flatnonzero([dtype.kind in "OU" for dtype in table.dtypes]):
+        table.isetitem(position, table.iloc[:, position].map(_as_text))
+    with atomic(path) as temporary:
+        table.to_csv(temporary, index=False, lineterminator="\n")
