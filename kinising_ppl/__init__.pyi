@@ -1,10 +1,10 @@
 from . import models as models
 from . import replica as replica
-from .diagnostics import plot as plot
 from .core.basis import time_basis as time_basis
 from .core.checks import ConvergenceWarning as ConvergenceWarning
 from .core.checks import DataWarning as DataWarning
 from .core.recording import Recording as Recording
+from .diagnostics import plot as plot
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
 from .ensembles.correlations import two_time_correlations as two_time_correlations
@@ -29,6 +29,19 @@ from .io.reading import read_recording as read_recording
 from .io.storage import load as load
 from .io.storage import save as save
 from .io.tables import export_csv as export_csv
+from .learning.alignment import Alignment as Alignment
+from .learning.alignment import align as align
+from .learning.baselines import score_baselines as score_baselines
+from .learning.baselines import shuffle_trials as shuffle_trials
+from .learning.fitting import fit as fit
+from .learning.objective import expected_log_joint as expected_log_joint
+from .learning.penalty import Penalty as Penalty
+from .learning.planning import Plan as Plan
+from .learning.planning import plan_experiment as plan_experiment
+from .learning.result import Fit as Fit
+from .learning.scoring import Score as Score
+from .learning.selection import CrossValidation as CrossValidation
+from .learning.selection import cross_validate as cross_validate
 from .models.hiding import hide as hide
 from .models.network import KineticIsing as KineticIsing
 

@@ -27,8 +27,13 @@ class Messages(NamedTuple):
     surprise_slope: torch.Tensor  # gamma'
     step_evidence: torch.Tensor  # log((1 + a y) / 2) + V gamma^2 / 2
 
+    def evidence_by_row(self, unseen: torch.Tensor) -> torch.Tensor:
+        """Each row's share of the Bethe estimate of the log evidence."""
+        phi = self.future_field
+        return (self.step_evidence + unseen * (torch.logaddexp(phi, -phi) - phi * self.magnetization)).sum(1)
 
-class _Equations:
+
+class Equations:
     """The cavity equations for the rows of one network."""
 
     def __init__(self, problem: Problem, index: int, rows: np.ndarray) -> None:
@@ -79,9 +84,7 @@ class Solution:
 
     def log_evidence(self, problem: Problem) -> np.ndarray:
         """The Bethe estimate for each trial."""
-        m, phi = self.messages.magnetization, self.messages.future_field
-        unseen = torch.from_numpy(problem.trials.values == 0)
-        by_row = (self.messages.step_evidence + unseen * (torch.logaddexp(phi, -phi) - phi * m)).sum(1)
+        by_row = self.messages.evidence_by_row(torch.from_numpy(problem.trials.values == 0))
         return np.add.reduceat(by_row.numpy(), problem.trials.starts[:-1])
 
 
@@ -98,7 +101,7 @@ def solve(
     messages = Messages(*torch.empty(5, *problem.trials.values.shape, dtype=torch.float64))
     ends: list[FixedPoint[Messages]] = []
     for index, rows in enumerate(problem.rows_by_network()):
-        equations = _Equations(problem, index, rows)
+        equations = Equations(problem, index, rows)
         start = equations.start(None if initial is None else initial[rows])
         options: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "max_iterations": max_iterations}
         ends.append(iterate(equations.update, start, adapt=True, **options))

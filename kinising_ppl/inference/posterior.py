@@ -26,7 +26,7 @@ class Posterior(Result):
         iterations: sweeps made, by each chain if there are several.
         residual: the largest change in the cavity method's last sweep.
         monte_carlo_error: the standard error of each sampled magnetization; 0 where seen.
-        r_hat: the largest split R-hat over the unseen entries.
+        r_hat: the largest split R-hat over the unseen entries, leaving out the worst one in a thousand.
         effective_sample_size: the smallest over the unseen entries.
         names: of the spins, if they have any.
         seed: the one used, if the engine draws.

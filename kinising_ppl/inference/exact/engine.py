@@ -32,6 +32,18 @@ def marginals(problem: Problem, *, smoothed: bool = True) -> tuple[np.ndarray, n
     return magnetization, np.add.reduceat(log_steps, starts[:-1]) + first_row_log_probability(problem)
 
 
+def state_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
+    """Each row's posterior over its states, laid out by `chain.edges`."""
+    probabilities = np.empty(chain.edges[-1])
+
+    def work(task: Task) -> None:
+        for rows, window in task.smoothed_windows():
+            probabilities[chain.edges[rows.start] : chain.edges[rows.stop]] = window.posterior()
+
+    list(run(chain, starts, work))
+    return probabilities
+
+
 def step_log_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
     """For each row, log P(the next row's seen entries | the rows so far), or 0 where a trial ends."""
     log_steps = np.zeros(len(chain.spins))

@@ -78,6 +78,10 @@ class Window:
         weights = np.exp(log_weights - np.repeat(np.maximum.reduceat(log_weights, firsts), sizes))
         return weights / np.repeat(np.add.reduceat(weights, firsts), sizes)
 
+    def posterior(self) -> np.ndarray:
+        """Each row's probabilities of its states, given all rows."""
+        return self._normalised(self.alpha + self.beta if self.in_logs else np.log(self.alpha) + np.log(self.beta))
+
     def write_magnetizations(self, out: np.ndarray, *, smoothed: bool) -> None:
         """Each spin's mean given all rows, or given the rows up to its own."""
         if self.in_logs:
@@ -90,7 +94,7 @@ class Window:
         """The gradient in each step's field, and terms `(first network, array)` of that in the couplings."""
         chain, residuals = self.chain, np.zeros(self.fields.shape)
         kernel = logarithmic.gradient if self.in_logs else linear_gradient.gradient
-        extra = self._normalised(self.alpha + self.beta) if self.in_logs else self.norms
+        extra = self.posterior() if self.in_logs else self.norms
         messages = (self.fields, self.departure, self.arrival, self.alpha, self.beta, extra)
 
         def part(start: int, stop: int) -> tuple[int, np.ndarray]:

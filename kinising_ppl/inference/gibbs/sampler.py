@@ -78,7 +78,8 @@ class Chains:
         # Batches understate the error if they are shorter than the chain's memory, and half chains are few: take both.
         variance = np.maximum(among_batches / (len(halves) * _BATCHES_IN_A_HALF - 1), between / len(halves))
         within = (1 - halves**2).mean(0) + 1 / (size * _BATCHES)  # the floor is what one unlucky draw would add
-        r_hat = math.sqrt(1 + (between / within).max(initial=0.0))
+        # Among a million entries, some R-hat is large by chance. Up to a thousand, this quantile is the largest.
+        r_hat = math.sqrt(1 + np.quantile(np.append(between / within, 0), 0.999, method="higher"))
         n_draws = size * _BATCHES * len(self.spins)
         effective = 1 / (variance / (within + between)).max(initial=1 / n_draws)
         return Estimate(magnetization, np.sqrt(variance), r_hat, float(effective), size * _BATCHES)

@@ -1,0 +1,116 @@
+"""How well hidden spins can be recovered, by a fit's own account and by the theory's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.trials import flat_rows
+from kinising_ppl.learning.result import Fit, check_fit
+from kinising_ppl.replica.theory import solve
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Result):
+    """The outcome of `plan_experiment`. Both errors take the fitted network as the truth, so they are optimistic.
+
+    Attributes:
+        names: of the hidden spins.
+        expected_error: for each, the posterior's mean of (1 - |m|) / 2.
+        observed_fraction: lambda of the fitted network.
+        coupling_strength: its k, the square root of N times the mean squared coupling.
+        replica_error: the stationary Bayes error there, or None if the network is unlike the random ensemble.
+        departures: each way in which it is unlike, in words.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(6, 2.0, seed=0).simulate(300, seed=0)
+        >>> kp.plan_experiment(kp.fit(spins[:, :5], 1, seed=0)).departures[0]
+        'it has only 6 spins'
+    """
+
+    names: tuple[str, ...]
+    expected_error: torch.Tensor
+    observed_fraction: float
+    coupling_strength: float
+    replica_error: float | None
+    departures: tuple[str, ...]
+
+    _axes: ClassVar = {"expected_error": ("hidden",)}
+
+    @property
+    def explanation(self) -> str:
+        """The replica prediction, or why there is none."""
+        if self.replica_error is None:
+            return f"The replica theory does not apply, as the network is unlike the random ensemble: {'; '.join(self.departures)}."
+        return (
+            f"The network resembles the random ensemble. At lambda = {self.observed_fraction:.2f} and "
+            f"k = {self.coupling_strength:.2f} the theory predicts an error of {self.replica_error:.3f}."
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The expected error of each hidden spin."""
+        return pd.DataFrame({"expected_error": self.expected_error.numpy()}, pd.Index(self.names, name="spin"))
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"hidden": self.names}
+
+
+def _departures(result: Fit, strength: float) -> list[str]:
+    """Each limit is a modest effect, or three standard deviations of the ensemble's own scatter if that is more."""
+    network, n, hidden = result.network, result.network.n_spins, list(result.hidden)
+    if n < 12 or strength == 0:
+        return [f"it has only {n} spins" if strength else "it has no couplings"]
+    unit = network.couplings.numpy() * math.sqrt(n) / strength
+    off = ~np.eye(n, dtype=bool)
+    drive = network.biases.numpy()[None]
+    if network.input_weights is not None and result.data.input_values is not None:
+        drive = drive + (result.data.input_values @ network.input_weights.T).numpy()
+    measures = {
+        "couplings are correlated with their reverse ({:+.2f})": ((unit * unit.T)[off].mean(), max(0.2, 4.3 / n)),
+        "couplings are not Gaussian (excess kurtosis {:+.1f})": ((unit**4).mean() - 3, max(1.0, 15 / n)),
+        "couplings have a mean ({:+.1f} k / N)": (unit.mean() * math.sqrt(n), max(0.5, 3 / math.sqrt(n))),
+        "self-couplings stand out (mean square {:+.1f} times more than the rest)": (
+            (unit.diagonal() ** 2).mean() - 1,
+            1.5,
+        ),
+        "biases and inputs matter (RMS {:.2f})": (math.sqrt((drive**2).mean()), 0.25 * max(1.0, strength)),
+        "hidden spins' outgoing couplings differ in variance from the rest ({:+.0%})": (
+            (unit[:, hidden] ** 2).mean() - 1,
+            max(0.4, 4.3 / math.sqrt(n * len(hidden))),
+        ),
+    }
+    return [text.format(value) for text, (value, limit) in measures.items() if abs(value) > limit]
+
+
+def plan_experiment(result: Fit) -> Plan:
+    """Each hidden spin's expected error, and the replica prediction if the fitted network resembles the ensemble.
+
+    Where it does, `replica.solve` at the plan's k and a larger lambda says what recording more units would buy.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(6, 2.0, seed=0).simulate(300, seed=0)
+        >>> kp.plan_experiment(kp.fit(spins[:, :5], 1, seed=0)).expected_error.shape
+        torch.Size([1])
+    """
+    network, hidden = check_fit(result).network, list(result.hidden)
+    if not hidden:
+        raise ValueError("The fit has no hidden spin, so there is no error to expect. Fit with n_hidden of 1 or more.")
+    errors = (1 - flat_rows(result.posterior.magnetization)[:, hidden].abs()).mean(0) / 2
+    fraction, strength = (
+        1 - len(hidden) / network.n_spins,
+        math.sqrt(network.couplings.square().sum() / network.n_spins),
+    )
+    departures = _departures(result, strength)
+    names = tuple(network.names[i] if network.names else str(i) for i in hidden)
+    return Plan(
+        names,
+        errors,
+        fraction,
+        strength,
+        None if departures else solve(fraction, strength).bayes_error.item(),
+        tuple(departures),
+    )

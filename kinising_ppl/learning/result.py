@@ -1,0 +1,112 @@
+"""A fitted network with its data and its history."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from kinising_ppl.core.recording import Recording
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.trials import Trials, as_trials
+from kinising_ppl.inference.dispatch import infer
+from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.scoring import Score, score_network
+from kinising_ppl.models.hiding import hide
+from kinising_ppl.models.network import KineticIsing
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """The outcome of `fit`.
+
+    Attributes:
+        network: the data's columns in their order, then the further hidden spins.
+        posterior: of the unseen entries of the training data, under that network.
+        history: the objective after each iteration of the best restart.
+        converged: false if the fit was stopped or ran out of iterations. That also warns.
+        stopped: whether Ctrl-C or the callback ended it.
+        e_step: `"exact"`, `"gibbs"` or `"cavity"`.
+        objective: what the history measures. Only the exact one can be compared between fits.
+        restarts: the last objective of each restart.
+        hidden: the positions of the hidden spins, columns of NaN included.
+        penalty: with every default filled in.
+        mask: true where a coupling was free, or None if all were.
+        data: the training data, with its inputs.
+        notes: the warnings that the data raised.
+        tolerance: as given; None is the E-step's default.
+        max_iterations: likewise.
+        seed: the one used.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
+        >>> kp.fit(spins[:, :3], n_hidden=1, seed=0).hidden
+        (3,)
+    """
+
+    network: KineticIsing
+    posterior: Posterior
+    history: torch.Tensor
+    converged: bool
+    stopped: bool
+    e_step: str
+    objective: str
+    restarts: torch.Tensor
+    hidden: tuple[int, ...]
+    penalty: Penalty
+    mask: torch.Tensor | None
+    data: Recording
+    notes: tuple[str, ...]
+    tolerance: float | None
+    max_iterations: int | None
+    seed: int
+
+    _axes: ClassVar = {"history": ("iteration",), "restarts": ("restart",), "mask": ("target", "source")}
+
+    def as_seen(self, data: Any, inputs: Any = None) -> Trials:
+        """New data with the fit's hidden spins hidden, wherever they stand."""
+        trials = as_trials(data, inputs)
+        inner = [i for i in self.hidden if i < min(self.network.n_observed, trials.values.shape[1])]
+        return hide(Recording(trials), inner).as_trials() if inner else trials
+
+    def infer(self, data: Any, *, inputs: Any = None, **options: Any) -> Posterior:
+        """The posterior of the hidden spins in new data. The options are those of `infer`."""
+        return infer(self.network, self.as_seen(data, inputs), **options)
+
+    def score(
+        self,
+        held_out: Any,
+        *,
+        unit: str = "nats",
+        inputs: Any = None,
+        method: str = "auto",
+        seed: int | None = None,
+        **options: Any,
+    ) -> Score:
+        """The log likelihood of new data for each step, given each trial's first row.
+
+        Args:
+            held_out: data with the training data's columns.
+            unit: `"nats"` or `"bits"`.
+            inputs: its stimulus, unless it is a recording that has one.
+            method: `"exact"`, `"particle"`, or `"auto"`, which is exact while that is cheap.
+            seed: for the particle filter; by default the fit's.
+            **options: `n_particles` and `n_runs` of `estimate_log_evidence`.
+        """
+        return score_network(
+            self.network, self.as_seen(held_out, inputs), unit, method, self.seed if seed is None else seed, options
+        )
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {**self.data._coordinates(), **self.network._coordinates()}
+
+    def __repr__(self) -> str:
+        last = f", objective={self.history[-1]:.6g}" if len(self.history) else ""
+        return f"Fit({self.network}, e_step={self.e_step!r}, iterations={len(self.history)}{last}, converged={self.converged})"
+
+
+def check_fit(fit: Any) -> Fit:
+    """Refuse what is not a fit."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"Expected a Fit, but got {type(fit).__name__}. Pass the result of fit.")
+    return fit
