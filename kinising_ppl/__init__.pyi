@@ -7,6 +7,8 @@ from .core.recording import Recording as Recording
 from .diagnostics import plot as plot
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
+from .diagnostics.predictive import PredictiveCheck as PredictiveCheck
+from .diagnostics.predictive import predictive_check as predictive_check
 from .ensembles.correlations import two_time_correlations as two_time_correlations
 from .ensembles.study import Study as Study
 from .ensembles.study import simulate_ensemble as simulate_ensemble
@@ -26,6 +28,7 @@ from .inference.posterior import Posterior as Posterior
 from .inference.posterior import error_rate as error_rate
 from .io.inspection import inspect_recording as inspect_recording
 from .io.reading import read_recording as read_recording
+from .io.report import write_report as write_report
 from .io.storage import load as load
 from .io.storage import save as save
 from .io.tables import export_csv as export_csv
@@ -33,6 +36,8 @@ from .learning.alignment import Alignment as Alignment
 from .learning.alignment import align as align
 from .learning.baselines import score_baselines as score_baselines
 from .learning.baselines import shuffle_trials as shuffle_trials
+from .learning.bayes.hidden import hidden_posterior as hidden_posterior
+from .learning.bayes.sampling import sample_couplings as sample_couplings
 from .learning.fitting import fit as fit
 from .learning.objective import expected_log_joint as expected_log_joint
 from .learning.penalty import Penalty as Penalty
@@ -44,5 +49,6 @@ from .learning.selection import CrossValidation as CrossValidation
 from .learning.selection import cross_validate as cross_validate
 from .models.hiding import hide as hide
 from .models.network import KineticIsing as KineticIsing
+from .replica.theory import Theory as Theory
 
 __version__: str

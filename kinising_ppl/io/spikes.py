@@ -196,7 +196,7 @@ def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
 
 def note_shared(n_spikes: int, n_shared: int, reading: Reading) -> None:
     """Say how many spikes were lost by making counts binary."""
-    many = n_shared > _MANY_SHARED * n_spikes
+    many = bool(n_shared > _MANY_SHARED * n_spikes)
     share = f"{n_shared:,} ({n_shared / max(n_spikes, 1):.1%})"
     text = f"Of {n_spikes:,} spikes binned, {share} shared a bin with an earlier spike of their unit."
     reading.note(text + " Narrower bins would lose fewer." * many, loud=many)

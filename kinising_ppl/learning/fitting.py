@@ -1,11 +1,12 @@
 """`fit`: a network from data, by EM."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of, positive_number, warn, whole_number
+from kinising_ppl.core.checks import ConvergenceWarning, one_of, positive_number, warn, whole_number
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.running import progress_bar
 from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
@@ -44,7 +45,15 @@ def _posterior(task: Task, parameters: np.ndarray, e_step: str, last: np.ndarray
         return exact.infer(problem)
     initial = None if last is None else task.trials.restore(last)
     if e_step == "gibbs":
-        return gibbs.infer(problem, seed=seed, n_chains=2, initial=initial, tolerance=0.05, max_iterations=300)
+        with warnings.catch_warnings():  # its advice would name the wrong max_iterations
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            posterior = gibbs.infer(problem, seed=seed, n_chains=2, initial=initial, tolerance=0.05, max_iterations=300)
+        if not posterior.converged:
+            warn(
+                f"fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat {posterior.r_hat:.2f}). "
+                "For a longer run, call fit.infer(fit.data, method='gibbs')."
+            )
+        return posterior
     posterior = cavity.infer(problem, initial=initial, tolerance=1e-4, max_iterations=200)
     if posterior.reason:
         warn(f"{posterior.reason} So may the fit be. Use e_step='gibbs'.")

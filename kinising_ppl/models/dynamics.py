@@ -1,6 +1,7 @@
 """Run a network forward in time."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,3 +86,13 @@ def simulate(
     problem = bind(network.replace(n_hidden=0), trials)
     spins = fill_forward(problem, stream(seed, "simulate").random(trials.values.shape))
     return trials.restore(spins.astype(np.float64))
+
+
+def replicate(network: KineticIsing, trials: Trials, generator: np.random.Generator) -> np.ndarray:
+    """`(row, N)` compact spins that could have been this data: with its first rows, its inputs and its gaps."""
+    problem = bind(network, trials)
+    values, firsts = problem.trials.values, trials.starts[:-1]
+    blank = np.zeros_like(values)
+    blank[firsts] = values[firsts]
+    spins = fill_forward(replace(problem, trials=replace(problem.trials, values=blank)), generator.random(values.shape))
+    return spins * np.abs(values)

@@ -6,5 +6,10 @@ from .ensembles import error as error
 from .ensembles import error_curve as error_curve
 from .ensembles import overlap as overlap
 from .ensembles import phase_diagram as phase_diagram
+from .fits import couplings as couplings
+from .fits import cross_validation as cross_validation
+from .fits import history as history
+from .fits import predictive as predictive
+from .fits import scores as scores
 from .spins import posterior as posterior
 from .spins import raster as raster

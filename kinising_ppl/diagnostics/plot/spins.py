@@ -64,11 +64,12 @@ def posterior(
     *,
     trial: int = 0,
     steps: slice | None = None,
+    columns: Any = None,
     ax: Sequence[Axes] | None = None,
 ) -> Any:
     """The magnetization of the spins that were inferred in one trial, under their true values if `spins` is given.
 
-    Returns an array of one or two axes.
+    `columns` picks the spins to show. Returns an array of one or two axes.
 
     Examples:
         >>> network = kp.KineticIsing.random(20, 2.0, n_hidden=5, seed=0)
@@ -79,7 +80,12 @@ def posterior(
     expect(result, Posterior)
     layout = as_trials(result.unseen)
     rows, first = _rows(layout.starts, trial, steps), _rows(layout.starts, trial, None)[0]
-    columns = np.flatnonzero((layout.values[rows] > 0).any(0))
+    columns = positions(
+        "columns",
+        (layout.values[rows] > 0).any(0) if columns is None else columns,
+        layout.values.shape[1],
+        result.names,
+    )
     if not len(columns):
         raise ValueError("Nothing is unseen in these rows, so there is no posterior to plot.")
     panels = {"posterior magnetization": flat_rows(result.magnetization).numpy()[rows]}

@@ -136,8 +136,9 @@ def read_variables(variables: Mapping[str, Any], reading: Reading) -> SpikeTrain
         if role_of(name) in ("time", "unit", "trial")
         or name in (reading.options.get(f"{role}_column") for role in ("time", "unit"))
     }
-    if reading.get("variable") is None and len(vectors) > 1 and len({len(vector) for vector in vectors.values()}) == 1:
-        if any(role_of(name) == "unit" for name in vectors) or reading.options.get("unit_column"):
-            return read_table(table_of_frame(pd.DataFrame(vectors), reading), reading)
+    paired = len(vectors) > 1 and len({len(vector) for vector in vectors.values()}) == 1
+    has_units = any(role_of(name) == "unit" for name in vectors) or reading.options.get("unit_column")
+    if reading.get("variable") is None and paired and has_units:
+        return read_table(table_of_frame(pd.DataFrame(vectors), reading), reading)
     name = choose_variable(variables, reading)
     return read_array(variables[name], name, reading)

@@ -21,11 +21,28 @@ _FILLERS = {
 }
 _ROLE_OF_WORD = {
     **dict.fromkeys(
-        ["time", "times", "t", "timestamp", "timestamps", "date", "datetime", "spiketime", "spiketimes", "zeit", "temps", "tiempo"], "time"
+        [
+            "time",
+            "times",
+            "t",
+            "timestamp",
+            "timestamps",
+            "date",
+            "datetime",
+            "spiketime",
+            "spiketimes",
+            "zeit",
+            "temps",
+            "tiempo",
+        ],
+        "time",
     ),
     **dict.fromkeys(["step", "steps", "bin", "frame", "row"], "step"),
     **dict.fromkeys(["trial", "trials", "repeat", "repetition", "sweep", "epoch"], "trial"),
-    **dict.fromkeys(["unit", "units", "neuron", "neurons", "cell", "cells", "cluster", "clusters", "sender", "senders", "gid"], "unit"),
+    **dict.fromkeys(
+        ["unit", "units", "neuron", "neurons", "cell", "cells", "cluster", "clusters", "sender", "senders", "gid"],
+        "unit",
+    ),
     **dict.fromkeys(["channel", "electrode"], "channel"),
 }
 

@@ -1,0 +1,6 @@
+"""`python -m kinising_ppl` is the `kinising` command."""
+
+from kinising_ppl.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""The `kinising` command. Each subcommand imports the library only when it runs, so that `--help` answers at once."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from kinising_ppl import __version__
+from kinising_ppl.cli import data, ensembles, fitting
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    ensembles.compare,
+    ensembles.theory,
+    data.simulate,
+    data.infer,
+    ensembles.paper,
+    ensembles.sweep,
+    data.inspect,
+    fitting.fit,
+):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Kinetic Ising models with hidden spins. Start with: kinising compare"""
+
+
+def _show_warning(message: Any, *_where: Any, **_more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input prints one message and exits with 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="kinising")
+        except ValueError as error:
+            from kinising_ppl.cli.output import in_flags
+
+            print(f"Error: {in_flags(str(error))}", file=sys.stderr)
+            sys.exit(2)

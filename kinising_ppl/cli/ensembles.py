@@ -1,0 +1,196 @@
+"""Commands on the theory and on ensembles of random networks."""
+
+import itertools
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import kinising_ppl as kp
+from kinising_ppl.cli.options import Json, Method, Samples, Seed, Steps, Strength, Symmetry, numbers
+from kinising_ppl.cli.output import check_target, show, write
+
+_TABLES = (".csv", ".nc")
+TableFile = Annotated[Path | None, Option(help="For the result: .csv or .nc.")]
+
+
+def compare(
+    n_observed: Annotated[int, Option(help="Seen spins.")] = 32,
+    n_hidden: Annotated[int, Option(help="Hidden spins.")] = 8,
+    coupling_strength: Strength = 1.0,
+    symmetry: Symmetry = 0.0,
+    n_steps: Steps = 20,
+    n_samples: Samples = 2500,
+    method: Method = "auto",
+    t: Annotated[int | None, Option("--t", help="The row to compare; mid-time by default.")] = None,
+    out: Annotated[Path, Option(help="For the figure (.png, .pdf, .svg), the table (.csv) or all (.nc).")] = Path(
+        "comparison.png"
+    ),
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Infer hidden spins in random networks, and test the result against the replica theory."""
+    check_target(out, (".png", ".pdf", ".svg", *_TABLES))
+    from matplotlib.figure import Figure
+
+    from kinising_ppl.io.figures import save_figure
+    from kinising_ppl.replica.theory import check_row
+
+    t = t if t is None or n_steps < 0 else check_row(t, n_steps)
+    study = kp.simulate_ensemble(
+        n_observed,
+        n_hidden,
+        coupling_strength,
+        n_steps,
+        n_samples,
+        symmetry=symmetry,
+        method=method,
+        seed=seed,
+        progress=True,
+    )
+    comparison = kp.compare(study, t)
+    if out.suffix.lower() in _TABLES:
+        write(comparison, out)
+    else:
+        figure = Figure(figsize=(12, 3.6), layout="constrained")
+        kp.plot.comparison(comparison, ax=figure.subplots(1, 3))
+        save_figure(figure, out)
+    setting = (
+        f"{n_samples:,} networks of {n_observed} seen and {n_hidden} hidden spins, k = {coupling_strength:g}, "
+        f"on row {comparison.t} of {n_steps}. Intervals are {100 * (1 - comparison.level):g}%."
+    )
+    facts = {
+        "verdict": comparison.verdict,
+        "explanation": comparison.explanation,
+        "method": study.method,
+        "seed": study.seed,
+        "wrote": out,
+    }
+    show(as_json, facts, comparison.summary().rename_axis("quantity"), [setting])
+
+
+def theory(
+    observed_fraction: Annotated[str, Option(help="lambda; several may be separated by commas.")] = "0.4",
+    coupling_strength: Annotated[str, Option(help="k; several may be separated by commas.")] = "1",
+    n_steps: Annotated[int | None, Option(help="T, for a solution on each row. By default the stationary one.")] = None,
+    branch: Annotated[str, Option(help="bayes, uninformed or informed.")] = "bayes",
+    out: TableFile = None,
+    as_json: Json = False,
+) -> None:
+    """Solve the replica equations."""
+    check_target(out, _TABLES)
+    points = list(
+        itertools.product(
+            numbers("--observed-fraction", observed_fraction), numbers("--coupling-strength", coupling_strength)
+        )
+    )
+    fractions, strengths = zip(*points, strict=True)
+    result = kp.replica.solve(fractions, strengths, n_steps, branch=branch)
+    write(result, out)
+    table = (
+        result.to_xarray().to_dataframe().reset_index().drop(columns=["batch_0", "free_energy_gap"], errors="ignore")
+    )
+    show(as_json, {"branch": result.branch, "converged": result.converged, "wrote": out}, table)
+
+
+def paper(
+    out: Annotated[Path, Option(help="The folder for the figures and their numbers.")] = Path("paper"),
+    quick: Annotated[bool, Option("--quick", help="Use a fiftieth of the samples.")] = False,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Reproduce the paper's figures and claims, and draw the phase diagram."""
+    check_target(out, None)
+    from kinising_ppl.core.seeds import resolve_seed
+    from kinising_ppl.ensembles.experiments import Budget
+    from kinising_ppl.io.figures import write_paper
+
+    budget = Budget(resolve_seed(seed), quick, progress=True)
+    paths = write_paper(out, budget)
+    show(as_json, {"seed": budget.seed, "folder": out, "wrote": [path.name for path in paths]})
+
+
+def _one_thread() -> None:
+    import torch
+
+    torch.set_num_threads(1)
+
+
+@contextmanager
+def _executor(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    from kinising_ppl.core.checks import optional_module, whole_number
+
+    if workers is not None and scheduler is not None:
+        raise ValueError("Give --workers for local processes or --scheduler for a Dask cluster, not both.")
+    if scheduler is not None:
+        try:
+            client = optional_module("distributed", "cluster").Client(scheduler, timeout=10, set_as_default=False)
+        except OSError as error:
+            raise ValueError(
+                f"No Dask scheduler answers at {scheduler}. Check the address, and that it runs."
+            ) from error
+        with client:
+            yield client.get_executor(pure=False)
+    elif workers is not None:
+        with ProcessPoolExecutor(whole_number("--workers", workers, 1), get_context("spawn"), _one_thread) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def sweep(
+    n_observed: Annotated[str, Option(help="Seen spins. Each of these five takes a list, such as 8,16,32.")] = "32",
+    n_hidden: Annotated[str, Option(help="Hidden spins.")] = "8",
+    coupling_strength: Annotated[str, Option(help="k.")] = "1",
+    symmetry: Annotated[str, Option(help="The correlation of J_ij and J_ji.")] = "0",
+    n_steps: Annotated[str, Option(help="T.")] = "20",
+    n_samples: Samples = 2500,
+    method: Method = "auto",
+    chunk_size: Annotated[int, Option(help="Networks in one job.")] = 500,
+    workers: Annotated[int | None, Option(help="Local processes.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    store: Annotated[Path | None, Option(help="A folder for finished chunks; the same command then resumes.")] = None,
+    out: TableFile = None,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Run a grid of ensembles beside the theory."""
+    check_target(out, _TABLES)
+    given = {
+        "n_observed": n_observed,
+        "n_hidden": n_hidden,
+        "coupling_strength": coupling_strength,
+        "symmetry": symmetry,
+        "n_steps": n_steps,
+    }
+    lists = {
+        name: numbers(f"--{name.replace('_', '-')}", text, int if name.startswith("n_") else float)
+        for name, text in given.items()
+    }
+    grid = {name: values for name, values in lists.items() if len(values) > 1} or {
+        "coupling_strength": lists["coupling_strength"]
+    }
+    fixed: dict[str, Any] = {name: values[0] for name, values in lists.items() if name not in grid}
+    with _executor(workers, scheduler) as executor:
+        result = kp.sweep(
+            grid,
+            n_samples=n_samples,
+            method=method,
+            executor=executor,
+            store=store,
+            chunk_size=chunk_size,
+            seed=seed,
+            progress=True,
+            **fixed,
+        )
+    write(result, out)
+    table = result.to_dataframe()
+    shown = ["overlap", "overlap_mcse", "overlap_theory", "error_counted", "error_counted_mcse", "error_theory"]
+    notes = [] if table.covered.all() else ["The theory does not cover the points whose symmetry is not 0."]
+    show(as_json, {"seed": result.attrs["seed"], "wrote": out}, table if as_json else table[shown], notes)

@@ -1,0 +1,70 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+Seed = Annotated[int | None, Option(help="Fresh by default; the one used is printed.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Method = Annotated[str, Option(help="auto, exact, enum, cavity or gibbs.")]
+Steps = Annotated[int, Option(help="Transitions, T.")]
+Samples = Annotated[int, Option(help="Random networks.")]
+Strength = Annotated[float, Option(help="k: the couplings have variance k^2 / N.")]
+Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
+DataFile = Annotated[
+    Path, Argument(metavar="FILE", help="A table, .npy, .npz, .mat, .nwb or .nc file, or a Kilosort folder.")
+]
+
+_READER_FLAGS: dict[str, tuple[Any, str]] = {
+    "bin_width": (float, "In seconds. Spike times need it."),
+    "trials": (str, "An NWB interval table, or a file with a start and a stop in seconds on each row."),
+    "inputs": (Path, "A file of numbers with one row for each bin."),
+    "variable": (str, "The array of an .npz or .mat file, or the sheet of a workbook."),
+    "axes": (str, "The order of a binned array's axes, such as trial,unit,time."),
+    "time_unit": (str, "s, ms, us, ns, min or h."),
+    "sample_rate": (float, "In Hz, if times count samples."),
+    "labels": (str, "The Kilosort or Phy labels to keep, such as good,mua. By default all but noise."),
+    "layout": (str, "spins or spikes: whether a row is a bin or a spike."),
+    "time_column": (str, "Its name or position from 0, or none."),
+    "unit_column": (str, "Its name or position from 0."),
+    "trial_column": (str, "Its name or position from 0, or none."),
+    "header": (bool, "Whether a first row of numbers is a header."),
+    "decimal": (str, "The decimal mark."),
+    "empty_rows": (str, "gap or skip, for rows of empty cells."),
+    "encoding": (str, "Of a text file that is neither UTF-8 nor UTF-16."),
+    "units": (str, "The units to keep: names, or positions such as 0:40, separated by commas."),
+}
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of `read_recording`, which it receives as one dict in its parameter `reader`."""
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        reader = {name: arguments.pop(name) for name in _READER_FLAGS}
+        command(**arguments, reader=reader)
+
+    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reader"]
+    added = [
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, Option(help=text)]
+        )
+        for name, (kind, text) in _READER_FLAGS.items()
+    ]
+    with_flags.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    return with_flags
+
+
+def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
+    """A comma-separated list."""
+    try:
+        return [kind(word) for word in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"{flag} takes {'whole ' * (kind is int)}numbers separated by commas, but got {text!r}."
+        ) from None

@@ -1,0 +1,46 @@
+"""The files that commands read."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import kinising_ppl as kp
+
+
+def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
+    """The recording that the reader's flags describe."""
+    from kinising_ppl.io.reading import read_numbers
+
+    options = {name: False if name.endswith("_column") and value == "none" else value for name, value in reader.items()}
+    units = options.pop("units")
+    if options["trials"] is not None and Path(options["trials"]).is_file():
+        options["trials"] = read_numbers(options["trials"])[0]
+    recording = kp.read_recording(path, **options)
+    if units is None:
+        return recording
+    chosen: list[Any] = []
+    for word in units.split(","):
+        if span := re.fullmatch(r"(\d*):(\d*)", word):
+            chosen += range(recording.n_units)[int(span[1] or 0) : int(span[2] or recording.n_units)]
+        else:
+            chosen.append(int(word) if word.isdigit() and recording.names is None else word)
+    return recording.select(units=chosen)
+
+
+def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
+    """A saved network or fit, or a square table or array of couplings."""
+    from kinising_ppl.io.reading import read_numbers
+
+    if path.suffix.lower() == ".nc":
+        stored = kp.load(path)
+        network = getattr(stored, "network", stored)
+        if not isinstance(network, kp.KineticIsing):
+            raise ValueError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
+    else:
+        couplings, names = read_numbers(path)
+        network = kp.KineticIsing(couplings, names=names)
+    if network.batch_shape:
+        raise ValueError(f"{path} holds a batch of networks, {network.batch_shape}. The command takes one.")
+    return network if n_hidden is None else network.replace(n_hidden=n_hidden)

@@ -1,0 +1,129 @@
+"""Plots of a fitted network."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from kinising_ppl.diagnostics.plot.style import (
+    COLOURS,
+    curve,
+    expect,
+    finish,
+    name_ticks,
+    one_axes,
+    points,
+    several_axes,
+)
+from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
+from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.selection import CrossValidation
+from kinising_ppl.models.network import KineticIsing
+
+_MOST_BARS = 300
+
+
+def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
+    """The coupling matrix, darker where more negative, up to `limit` each way. Dashes set the hidden spins apart.
+
+    Examples:
+        >>> kp.plot.couplings(kp.KineticIsing.random(10, n_hidden=2, seed=0)).get_xlabel()
+        'from spin'
+    """
+    expect(result, Fit, KineticIsing)
+    network = result.network if isinstance(result, Fit) else result
+    if network.batch_shape:
+        raise ValueError(f"This plot takes one network, but got a batch {network.batch_shape}.")
+    ax, matrix = one_axes(ax, (5.4, 4.4)), network.couplings.detach().numpy()
+    limit = limit or float(np.quantile(np.abs(matrix), 0.998, method="higher")) or 1.0
+    # Lightness rises steadily through this map, so the sign survives in grey.
+    shades = LinearSegmentedColormap.from_list("signed", ["#08103f", "#2b56a8", "#a8a8a8", "#ffc53d", "#ffffd9"])
+    image = ax.imshow(matrix, cmap=shades, vmin=-limit, vmax=limit, interpolation="none")
+    ax.figure.colorbar(
+        image, ax=ax, label="coupling", shrink=0.8, extend="both" if np.abs(matrix).max() > limit else "neither"
+    )
+    if 0 < network.n_hidden < network.n_spins:
+        for line in (ax.axhline, ax.axvline):
+            line(network.n_observed - 0.5, color="black", linestyle="--", linewidth=1)
+    name_ticks(ax.xaxis, network.names, rotation=90)
+    name_ticks(ax.yaxis, network.names)
+    return finish(ax, "from spin", "onto spin")
+
+
+def history(result: Fit, *, ax: Axes | None = None) -> Axes:
+    """The objective over the iterations of a fit.
+
+    Examples:
+        >>> ax = kp.plot.history(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)))
+    """
+    expect(result, Fit)
+    ax = one_axes(ax)
+    ax.plot(
+        np.arange(1, len(result.history) + 1),
+        result.history.numpy(),
+        color="black",
+        marker="." if len(result.history) < 40 else None,
+    )
+    return finish(ax, "iteration", result.objective.replace(" of the", "\nof the") + " (nats)", whole_x=True)
+
+
+def scores(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The table of `score_baselines`, with bars of two standard errors.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
+        >>> ax = kp.plot.scores(kp.score_baselines(kp.fit(spins[:100]), spins[100:]))
+    """
+    expect(table, pd.DataFrame)
+    ax, rows = one_axes(ax, (7, 2.6)), np.arange(len(table))
+    ax.errorbar(table.score, rows, xerr=2 * table.standard_error, fmt="o", color="black", markersize=5)
+    ax.set_yticks(rows, table.index)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.grid(axis="y", color="0.9")
+    return finish(ax, "held-out log likelihood for each step", "model")
+
+
+def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Each candidate's held-out score less the best one's, with bars of two paired standard errors.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
+        >>> ax = kp.plot.cross_validation(kp.cross_validate(spins, [0, 1], seed=0))
+    """
+    expect(result, CrossValidation)
+    ax, table = one_axes(ax), result.summary()
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    by_penalty = table.groupby(["couplings", "self_couplings", "biases", "input_weights", "kind"])
+    for series, (_, rows) in enumerate(by_penalty):
+        label = f"penalty {rows.couplings.iloc[0]:g}" if by_penalty.ngroups > 1 else None
+        points(ax, rows.n_hidden + 0.06 * series, -rows.shortfall, rows.standard_error, label, series)
+    ax.axvline(result.n_hidden, color="black", linestyle=":", linewidth=1, label="chosen")
+    return finish(ax, "hidden spins", "held-out score less the best (nats a step)", whole_x=True)
+
+
+def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> Any:
+    """Simulated against real rates and correlations, on three axes. Bars, where few enough, span the replicates.
+
+    Examples:
+        >>> network = kp.KineticIsing.random(4, seed=0)
+        >>> axes = kp.plot.predictive(kp.predictive_check(network, network.simulate(100, seed=0), seed=0))
+    """
+    expect(result, PredictiveCheck)
+    axes = several_axes(ax, 1, 3, (11, 3.6))
+    for axis, (name, title) in zip(axes, STATISTICS.items(), strict=True):
+        observed, simulated = result.observed[name].numpy(), result.simulated[name].numpy()
+        few = len(observed) <= _MOST_BARS
+        if few:
+            axis.vlines(observed, simulated.min(0), simulated.max(0), color="0.7", linewidth=1)
+        axis.plot(
+            observed, simulated.mean(0), "o", color=COLOURS[0], markersize=3.5 if few else 1.5, rasterized=not few
+        )
+        if len(observed):
+            span = [observed.min(), observed.max()]
+            curve(axis, span, span, "equal", 1)
+        axis.locator_params(nbins=5)
+        finish(axis, "real", "simulated").set_title(title, fontsize="medium")
+    return axes

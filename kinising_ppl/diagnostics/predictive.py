@@ -1,0 +1,139 @@
+"""Data simulated from a model, beside the real data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from kinising_ppl.core.checks import one_of, require_memory, whole_number
+from kinising_ppl.core.results import Result
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.trials import Trials, as_trials
+from kinising_ppl.learning.bayes.groups import networks_of, trials_of
+from kinising_ppl.learning.result import Fit
+from kinising_ppl.models.dynamics import replicate
+from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.problem import bind
+
+STATISTICS = {
+    "rate": "share of active bins",
+    "equal_time": "equal-time correlation",
+    "delayed": "correlation at a delay of one step",
+}
+_ROWS_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveCheck(Result):
+    """The outcome of `predictive_check`.
+
+    Attributes:
+        observed: for each statistic, its values in the data. `rate` has one for each seen unit; `equal_time` one for
+            each pair i < j; `delayed` one for each (i at t + 1, j at t), row by row.
+        simulated: the same with a first axis of replicates.
+        seed: the one used.
+
+    Examples:
+        >>> network = kp.KineticIsing.random(4, seed=0)
+        >>> kp.predictive_check(network, network.simulate(100, seed=0), seed=0).simulated["equal_time"].shape
+        torch.Size([39, 6])
+    """
+
+    observed: dict[str, torch.Tensor]
+    simulated: dict[str, torch.Tensor]
+    seed: int
+
+    _axes: ClassVar = {"observed": ("statistic",), "simulated": ("simulated_statistic",)}
+
+    def summary(self) -> pd.DataFrame:
+        """For each statistic, the `share_inside` the range of the replicates, and the `share_expected` of a right model.
+
+        `rms_gap` is the distance of the data from the replicates' mean, and `rms_spread` that of one replicate.
+        """
+        rows = {}
+        for name, observed in self.observed.items():
+            if len(observed):
+                simulated = self.simulated[name]
+                inside = (simulated.amin(0) <= observed) & (observed <= simulated.amax(0))
+                gap, spread = (observed - simulated.mean(0)).square().mean().sqrt(), simulated.var(0).mean().sqrt()
+                rows[name] = [inside.double().mean().item(), 1 - 2 / (len(simulated) + 1), gap.item(), spread.item()]
+        return pd.DataFrame.from_dict(
+            rows, orient="index", columns=["share_inside", "share_expected", "rms_gap", "rms_spread"]
+        )
+
+
+def _statistics(values: np.ndarray, has_next: np.ndarray) -> dict[str, np.ndarray]:
+    """Each mean is over the entries, or pairs of entries, that were seen. A constant unit has correlations of 0."""
+    n, complete = values.shape[1], values.all()
+    mean = values.sum(0) / np.count_nonzero(values, axis=0)
+    scale = np.divide(1, np.sqrt(1 - mean**2), out=np.zeros(n), where=np.abs(mean) < 1)
+    sums = np.zeros((2, 2, n, n))
+    for first in range(0, len(values), _ROWS_AT_ONCE):
+        rows = values[first : first + _ROWS_AT_ONCE + 1]
+        seen, steps = (rows != 0).astype(np.float32), np.flatnonzero(has_next[first : first + _ROWS_AT_ONCE])
+        for kind, part in enumerate(
+            [seen * ((rows - mean) * scale).astype(np.float32), seen[:, :1] if complete else seen]
+        ):
+            sums[kind, 0] += part[:_ROWS_AT_ONCE].T @ part[:_ROWS_AT_ONCE]
+            sums[kind, 1] += part[steps + 1].T @ part[steps]
+    equal_time, delayed = sums[0] / np.maximum(sums[1], 1)
+    return {"rate": (1 + mean) / 2, "equal_time": equal_time[np.triu_indices(n, 1)], "delayed": delayed.ravel()}
+
+
+def _networks_and_data(model: Any, data: Any, inputs: Any, n: int, group: str) -> tuple[Iterable[KineticIsing], Trials]:
+    if isinstance(model, Fit):
+        return [model.network] * n, bind(
+            model.network, model.as_seen(model.data if data is None else data, inputs)
+        ).trials
+    if isinstance(model, KineticIsing):
+        if data is None or model.batch_shape:
+            raise ValueError("To check a network, pass a single one, and the data as the second argument.")
+        return [model] * n, bind(model, as_trials(data, inputs)).trials
+    if data is not None:
+        raise ValueError("Draws are checked against the data that they hold, so leave the data out.")
+    return networks_of(model, n, group), trials_of(model)
+
+
+def predictive_check(
+    model: Any,
+    data: Any = None,
+    *,
+    inputs: Any = None,
+    n_replicates: int = 39,
+    group: str = "posterior",
+    seed: int | None = None,
+) -> PredictiveCheck:
+    """Rates, equal-time and delayed correlations of the seen spins, in the data and in simulations of the model.
+
+    Each replicate has the data's lengths, first rows, inputs and gaps, and costs N^2 operations a row.
+
+    Args:
+        model: a fit, a network, or the result of `sample_couplings`, which gives each replicate a network of its own.
+        data: needed for a network; a fit's is its training data by default.
+        inputs: those of `data`.
+        n_replicates: with 39, the data of a right model falls inside their range 95% of the time.
+        group: for draws, `"posterior"` or `"prior"`.
+        seed: fresh by default.
+
+    Examples:
+        >>> spins = kp.KineticIsing.random(4, seed=0).simulate(300, seed=0)
+        >>> list(kp.predictive_check(kp.fit(spins), seed=0).summary().index)
+        ['rate', 'equal_time', 'delayed']
+    """
+    n, group, seed = (
+        whole_number("n_replicates", n_replicates, 2),
+        one_of("group", group, ("posterior", "prior")),
+        resolve_seed(seed),
+    )
+    networks, trials = _networks_and_data(model, data, inputs, n, group)
+    seen, generator = np.flatnonzero(trials.values.any(0)), stream(seed, "predictive check")
+    require_memory(
+        24.0 * n * len(seen) ** 2 + 14.0 * trials.values.size, "The predictive check", "Use fewer replicates or units."
+    )
+    observed = _statistics(trials.values[:, seen], trials.has_next)
+    replicates = [_statistics(replicate(network, trials, generator)[:, seen], trials.has_next) for network in networks]
+    simulated = {name: torch.from_numpy(np.stack([each[name] for each in replicates])) for name in observed}
+    return PredictiveCheck({name: torch.from_numpy(value) for name, value in observed.items()}, simulated, seed)

@@ -1,0 +1,138 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import io
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from kinising_ppl import __version__
+from kinising_ppl.core.files import PathLike, atomic
+from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.predictive import predictive_check
+from kinising_ppl.io.figures import any_script
+from kinising_ppl.io.inspection import inspect_recording
+from kinising_ppl.learning.planning import plan_experiment
+from kinising_ppl.learning.result import Fit, check_fit
+
+_ROWS_SHOWN = 500
+_SIMULATED_ENTRIES = 2e8
+
+
+def _embedded(figure: Figure) -> str:
+    """SVG with text as text, so that the browser's fonts draw names in any script. In an image it can run nothing."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}), any_script():
+        figure.savefig(buffer, format="svg", dpi=150)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _activity(result: Fit) -> Figure:
+    n_hidden, n_units, steps = len(result.hidden), result.data.n_units, slice(_ROWS_SHOWN)
+    heights = [min(6.0, 1.2 + 0.11 * n_units), min(4.0, 0.5 + 0.2 * n_hidden)][: 1 + bool(n_hidden)]
+    figure = _figure(10, sum(heights) + 0.6)
+    axes = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    plot.raster(result.data, steps=steps, ax=axes[0])
+    if n_hidden:
+        plot.posterior(result.posterior, steps=steps, columns=result.hidden, ax=axes[1:])
+        axes[1].images[0].set_extent((*axes[0].get_xlim(), *axes[1].get_ylim()))
+        axes[1].set(xlim=axes[0].get_xlim(), xlabel=axes[0].get_xlabel())
+    return figure
+
+
+def _verdict(scores: pd.DataFrame, unit: str) -> str:
+    rival = scores.drop("fit").gain.idxmin()
+    gain, error = scores.loc[rival, ["gain", "gain_error"]]
+    if gain == 0:
+        return "The fit has no hidden spin, and no other baseline does better."
+    relation = "beats" if gain > 2 * error else "is worse than" if gain < -2 * error else "cannot be told apart from"
+    text = f"The fit {relation} the best baseline ({rival}): its gain is {gain:+.4f} ± {error:.4f} {unit} a step."
+    stimulus = gain <= 2 * error and "time-dependent" in rival
+    return (
+        text
+        + bool(stimulus)
+        * " Its couplings and hidden spins may only stand in for the stimulus: add time-dependent inputs."
+    )
+
+
+def _cells(table: pd.DataFrame) -> dict[str, Any]:
+    rows = [[f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row] for row in table.itertuples()]
+    return {"header": [str(name or "").replace("_", " ") for name in (table.index.name, *table.columns)], "rows": rows}
+
+
+def write_report(
+    result: Fit,
+    path: PathLike,
+    *,
+    scores: pd.DataFrame | None = None,
+    unit: str = "nats",
+    title: str = "Kinetic Ising fit",
+    tables: dict[str, pd.DataFrame] | None = None,
+    remarks: tuple[str, ...] = (),
+) -> None:
+    """Write the couplings, the hidden spins, convergence, scores and predictive checks as one HTML file.
+
+    It costs up to 39 simulations of the training data.
+
+    Args:
+        result: the fit.
+        path: the file to write.
+        scores: from `score_baselines`.
+        unit: that of the scores.
+        title: the heading.
+        tables: further tables, by their headings.
+        remarks: further warnings to show.
+
+    Examples:
+        >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
+    """
+    data, network = check_fit(result).data, result.network
+    check = predictive_check(
+        result, n_replicates=int(np.clip(_SIMULATED_ENTRIES / data.values.size, 4, 39)), seed=result.seed
+    )
+    side = min(9.0, 4.5 + 0.08 * network.n_spins)
+    figures = {
+        "couplings": _figure(side + 1, side),
+        "history": _figure(6, 3),
+        "predictive": _figure(10, 3.3),
+        "activity": _activity(result),
+    }
+    plot.couplings(result, ax=figures["couplings"].subplots())
+    plot.history(result, ax=figures["history"].subplots())
+    plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
+    if scores is not None:
+        figures["scores"] = _figure(8, 2.4)
+        plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a step)")
+    plan, units = plan_experiment(result) if result.hidden else None, inspect_recording(data)
+    problems = [*result.notes, *remarks, *([] if result.converged else ["The fit did not converge."])]
+    problems += [] if result.posterior.converged else ["Some entries of the hidden spins' posterior did not converge."]
+    template = jinja2.Environment(autoescape=True).from_string(
+        files("kinising_ppl.io").joinpath("report.html").read_text("utf-8")
+    )
+    page = template.render(
+        title=title,
+        fit=result,
+        version=__version__,
+        n_steps=len(data.values) - data.n_trials,
+        problems=list(dict.fromkeys(problems)),
+        figures={name: _embedded(figure) for name, figure in figures.items()},
+        scores=None if scores is None else _cells(scores),
+        verdict=None if scores is None else _verdict(scores, unit),
+        unit=unit,
+        plan=plan,
+        errors=plan and _cells(plan.summary()),
+        check=_cells(check.summary()),
+        units=_cells(units),
+        tables={heading: _cells(table) for heading, table in (tables or {}).items()},
+    )
+    with atomic(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Posteriors over a network, with the hidden spins summed out."""

@@ -1,0 +1,144 @@
+"""Draws of a network as ArviZ's groups, and back."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from kinising_ppl.core.arviz_versions import groups_of
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.trials import Trials, decode, ranges, starts_of
+from kinising_ppl.inference.exact.api import log_evidence
+from kinising_ppl.models.dynamics import replicate
+from kinising_ppl.models.network import KineticIsing
+
+_DIMENSIONS = {
+    "couplings": ("target", "source"),
+    "biases": ("spin",),
+    "input_weights": ("spin", "input"),
+    "coupling_strength": (),
+}
+_PREDICTIVE_ENTRIES = 2.5e7  # 100 MB a group
+
+Draws = dict[str, torch.Tensor]  # each (chain, draw, ...)
+
+
+def _padded(trials: Trials, rows: np.ndarray) -> np.ndarray:
+    """`(row, column)` as `(trial, time, column)`, with NaN after a trial's end."""
+    cube = np.full((trials.n_trials, trials.lengths.max(), rows.shape[1]), np.nan, dtype=rows.dtype)
+    cube[np.arange(cube.shape[1]) < trials.lengths[:, None]] = rows
+    return cube
+
+
+def _labels(trials: Trials) -> list[str]:
+    return list(trials.names or map(str, range(trials.values.shape[1])))
+
+
+def _network(draws: Draws, *index: Any) -> KineticIsing:
+    return KineticIsing(
+        *(draws[name][index] if name in draws else None for name in ("couplings", "biases", "input_weights"))
+    )
+
+
+def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
+    """The posterior or the prior."""
+    dataset = xr.Dataset(
+        {name: (("chain", "draw", *_DIMENSIONS[name]), values.numpy()) for name, values in draws.items()}
+    )
+    names = _labels(trials)
+    return dataset.assign_coords(
+        {
+            axis: names if axis in ("target", "source", "spin") else np.arange(size)
+            for axis, size in dataset.sizes.items()
+        }
+    )
+
+
+def likelihood_group(draws: Draws, trials: Trials) -> xr.Dataset:
+    """Each trial's log evidence under each draw."""
+    n_chains, n_draws = draws["couplings"].shape[:2]
+    values = np.array(
+        [[log_evidence(_network(draws, c, d), trials).numpy().ravel() for d in range(n_draws)] for c in range(n_chains)]
+    )
+    axes = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), "trial": np.arange(trials.n_trials)}
+    return xr.Dataset({"spins": (tuple(axes), values)}, axes)
+
+
+def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, Any]]:
+    seen = np.flatnonzero(trials.values.any(0))
+    return seen, {
+        "trial": np.arange(trials.n_trials),
+        "time": np.arange(trials.lengths.max()),
+        "unit": np.array(_labels(trials))[seen],
+    }
+
+
+def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.Dataset:
+    """Data simulated from each draw, or from evenly spaced ones if all would be large, with the real first rows and gaps."""
+    (seen, axes), (n_chains, n_draws) = _spin_axes(trials), draws["couplings"].shape[:2]
+    size = n_chains * trials.n_trials * trials.lengths.max() * len(seen)
+    kept, generator = np.arange(0, n_draws, int(np.ceil(n_draws * size / _PREDICTIVE_ENTRIES))), stream(seed, salt)
+    spins = np.array(
+        [
+            [
+                _padded(trials, decode(replicate(_network(draws, c, d), trials, generator)[:, seen], np.float32))
+                for d in kept
+            ]
+            for c in range(n_chains)
+        ]
+    )
+    axes = {"chain": np.arange(n_chains), "draw": kept, **axes}
+    return xr.Dataset({"spins": (tuple(axes), spins)}, axes)
+
+
+def data_groups(trials: Trials) -> dict[str, xr.Dataset]:
+    """The seen spins, and what else it takes to rebuild the data."""
+    seen, axes = _spin_axes(trials)
+    constants: dict[str, Any] = {"n_rows": ("trial", trials.lengths), "column": ("unit", seen)}
+    if trials.inputs is not None:
+        inputs = trials.inputs.detach().numpy()
+        constants["inputs"] = (
+            (("time", "input"), inputs)
+            if trials.shares_inputs
+            else (("trial", "time", "input"), _padded(trials, inputs[trials.input_rows()]))
+        )
+    observed = xr.Dataset({"spins": (tuple(axes), _padded(trials, decode(trials.values[:, seen], np.float32)))}, axes)
+    return {"observed_data": observed, "constant_data": xr.Dataset(constants, axes)}
+
+
+def _groups(draws: Any) -> dict[str, xr.Dataset]:
+    groups = groups_of(draws) or {}
+    if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
+        raise ValueError(f"Expected the result of sample_couplings, but got {type(draws).__name__}.")
+    return groups
+
+
+def trials_of(draws: Any) -> Trials:
+    """The data that `sample_couplings` was given, with all N columns."""
+    groups = _groups(draws)
+    constants, names = groups["constant_data"], tuple(map(str, groups["posterior"].target.values))
+    lengths, n_rows = constants.n_rows.values.astype(np.int64), constants.sizes["time"]
+    rows = ranges(n_rows * np.arange(len(lengths)), lengths)
+    values = np.zeros((len(rows), len(names)), dtype=np.int8)
+    values[:, constants.column.values] = np.nan_to_num(
+        groups["observed_data"].spins.values.reshape(-1, constants.sizes["unit"])[rows]
+    )
+    shape = None if np.ptp(lengths) else (len(lengths),) if draws.attrs.get("has_trials", 1) else ()
+    trials = Trials(values, starts_of(lengths), shape, names if draws.attrs.get("has_names") else None)
+    if "inputs" not in constants:
+        return trials
+    inputs = constants.inputs.values
+    return trials.with_inputs(
+        inputs if inputs.ndim == 2 else [part[:length] for part, length in zip(inputs, lengths, strict=True)]
+    )
+
+
+def networks_of(draws: Any, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
+    """Up to `most` evenly spaced draws, from all chains."""
+    tensors = {
+        str(name): torch.tensor(values.values).flatten(0, 1) for name, values in _groups(draws)[group].data_vars.items()
+    }
+    total = len(tensors["couplings"])
+    return (_network(tensors, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int))

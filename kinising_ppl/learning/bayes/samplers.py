@@ -1,0 +1,85 @@
+"""NUTS and SVI on a prior and the exact evidence."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS, Trace_ELBO
+from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
+
+from kinising_ppl.core.running import progress_bar
+from kinising_ppl.core.seeds import torch_stream
+from kinising_ppl.core.trials import Trials
+from kinising_ppl.inference.exact.api import log_evidence
+from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.priors import Prior
+
+Sites = dict[str, torch.Tensor]
+
+_LARGEST_PARAMETER = 1e4
+_MOST_FOR_FULL_RANK = 600
+
+
+@dataclass(frozen=True)
+class Model:
+    """The Pyro program that is sampled."""
+
+    prior: Prior
+    trials: Trials
+
+    def __call__(self) -> None:
+        tensors = self.prior.network_tensors(self.prior())
+        if all(tensor.abs().max() < _LARGEST_PARAMETER for tensor in tensors.values()):
+            pyro.factor("spins", log_evidence(KineticIsing(**tensors), self.trials).sum())  # type: ignore[arg-type]
+        else:  # a diverging trajectory, which NUTS must see as such and not as bad input
+            pyro.factor("spins", torch.tensor(-math.inf, dtype=torch.float64))
+
+
+def nuts_chain(
+    model: Model, start: Sites, n_warmup: int, n_draws: int, seed: int, chain: int, options: dict[str, Any]
+) -> tuple[Sites, dict[str, np.ndarray]]:
+    """One chain's draws and statistics."""
+    records: list[tuple[float, float]] = []
+
+    def record(kernel: Any, _draws: Any, stage: str, _iteration: int) -> None:
+        if stage.startswith("Sample"):
+            records.append((-float(kernel._potential_energy_last), kernel.step_size))
+
+    show = options.pop("progress") and chain == 0
+    with torch_stream(seed, "nuts", chain), pyro.poutine.block(), torch.enable_grad():
+        kernel = NUTS(model, init_strategy=init_to_value(values=start), step_size=0.02, max_plate_nesting=0, **options)
+        sampler = MCMC(kernel, n_draws, n_warmup, hook_fn=record, disable_progbar=not show)
+        sampler.run()
+    diverging = np.isin(np.arange(n_draws), sampler._diagnostics[0]["divergences"])
+    log_density, step_size = np.array(records).T
+    return sampler.get_samples(), {"diverging": diverging, "lp": log_density, "step_size": step_size}
+
+
+def variational_draws(
+    model: Model, start: Sites, n_iterations: int, n_draws: int, seed: int, progress: bool
+) -> tuple[Sites, np.ndarray]:
+    """Draws from a Gaussian fitted by SVI, and the ELBO at each step."""
+    size = model.prior.n_spins * (model.prior.n_spins + 1 + model.prior.n_inputs)
+    family = AutoMultivariateNormal if size <= _MOST_FOR_FULL_RANK else AutoLowRankMultivariateNormal
+    with torch_stream(seed, "svi"), pyro.get_param_store().scope(), pyro.poutine.block(), torch.enable_grad():
+        guide, elbo = (
+            family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03),
+            Trace_ELBO(max_plate_nesting=0),
+        )
+        guide()
+        optimiser = torch.optim.Adam(guide.parameters(), lr=0.02)
+        schedule, history = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.02 ** (1 / n_iterations)), []
+        for _ in progress_bar(range(n_iterations), "SVI", progress):
+            optimiser.zero_grad()
+            loss = elbo.differentiable_loss(model, guide)
+            if loss.isfinite():
+                loss.backward()
+                optimiser.step()
+                schedule.step()
+            history.append(-loss.item())
+        with torch.no_grad():
+            draws = [guide() for _ in range(n_draws)]
+    return {name: torch.stack([draw[name] for draw in draws]) for name in draws[0]}, np.array(history)
