@@ -1,13 +1,15 @@
-"""Slow, plain answers that share no code with the package."""
+"""Slow, plain answers that share no code with the package, and what else the tests have in common."""
 
 import itertools
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import kinising_ppl as kp
+from kinising_ppl.cli.app import main
 
 
 def log_joint(network, paths, inputs=None):
@@ -77,3 +79,10 @@ def small_problems(draw):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
+
+
+def command(arguments):
+    """Run `kinising` in this process, and require success."""
+    with pytest.raises(SystemExit) as end:
+        main(arguments)
+    assert end.value.code == 0

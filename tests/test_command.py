@@ -1,0 +1,110 @@
+import base64
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kinising_ppl as kp
+from kinising_ppl.cli.app import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(line):
+        with pytest.raises(SystemExit) as end:
+            main(line.split())
+        out, error = capsys.readouterr()
+        return (json.loads(out) if "--json" in line else out) if end.value.code == 0 else (end.value.code, error)
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_compare_prints_the_table_and_saves_the_figure(run, tmp_path):
+    found = run("compare --n-samples 50 --seed 1 --json")
+    expected = kp.compare(kp.simulate_ensemble(n_samples=50, seed=1))
+    assert [row["estimate"] for row in found["table"]] == list(expected.summary().estimate)
+    assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert f"verdict      {expected.verdict}" in run("compare --n-samples 50 --seed 1 --out all.nc")
+
+
+def test_theory(run):
+    assert run("theory --json")["table"][0]["bayes_error"] == pytest.approx(0.2320348, abs=1e-6)
+    assert "0.1903" in run("theory --n-steps 20 --coupling-strength 1,2 --out theory.csv")
+    assert len(pd.read_csv("theory.csv")) == 42
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npy", "nc"])
+@pytest.mark.parametrize("trials", ["", "--n-trials 3"])
+def test_simulate_then_infer(run, suffix, trials):
+    run(f"simulate --n-spins 6 --n-hidden 2 {trials} --seed 2 --out a.{suffix} --truth-out all.{suffix}")
+    found = run(f"infer a.{suffix} --network a-network.nc --truth all.{suffix} --out m.npy --json")
+    network = kp.KineticIsing.random(6, n_hidden=2, seed=2)
+    spins = network.simulate(n_trials=3 if trials else None, seed=2)
+    np.testing.assert_array_equal(np.load("m.npy"), kp.infer(network, spins).magnetization)
+    assert found["error_rate"] == kp.error_rate(kp.infer(network, spins), spins)
+
+
+def test_inputs_and_plain_couplings_come_from_files(run):
+    network = kp.KineticIsing.random(3, n_hidden=1, seed=0)
+    inputs, driven = np.linspace(-1, 1, 30)[:, None], network.replace(input_weights=np.ones((3, 1)))
+    kp.save(driven, "driven.nc")
+    np.savetxt("inputs.txt", inputs)
+    np.savetxt("couplings.csv", network.couplings, delimiter=",")
+    run("simulate --network driven.nc --inputs inputs.txt --seed 0")
+    spins = driven.simulate(inputs=inputs, seed=0)
+    found = run("infer spins.csv --network driven.nc --inputs inputs.txt --json")["log_evidence"]
+    assert found == pytest.approx(kp.log_evidence(driven, spins, inputs=inputs))
+    found = run("infer spins.csv --couplings couplings.csv --json")["log_evidence"]
+    assert found == pytest.approx(kp.log_evidence(network, spins))
+
+
+def test_inspect_flags_units(run, tmp_path):
+    (tmp_path / "a.csv").write_text("a,b,c,d\n1,1,0,1\n0,0,0,\n1,1,0,0\n")
+    assert run("inspect a.csv --json")["flagged"] == ["b (duplicate of a)", "c (silent)", "d (has gaps)"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("theory --observed-fraction 2", "between 0 and 1"),
+        ("compare --method best", "one of"),
+        ("compare --n-hidden 40 --method exact", "operations"),
+        ("compare --out table.xyz", "ending in"),
+        ("inspect missing.csv", "no file"),
+        ("inspect square.npy", "Pass --axes,"),
+        ("inspect square.npy --axes time,unit --out square.npy", "also an input"),
+        ("sweep --n-hidden 2,x", "whole numbers"),
+        ("fit square.npy --axes time,unit --posterior best", "one of"),
+    ],
+)
+def test_bad_input_prints_one_line_and_exits_2(run, line, message):
+    np.save("square.npy", np.ones((4, 4)))
+    code, error = run(line)
+    assert code == 2 and message in error and error.count("\n") == 1
+
+
+@pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
+def test_fit_writes_a_self_contained_report_in_which_names_stay_text(run, tmp_path):
+    names = ["<script>alert(1)</script>", "$x_{$", "神経", "=1+1"]
+    spins = kp.KineticIsing.random(5, 2.0, seed=0).simulate(40, n_trials=20, seed=0)[..., :4]
+    kp.export_csv(kp.Recording(spins, names=names), "a.csv")
+    found = run("fit a.csv --n-hidden 0,1 --posterior svi --n-draws 10 --seed 0 --out out --json")
+    assert len(found["table"]) == 5 and kp.load("out/fit.nc").network.names[:4] == tuple(names)
+    assert kp.load("out/draws.nc").posterior["couplings"].shape[:2] == (4, 10)
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    images = [base64.b64decode(source.split(",")[1]).decode() for source in re.findall(r'src="([^"]*)"', page)]
+    assert len(images) == 5 and "&lt;script&gt;" in page and "href" not in page
+    assert all("<script" not in text for text in [page, *images]) and any(">$x_{$<" in image for image in images)
+
+
+@pytest.mark.slow
+def test_the_quick_paper_writes_each_figure_with_its_numbers(run, tmp_path):
+    assert len(run("paper --quick --seed 0 --out paper --json")["wrote"]) == 18
+    table = pd.read_csv(tmp_path / "paper" / "free_energy.csv")
+    assert ((table.free_energy - table.free_energy_theory).abs() < 3 * table.free_energy_mcse + 0.005).all()
+    assert pd.read_csv(tmp_path / "paper" / "figure_1.csv").overlap_theory[10] == pytest.approx(
+        kp.replica.solve(7 / 17, 1.0, 20).overlap[10]
+    )

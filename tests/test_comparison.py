@@ -1,0 +1,97 @@
+import arviz as az
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import kinising_ppl as kp
+
+
+@pytest.fixture(scope="module")
+def main_job():
+    return kp.compare(kp.simulate_ensemble(seed=0))
+
+
+def test_the_main_job_matches_the_theory(main_job):
+    table = main_job.summary().loc[["overlap", "error_counted", "error_expected", "free_energy"]]
+    assert ((table.estimate - table.theory).abs() < 3 * table.mcse + 0.005).all()
+    assert main_job.verdict in ("agrees", "finite size")
+
+
+def test_standard_errors_count_networks(main_job):
+    overlaps = main_job.study.magnetization[:, 10].square().mean(1).numpy()
+    assert main_job.summary().mcse["overlap"] == pytest.approx(stats.sem(overlaps))
+
+
+def test_samples_depend_on_neither_the_method_nor_their_number():
+    few, many = (kp.simulate_ensemble(6, 2, n_samples=n, method=m, seed=3) for n, m in [(3, "cavity"), (9, "exact")])
+    assert torch.equal(few.sample(2)[1], many.sample(2)[1])
+    assert torch.equal(few.sample(2)[0].couplings, many.sample(2)[0].couplings)
+    assert many.log_evidence[2] == pytest.approx(kp.log_evidence(*many.sample(2)), abs=1e-10)
+
+
+FAULTS = {
+    "transposed": lambda network, observed: kp.infer(network.replace(couplings=network.couplings.T), observed),
+    "filtered": lambda network, observed: kp.filter_spins(network, observed),
+    "scaled": lambda network, observed: 0.9 * kp.infer(network, observed).magnetization,
+    "too strong": lambda network, observed: kp.infer(network.replace(couplings=1.2 * network.couplings), observed),
+    "too weak": lambda network, observed: kp.infer(network.replace(couplings=0.8 * network.couplings), observed),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_planted_faults_are_miscalibrated(fault):
+    assert kp.compare(kp.simulate_ensemble(n_samples=300, method=FAULTS[fault], seed=0)).verdict == "miscalibrated"
+
+
+@pytest.mark.slow
+def test_correct_inference_is_seldom_called_miscalibrated():
+    verdicts = [kp.compare(kp.simulate_ensemble(12, 4, 1.0, 10, 100, seed=seed)).verdict for seed in range(200)]
+    assert verdicts.count("miscalibrated") <= 7
+
+
+def test_a_small_system_is_finite_size_for_exact_inference_by_any_name():
+    assert kp.compare(kp.simulate_ensemble(2, 8, 2.0, seed=0)).verdict == "finite size"
+    own = kp.simulate_ensemble(1, 2, 2.0, n_samples=800, method=lambda n, x: kp.infer(n, x), seed=0)
+    assert kp.compare(own).verdict == "finite size"
+
+
+def test_a_calibrated_method_that_knows_too_much_differs():
+    truth = kp.simulate_ensemble(8, 2, n_samples=50, seed=0)
+    answers = iter(truth.sample(i)[1] for i in range(50))
+    found = kp.compare(kp.simulate_ensemble(8, 2, n_samples=50, method=lambda n, x: next(answers), seed=0))
+    assert found.verdict == "differs" and "does not share" in found.explanation
+
+
+def test_two_time_correlations_vanish_unless_couplings_are_symmetric():
+    plain, symmetric = (kp.simulate_ensemble(n_steps=8, n_samples=1000, symmetry=s, seed=0) for s in (0, 1))
+    found, apart = kp.two_time_correlations(plain), np.triu_indices(9, 1)
+    for name in ("observed", "hidden", "overlap"):
+        # At finite N, the self-couplings' echo adds k^2 / N two rows apart.
+        assert (np.abs(found[name].values[apart]) < 4 * found[f"{name}_error"].values[apart] + 1 / 40).all()
+        assert kp.two_time_correlations(symmetric)[name][4, 6] > 0.15
+    np.testing.assert_allclose(found.overlap.values.diagonal(), plain.by_network()["overlap"].mean(0))
+    comparison = kp.compare(symmetric)
+    assert not comparison.covered and "does not cover" in comparison.explanation
+
+
+@pytest.mark.arviz
+def test_arviz_takes_a_comparison(main_job):
+    draws = main_job.to_arviz()
+    table = az.summary(draws, round_to=6)
+    assert float(table.loc["overlap", "mean"]) == pytest.approx(main_job.summary().estimate["overlap"], abs=1e-5)
+    assert az.plot_trace(draws) is not None and az.plot_forest(draws) is not None
+
+
+@pytest.mark.parametrize("name", ["overlap", "error", "error_curve", "density", "ecdf_difference", "calibration"])
+def test_plots_draw_on_the_axes_given(name, main_job):
+    from matplotlib.figure import Figure
+
+    ax = Figure().subplots()
+    assert getattr(kp.plot, name)(main_job, ax=ax) is ax and ax.get_xlabel() and ax.get_ylabel() and ax.lines
+
+
+def test_the_overlap_plot_shows_the_numbers(main_job):
+    theory, simulated = kp.plot.overlap(main_job).lines[:2]
+    np.testing.assert_allclose(theory.get_ydata(), main_job.theory.overlap)
+    assert simulated.get_ydata()[10] == pytest.approx(main_job.summary().estimate["overlap"])
