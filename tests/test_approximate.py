@@ -150,6 +150,8 @@ def test_cavity_reaches_the_bayes_limit(fraction, strength):
 def test_the_hard_phase():
     network = kp.KineticIsing.random(2000, 10.0, n_hidden=1700, seed=0)
     spins, expected = network.simulate(40, seed=0), kp.replica.solve(0.15, 10.0, 40, branch="uninformed").overlap[20]
-    cold, warm = (kp.infer(network, spins, method="cavity", initial=start, max_iterations=200) for start in (None, spins))
+    cold, warm = (
+        kp.infer(network, spins, method="cavity", initial=start, max_iterations=200) for start in (None, spins)
+    )
     assert abs(cold.magnetization[20, 300:].square().mean() - expected) < 0.06
     assert warm.magnetization[20, 300:].square().mean() > 0.98

@@ -72,7 +72,10 @@ def test_arviz_and_the_package_take_the_draws(draws):
     assert draws.prior["couplings"].std() == pytest.approx(1.0, abs=4 / np.sqrt(2 * 3200))
     assert draws.posterior_predictive["spins"].shape == (2, 150, 30, 31, 3)
     truth = kp.align(NETWORK, kp.KineticIsing(couplings.mean(("chain", "draw")).values, n_hidden=1)).network
-    assert np.abs((couplings.mean(("chain", "draw")) - truth.couplings.numpy()) / couplings.std(("chain", "draw"))).max() < 4
+    assert (
+        np.abs((couplings.mean(("chain", "draw")) - truth.couplings.numpy()) / couplings.std(("chain", "draw"))).max()
+        < 4
+    )
     assert kp.predictive_check(draws, seed=0).summary().share_inside.min() > 0.6
     hidden, best = kp.hidden_posterior(draws).magnetization[..., 3], kp.infer(truth, SEEN).magnetization[..., 3]
     assert np.corrcoef(hidden.ravel(), best.ravel())[0, 1] > 0.95

@@ -26,7 +26,9 @@ def test_with_nothing_hidden_it_is_logistic_regression(kind):
     for i in range(10):
         peer = LogisticRegression(tol=1e-10, max_iter=10_000, **options).fit(features, SPINS[:, 1:, i].ravel())
         ours = [*found.network.couplings[i], *(found.network.input_weights[i] if inputs.size else [])]
-        np.testing.assert_allclose([*ours, found.network.biases[i]], [*peer.coef_[0] / 2, peer.intercept_[0] / 2], atol=1e-5)
+        np.testing.assert_allclose(
+            [*ours, found.network.biases[i]], [*peer.coef_[0] / 2, peer.intercept_[0] / 2], atol=1e-5
+        )
     assert found.converged and (found.network.couplings == 0).any() == (kind == "l1")
 
 
@@ -115,7 +117,9 @@ def test_align_undoes_any_order_and_signs():
     moved = moved.replace(biases=network.biases[order] * signs)
     found, spins = kp.align(moved, network), network.simulate(10, seed=0)
     assert found.relative_error == 0 and torch.equal(found.network.biases, network.biases)
-    torch.testing.assert_close(found.apply(kp.infer(moved, spins).magnetization), kp.infer(network, spins).magnetization)
+    torch.testing.assert_close(
+        found.apply(kp.infer(moved, spins).magnetization), kp.infer(network, spins).magnetization
+    )
 
 
 def test_scores_are_the_evidence_given_the_first_row():
@@ -159,7 +163,9 @@ def test_the_plan_predicts_the_error_only_for_the_ensemble():
 
 def test_predictive_checks_pass_the_truth_and_fail_a_wrong_network():
     right = kp.predictive_check(NETWORK, SEEN, seed=0)
-    np.testing.assert_allclose(right.observed["equal_time"], np.corrcoef(SEEN.reshape(-1, 8).T)[np.triu_indices(8, 1)], atol=1e-5)
+    np.testing.assert_allclose(
+        right.observed["equal_time"], np.corrcoef(SEEN.reshape(-1, 8).T)[np.triu_indices(8, 1)], atol=1e-5
+    )
     wrong = kp.predictive_check(NETWORK.replace(couplings=NETWORK.couplings.T), SEEN, seed=0)
     assert right.summary().share_inside["delayed"] > 0.8 > 0.4 > wrong.summary().share_inside["delayed"]
 

@@ -87,7 +87,7 @@ def test_errors_count_unseen_entries_and_ties_go_up():
         (lambda: kp.infer(NETWORK, SPINS, method="exact", damping=0.5), "no option damping"),
         (lambda: kp.infer(NETWORK, SPINS, inputs=np.ones((7, 1))), "weights for 0 inputs"),
         (lambda: kp.infer(NETWORK.replace(input_weights=np.ones((4, 1))), SPINS, inputs=np.ones((6, 1))), "one row"),
-        (lambda: kp.infer(NETWORK.replace(names="a b c".split()), kp.Recording(SPINS, names=list("bacd"))), "order"),
+        (lambda: kp.infer(NETWORK.replace(names=["a", "b", "c"]), kp.Recording(SPINS, names=list("bacd"))), "order"),
         (lambda: kp.infer(NETWORK, SPINS, method=lambda network, observed: np.zeros(3)), "shape"),
         (lambda: kp.infer(NETWORK, SPINS, method=lambda network, observed: observed), "finite"),
         (lambda: kp.infer(kp.KineticIsing.random(50, n_hidden=40), np.ones((21, 10)), method="exact"), r"2\^40.*GB"),

@@ -19,7 +19,7 @@ _generator = np.random.default_rng(0)
 # A clock that starts late, and every third spike exactly on a bin's edge.
 SAMPLES = np.sort(np.append(_generator.integers(0, 120_000, 100), 600 * _generator.integers(0, 200, 50))) + 3_000_000
 UNITS, TIMES = _generator.integers(0, 4, 150), SAMPLES / RATE
-TRAINS = [TIMES[UNITS == unit] for unit in range(4)]
+TRAINS = [TIMES[unit == UNITS] for unit in range(4)]
 BINNED = np.full((np.ptp(SAMPLES // 600) + 1, 4), -1.0)
 BINNED[SAMPLES // 600 - SAMPLES[0] // 600, UNITS] = 1
 FRAME = pd.DataFrame({"unit": UNITS, "time": TIMES})

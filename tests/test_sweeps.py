@@ -14,7 +14,19 @@ import kinising_ppl as kp
 
 GRID = {"coupling_strength": [1.0, 2.0]}
 SETTINGS = {"n_observed": 6, "n_hidden": 3, "n_samples": 120, "seed": 5}
-FLAGS = "sweep --coupling-strength 1,2 --n-observed 6 --n-hidden 3 --n-samples 120 --seed 5".split()
+FLAGS = [
+    "sweep",
+    "--coupling-strength",
+    "1,2",
+    "--n-observed",
+    "6",
+    "--n-hidden",
+    "3",
+    "--n-samples",
+    "120",
+    "--seed",
+    "5",
+]
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +85,9 @@ def test_a_dask_cluster_gives_the_serial_numbers_even_if_it_loses_a_worker(seria
 
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
-        command([*FLAGS, "--scheduler", cluster.scheduler_address, "--chunk-size", "20", "--out", str(tmp_path / "a.nc")])
+        command(
+            [*FLAGS, "--scheduler", cluster.scheduler_address, "--chunk-size", "20", "--out", str(tmp_path / "a.nc")]
+        )
         xr.testing.assert_equal(kp.load(tmp_path / "a.nc"), serial)
         victim, finished = min(client.run(os.getpid).values()), []
 

@@ -16,7 +16,7 @@ def to_arviz(groups: dict[str, xr.Dataset], attributes: dict[str, Any]) -> Any:
     if has_inference_data():
         import arviz
 
-        return arviz.InferenceData(attrs=attributes, **groups)
+        return arviz.InferenceData(attrs=attributes, warn_on_custom_groups=False, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 

@@ -34,6 +34,6 @@ def count_units(trials: Trials) -> UnitCounts:
     for columns in (group for group in alike.values() if len(group) > 1):
         firsts: dict[bytes, int] = {}
         for column in columns:
-            first = firsts.setdefault(hashlib.sha256(values[:, column].tobytes()).digest(), column)
+            first = firsts.setdefault(hashlib.sha256(values[:, column].tobytes()).digest(), int(column))
             copy_of[column] = -1 if first == column else first
     return UnitCounts(trials.names or tuple(map(str, range(n))), up, down, len(values) - up - down, copy_of)

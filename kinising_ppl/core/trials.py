@@ -182,7 +182,7 @@ def as_array(spins: Any) -> np.ndarray:
     if isinstance(spins, torch.Tensor):
         spins = spins.detach().cpu().numpy()
     if isinstance(spins, np.ma.MaskedArray):
-        spins = spins.astype(float).filled(np.nan)
+        spins = np.ma.filled(spins.astype(float), np.nan)
     try:
         array = np.asarray(spins)
         array = array.astype(float) if array.dtype == object else array
@@ -220,7 +220,8 @@ def as_trials(data: Any, inputs: Any = None) -> Trials:
         array = as_array(data)
         if array.ndim < 2 or 0 in array.shape[:-1]:
             raise ValueError(
-                f"Spins must be (time, spin) or (trial, time, spin), with at least one row, but got shape {array.shape}."
+                "Spins must be (time, spin) or (trial, time, spin), with at least one row, "
+                f"but got shape {array.shape}."
             )
         n_rows = math.prod(array.shape[:-1])
         starts = np.arange(0, n_rows + 1, array.shape[-2], dtype=np.int64)

@@ -39,7 +39,7 @@ def exp_in_place(values: np.ndarray) -> None:
         series = 0.0
         for coefficient in _TAYLOR:
             series = series * remainder + coefficient
-        values[index] = series * _power_of_two(np.int32(n))
+        values[index] = series * _power_of_two(np.int32(n))  # type: ignore[call-arg]
 
 
 @compiled(inline=True)

@@ -83,7 +83,7 @@ def calibration(study: Study, level: float) -> Finding:
 
 
 class EcdfDifference(NamedTuple):
-    """The simulated less the theoretical distribution function on `ECDF_GRID`, and how large chance makes its maximum."""
+    """Simulated less theoretical distribution function on `ECDF_GRID`, and how large chance makes its maximum."""
 
     difference: np.ndarray
     error: np.ndarray

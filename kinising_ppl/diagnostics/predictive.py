@@ -49,7 +49,7 @@ class PredictiveCheck(Result):
     _axes: ClassVar = {"observed": ("statistic",), "simulated": ("simulated_statistic",)}
 
     def summary(self) -> pd.DataFrame:
-        """For each statistic, the `share_inside` the range of the replicates, and the `share_expected` of a right model.
+        """For each statistic, the `share_inside` the replicates' range, and the `share_expected` of a right model.
 
         `rms_gap` is the distance of the data from the replicates' mean, and `rms_spread` that of one replicate.
         """

@@ -124,7 +124,8 @@ def sweep(
     """
     if executor is not None and not isinstance(executor, Executor):
         raise ValueError(
-            f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, pass client.get_executor()."
+            f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, "
+            "pass client.get_executor()."
         )
     axes, kept = _axes(grid, settings), None if store is None else Store(store)
     seed = resolve_seed(kept.settings.get("seed") if seed is None and kept and kept.settings else seed)

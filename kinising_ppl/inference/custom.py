@@ -47,7 +47,8 @@ def infer(problem: Problem, function: Callable[..., Any], seed: int, options: di
         offered = {"inputs": own.given_inputs(), "seed": child_seed(seed, "method", index) if index else seed}
         answer = function(network, own.spins(), **{k: v for k, v in offered.items() if k in parameters}, **options)
         if isinstance(answer, Posterior):
-            answer, converged = answer.magnetization, converged and answer.converged
+            converged &= answer.converged
+            answer = answer.magnetization
         magnetization[rows] = bind(network, own).magnetization_rows(f"The result of {name_of(function)}", answer)
     used = seed if "seed" in parameters else None
     return posterior_of(problem, magnetization, name_of(function), approximate=True, converged=converged, seed=used)

@@ -77,7 +77,8 @@ class HiddenKineticIsing(TorchDistribution):
         spins = as_array(value)
         if spins.shape[-2:] != self.event_shape:
             raise ValueError(
-                f"Expected spins of shape (..., {self.event_shape[0]}, {self.event_shape[1]}), that is n_steps + 1 rows "
+                f"Expected spins of shape (..., {self.event_shape[0]}, {self.event_shape[1]}), "
+                "that is n_steps + 1 rows "
                 f"of the seen spins, but got {spins.shape}. Check n_steps and the network's n_hidden."
             )
         return log_evidence(self.network, self._trials(spins, _joint(self.batch_shape, spins.shape[:-2])))[..., 0]
@@ -92,7 +93,10 @@ class HiddenKineticIsing(TorchDistribution):
         )
 
     def __repr__(self) -> str:
-        return f"HiddenKineticIsing({self.network}, batch_shape={tuple(self.batch_shape)}, n_steps={self.event_shape[0] - 1})"
+        return (
+            f"HiddenKineticIsing({self.network}, batch_shape={tuple(self.batch_shape)}, "
+            f"n_steps={self.event_shape[0] - 1})"
+        )
 
 
 def _joint(first: Any, second: Any) -> torch.Size:

@@ -26,7 +26,7 @@ def _with_dims(tensor: torch.Tensor, dims: str) -> Any:
 
 
 def _add(terms: list[Any]) -> Any:
-    """The product of packed factors, in log space. The latest site's axis comes first, so sums run over whole blocks."""
+    """Multiply packed factors in log space. The latest site's axis comes first, so sums run over whole blocks."""
     sizes = {dim: size for term in terms for dim, size in zip(term._pyro_dims, term.shape, strict=True)}
     require_memory(24.0 * math.prod(sizes.values()), "One step of the enumeration", "Enumerate fewer sites at a time.")
     dims, aligned = "".join(sorted(sizes, reverse=True)), []

@@ -115,4 +115,4 @@ def error_rate(posterior: Posterior, spins: Any) -> torch.Tensor:
     if not truth.values[unseen].all():
         raise ValueError("The true spins are NaN where the posterior inferred them. Pass the spins from before hide.")
     n_wrong = np.count_nonzero(truth.values[unseen] != guess.values[unseen])
-    return torch.tensor(n_wrong / max(np.count_nonzero(unseen), 1), dtype=torch.float64)
+    return torch.tensor(n_wrong / max(int(unseen.sum()), 1), dtype=torch.float64)

@@ -87,7 +87,8 @@ def _interpret(source: Any, reading: Reading) -> SpikeTrains | Recording:
     if isinstance(source, np.ndarray | torch.Tensor) or sparse.issparse(source):
         return arrays.read_array(source.detach().numpy() if isinstance(source, torch.Tensor) else source, "", reading)
     raise ValueError(
-        f"Expected a recording: a path, a DataFrame, an array, a dict of spike times or a TsGroup, but got {type(source).__name__}."
+        "Expected a recording: a path, a DataFrame, an array, a dict of spike times or a TsGroup, "
+        f"but got {type(source).__name__}."
     )
 
 
@@ -159,7 +160,7 @@ def _inputs_for(recording: Recording, numbers: torch.Tensor) -> Any:
 
 
 def read_numbers(path: PathLike) -> tuple[torch.Tensor, tuple[str, ...] | None]:
-    """An array of numbers, such as couplings or inputs, and its columns' names. Columns that label rows are left out."""
+    """Numbers, such as couplings or inputs, and their columns' names. Columns that label rows are left out."""
     reading = Reading({})
     found = _contents(Path(path).expanduser(), reading)
     if isinstance(found, dict):

@@ -43,7 +43,7 @@ def _activity(result: Fit) -> Figure:
     axes = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     plot.raster(result.data, steps=steps, ax=axes[0])
     if n_hidden:
-        plot.posterior(result.posterior, steps=steps, columns=result.hidden, ax=axes[1:])
+        plot.posterior(result.posterior, steps=steps, columns=result.hidden, ax=[axes[1]])
         axes[1].images[0].set_extent((*axes[0].get_xlim(), *axes[1].get_ylim()))
         axes[1].set(xlim=axes[0].get_xlim(), xlabel=axes[0].get_xlabel())
     return figure

@@ -118,7 +118,7 @@ def _by_intervals(spikes: SpikeTrains, intervals: np.ndarray, width: float, read
         bins = _bins(spikes.times[order[first:last]], spikes.ticks, origin, width)
         inside = (bins >= 0) & (bins < length)
         values[start + bins[inside], spikes.units[order[first:last][inside]]] = 1
-        n_binned += np.count_nonzero(inside)
+        n_binned += int(inside.sum())
     reading.note(
         "Bins start at each trial's start; a partial last bin and spikes outside the trials are left out.",
         loud=not n_binned,

@@ -49,7 +49,9 @@ def load(path: PathLike) -> Any:
     tree = read_netcdf(path)
     kind, dataset = tree.attrs.get("kind", "Dataset"), tree.to_dataset()
     own = {
-        name: value for name, value in tree.attrs.items() if name not in ("kind", "kinising_format", "kinising_version")
+        str(name): value
+        for name, value in tree.attrs.items()
+        if name not in ("kind", "kinising_format", "kinising_version")
     }
     if kind == "Draws":
         return to_arviz(groups_of(tree) or {}, own)

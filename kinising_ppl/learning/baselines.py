@@ -117,7 +117,8 @@ def shuffle_trials(recording: Any, *, seed: int | None = None) -> Recording:
     trials = data.as_trials()
     if trials.n_trials < 2 or trials.shape is None:
         raise ValueError(
-            f"Shuffling needs several trials of equal length, but got {trials.describe()}. Cut them with select(steps=...)."
+            f"Shuffling needs several trials of equal length, but got {trials.describe()}. "
+            "Cut them with select(steps=...)."
         )
     if not trials.shares_inputs and not (data.inputs == data.inputs[:1]).all():  # type: ignore[index, union-attr]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Approximate E-steps. Each `sweep` passes once over the data, and yields estimates of the objective and its gradient."""
+"""Approximate E-steps. Each `sweep` passes once over the data, and estimates the objective and its gradient."""
 
 from collections.abc import Callable, Iterator
 
@@ -96,12 +96,10 @@ class Sampling:
         edges[1:-1] += generator.integers(-20, 21, n_blocks - 1)
         for pair in generator.permutation(n_blocks).reshape(-1, min(n_blocks, 2)):
             couplings, drive = self.task.split(current())
-            jobs = [(int(edges[i]), int(edges[i + 1]), couplings, drive) for i in pair]
             influence = influence_of(couplings, self.columns)
-            values, gradients = zip(
-                *thread_map(lambda job, table=influence: self._block(*job, table), jobs), strict=True
-            )  # type: ignore[misc]
-            yield sum(job[1] - job[0] for job in jobs) / last, sum(values), sum(gradients)
+            jobs = [(int(edges[i]), int(edges[i + 1]), couplings, drive, influence) for i in pair]
+            values, gradients = zip(*thread_map(lambda job: self._block(*job), jobs), strict=True)
+            yield np.diff(edges)[pair].sum() / last, np.sum(values), np.sum(gradients, axis=0)
 
 
 class MessagePassing:

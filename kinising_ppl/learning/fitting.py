@@ -50,7 +50,8 @@ def _posterior(task: Task, parameters: np.ndarray, e_step: str, last: np.ndarray
             posterior = gibbs.infer(problem, seed=seed, n_chains=2, initial=initial, tolerance=0.05, max_iterations=300)
         if not posterior.converged:
             warn(
-                f"fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat {posterior.r_hat:.2f}). "
+                "fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat "
+                f"{posterior.r_hat:.2f}). "
                 "For a longer run, call fit.infer(fit.data, method='gibbs')."
             )
         return posterior
@@ -141,7 +142,8 @@ def fit(
     if stopped or not best.converged:
         cause = "was stopped" if stopped else "did not converge"
         warn(
-            f"The fit {cause} after {len(runs[-1].history)} iterations, and holds the best network so far. Pass it as initial= to go on."
+            f"The fit {cause} after {len(runs[-1].history)} iterations, and holds the best network so far. "
+            "Pass it as initial= to go on."
         )
     return Fit(
         network=task.network(best.parameters),

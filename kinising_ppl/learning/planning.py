@@ -45,7 +45,10 @@ class Plan(Result):
     def explanation(self) -> str:
         """The replica prediction, or why there is none."""
         if self.replica_error is None:
-            return f"The replica theory does not apply, as the network is unlike the random ensemble: {'; '.join(self.departures)}."
+            return (
+                "The replica theory does not apply, as the network is unlike the random ensemble: "
+                f"{'; '.join(self.departures)}."
+            )
         return (
             f"The network resembles the random ensemble. At lambda = {self.observed_fraction:.2f} and "
             f"k = {self.coupling_strength:.2f} the theory predicts an error of {self.replica_error:.3f}."

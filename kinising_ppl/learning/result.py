@@ -102,7 +102,10 @@ class Fit(Result):
 
     def __repr__(self) -> str:
         last = f", objective={self.history[-1]:.6g}" if len(self.history) else ""
-        return f"Fit({self.network}, e_step={self.e_step!r}, iterations={len(self.history)}{last}, converged={self.converged})"
+        return (
+            f"Fit({self.network}, e_step={self.e_step!r}, iterations={len(self.history)}{last}, "
+            f"converged={self.converged})"
+        )
 
 
 def check_fit(fit: Any) -> Fit:

@@ -121,7 +121,8 @@ def cross_validate(
     folds = index % n_folds if by == "trials" else index * n_folds // len(index)
     numbers = [whole_number("n_hidden", number) for number in _as_list("n_hidden", n_hidden)]
     pairs = list(itertools.product(numbers, map(as_penalty, _as_list("penalty", penalty))))
-    totals, n_unconverged, notes = np.empty((len(pairs), parts.n_trials)), 0, set()
+    totals, n_unconverged = np.empty((len(pairs), parts.n_trials)), 0
+    notes: set[str] = set()
     for fold, candidate in progress_bar(list(itertools.product(range(n_folds), range(len(pairs)))), "Fits", progress):
         with warnings.catch_warnings():  # each is given once, below
             warnings.simplefilter("ignore", ConvergenceWarning)

@@ -28,7 +28,8 @@ def warm_start(task: Task, initial: Any) -> tuple[np.ndarray, np.ndarray]:
     new = np.arange(network.n_spins, n)
     if network.n_spins > n or not np.isin(new, task.hidden).all() or network.n_inputs not in (0, task.inputs.shape[1]):
         raise ValueError(
-            f"initial must have {n} spins, or lack hidden ones only, and {task.inputs.shape[1]} inputs, but is {network}."
+            f"initial must have {n} spins, or lack hidden ones only, and {task.inputs.shape[1]} inputs, "
+            f"but is {network}."
         )
     if network.names and task.trials.names:
         seen = np.setdiff1d(np.arange(n), task.hidden)

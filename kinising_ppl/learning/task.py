@@ -99,7 +99,7 @@ def parameters_of(network: KineticIsing) -> np.ndarray:
 def make_task(data: Recording, n_hidden: int | None, penalty: Penalty, mask: Any = None) -> Task:
     """Check the data, and add columns until `n_hidden` are hidden."""
     trials = data.as_trials()
-    blank = ~trials.values.any(0)
+    blank = np.asarray(~trials.values.any(0))
     n_further = 0 if n_hidden is None else whole_number("n_hidden", n_hidden) - int(blank.sum())
     if n_further < 0:
         raise ValueError(
@@ -119,7 +119,8 @@ def make_task(data: Recording, n_hidden: int | None, penalty: Penalty, mask: Any
         allowed = as_array(mask)
         if allowed.shape not in ((n, n), (len(blank),) * 2) or not np.isin(allowed, (0, 1)).all():
             raise ValueError(
-                f"mask must be ({n}, {n}) and true where a coupling may exist, but got {allowed.dtype} of shape {allowed.shape}."
+                f"mask must be ({n}, {n}) and true where a coupling may exist, "
+                f"but got {allowed.dtype} of shape {allowed.shape}."
             )
         free[: len(allowed), : len(allowed)] = allowed
     weights[int(penalty.kind == "l1"), :, :n] = np.where(
@@ -139,7 +140,8 @@ def warn_of_weak_data(task: Task) -> tuple[str, ...]:
     for side, verb in ((counts.up == 0, "never fire"), (counts.down == 0, "always fire")):
         if (side & counts.constant).any():
             messages.append(
-                f"These units {verb}, so their parameters come from the prior: {listing(names[side & counts.constant])}."
+                f"These units {verb}, so their parameters come from the prior: "
+                f"{listing(names[side & counts.constant])}."
             )
     if pairs := [f"{names[first]} and {names[copy]}" for copy, first in enumerate(counts.copy_of) if first >= 0]:
         messages.append(

@@ -66,7 +66,7 @@ class Prior:
 
     def network_tensors(self, sites: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         """The arguments of `KineticIsing`, from sites that may have batch axes."""
-        tensors = {name: sites[name] for name in ("couplings", "biases", "input_weights") if name in sites}
+        tensors = {name: value for name, value in sites.items() if name in ("couplings", "biases", "input_weights")}
         if self.kind == "horseshoe":
             scales = sites["local_scales"] * sites["coupling_strength"][..., None, None] / math.sqrt(self.n_spins)
             tensors["couplings"] = sites["unit_couplings"] * (scales**-2 + 3.0**-2).rsqrt()

@@ -165,7 +165,7 @@ def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> Any:
 
 
 def phase_diagram(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The Bayes error of `replica.phase_diagram`, with the region of two solutions and the line where the winner changes.
+    """The Bayes error of `replica.phase_diagram`, with the region of two solutions and where the winner changes.
 
     Examples:
         >>> ax = kp.plot.phase_diagram(kp.replica.phase_diagram(np.linspace(0.1, 1, 6), np.linspace(1, 10, 6)))

@@ -81,7 +81,8 @@ def refusal(problem: Problem, n_unseen: np.ndarray | None = None) -> str | None:
     if not too_slow and n_bytes <= memory_limit():
         return None
     return (
-        f"Exact inference with {most} unseen spins in a row has 2^{most} states, and needs {'over' if most > 400 else 'about'} "
+        f"Exact inference with {most} unseen spins in a row has 2^{most} states, "
+        f"and needs {'over' if most > 400 else 'about'} "
         f"{operations(problem):.1e} operations and {n_bytes / 1e9:.3g} GB. Use method='cavity' or method='gibbs', "
         "and estimate_log_evidence for the evidence."
     )

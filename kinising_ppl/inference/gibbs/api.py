@@ -34,7 +34,8 @@ def _chains(problem: Problem, seed: int, n_chains: int, initial: Any) -> Iterato
 
 def _warn_of(worst: Estimate, tolerance: float) -> None:
     warn(
-        f"The Gibbs chains have not mixed: R-hat is {worst.r_hat:.3g} (limit {MOST_R_HAT}) and the typical error of m is "
+        f"The Gibbs chains have not mixed: R-hat is {worst.r_hat:.3g} (limit {MOST_R_HAT}) and the typical "
+        "error of m is "
         f"{worst.typical_error:.2g} (tolerance {tolerance:g}). Raise max_iterations; strong couplings mix slowly."
     )
 

@@ -51,7 +51,7 @@ def _binned(array: np.ndarray, reading: Reading) -> np.ndarray:
         and are_whole(counts := np.nan_to_num(array))
     ):
         reading.note("The array holds counts; a count above zero is +1.", loud=True)
-        note_shared(int(counts.sum()), int(counts.sum()) - np.count_nonzero(counts), reading)
+        note_shared(int(counts.sum()), int(counts.sum() - np.count_nonzero(counts)), reading)
         return np.minimum(array, 1)
     return array
 
@@ -85,7 +85,8 @@ def _lists_spikes(array: np.ndarray, reading: Reading) -> bool:
         return False
     if are_whole(finite.ravel("K")) and finite.max() <= _LARGEST_COUNT:
         raise ValueError(
-            "These small whole numbers may be counts in bins or a list of spikes. Pass layout='spins' or layout='spikes'."
+            "These small whole numbers may be counts in bins or a list of spikes. "
+            "Pass layout='spins' or layout='spikes'."
         )
     return True
 
@@ -120,7 +121,7 @@ def choose_variable(variables: Mapping[str, Any], reading: Reading) -> str:
         if value.dtype.kind not in "US" and (np.prod(value.shape) > 1 or value.dtype == object)
     ]
     name = reading.get("variable") or (arrays[0] if len(arrays) == 1 else None)
-    if name not in variables:
+    if name is None or name not in variables:
         shapes = listing((f"{key!r} {variables[key].shape}" for key in arrays), 20)
         raise ValueError(f"Say which array to read with variable=. The file holds: {shapes or 'no array of numbers'}.")
     reading.note(f"Read the variable {name!r}.")

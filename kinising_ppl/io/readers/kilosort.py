@@ -24,7 +24,8 @@ def _sample_rate(folder: Path, reading: Reading) -> float:
     given = reading.get("sample_rate")
     if given is None and not stated:
         raise ValueError(
-            f"Times count samples, and no params.py in {folder.name} gives the rate as a number. Pass sample_rate= in Hz."
+            f"Times count samples, and no params.py in {folder.name} gives the rate as a number. "
+            "Pass sample_rate= in Hz."
         )
     rate = positive_number("sample_rate", stated[-1] if given is None else given)
     conflict = bool(stated) and float(stated[-1]) != rate

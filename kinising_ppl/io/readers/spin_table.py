@@ -73,7 +73,8 @@ def _count_rows(table: Table, trial: np.ndarray, has_trials: bool, reading: Read
     if choice is None:
         lines = table.columns[0].lines
         raise ValueError(
-            f"The row of empty cells above line {lines[table.empty_rows[0]] if lines is not None else '?'} may be a bin in "
+            f"The row of empty cells above line {lines[table.empty_rows[0]] if lines is not None else '?'} may "
+            "be a bin in "
             "which nothing was seen, or mere spacing. Pass empty_rows='gap' or empty_rows='skip'."
         )
     return bins + (one_of("empty_rows", choice, ("gap", "skip")) == "gap") * np.searchsorted(

@@ -25,7 +25,8 @@ def _pick(columns: list[Column], option: str, roles: tuple[str, ...], reading: R
         found = [c for c in columns if c.name == given] or [c for c in columns if str(c.position) == str(given)]
         if not found:
             raise ValueError(
-                f"{option}={given!r} is no column's name or position. The columns are: {listing(c.name or c.position for c in columns)}."
+                f"{option}={given!r} is no column's name or position. The columns are: "
+                f"{listing(c.name or c.position for c in columns)}."
             )
         return found[0]
     for role in roles:

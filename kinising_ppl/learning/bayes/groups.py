@@ -37,9 +37,8 @@ def _labels(trials: Trials) -> list[str]:
 
 
 def _network(draws: Draws, *index: Any) -> KineticIsing:
-    return KineticIsing(
-        *(draws[name][index] if name in draws else None for name in ("couplings", "biases", "input_weights"))
-    )
+    biases, weights = (draws[name][index] if name in draws else None for name in ("biases", "input_weights"))
+    return KineticIsing(draws["couplings"][index], biases, weights)
 
 
 def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
@@ -76,7 +75,7 @@ def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.Dataset:
-    """Data simulated from each draw, or from evenly spaced ones if all would be large, with the real first rows and gaps."""
+    """Data simulated from each draw, thinned if all would be large, with the real first rows and gaps."""
     (seen, axes), (n_chains, n_draws) = _spin_axes(trials), draws["couplings"].shape[:2]
     size = n_chains * trials.n_trials * trials.lengths.max() * len(seen)
     kept, generator = np.arange(0, n_draws, int(np.ceil(n_draws * size / _PREDICTIVE_ENTRIES))), stream(seed, salt)
