@@ -25,7 +25,9 @@ def model(observed: torch.Tensor) -> None:
     types = log_probability_of_types(couplings)
     pyro.factor("dale", types[:, :-N_HIDDEN].logsumexp(0).sum() + types[1, -N_HIDDEN:].sum())
     with pyro.plate("trials", len(observed)):
-        pyro.sample("spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed)
+        pyro.sample(
+            "spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed
+        )
 
 
 def main(seed: int = 0) -> dict[str, float]:

@@ -24,7 +24,9 @@ def main(seed: int = 0) -> dict[str, float]:
     spins = network.simulate(n_steps=20, n_trials=60, seed=seed)
     readings = spins[..., :4] * torch.where(torch.rand(60, 21, 4) < 0.1, -1, 1)
 
-    results = {noise: kp.enumerate_marginals(model, network, readings, noise) for noise in (0.05, 0.075, 0.1, 0.125, 0.15)}
+    results = {
+        noise: kp.enumerate_marginals(model, network, readings, noise) for noise in (0.05, 0.075, 0.1, 0.125, 0.15)
+    }
     best = max(results, key=lambda noise: results[noise].log_evidence.item())
     means = torch.stack(list(results[best].mean.values()), -1).reshape(spins.shape)
     wrong, naive = means.sign() != spins, kp.infer(network, readings).prediction != spins

@@ -14,7 +14,9 @@ def model(observed: torch.Tensor) -> None:
     strength = pyro.sample("strength", dist.LogNormal(0.0, 1.0))
     couplings = pyro.sample("couplings", dist.Normal(0.0, strength / N**0.5).expand([N, N]).to_event(2))
     with pyro.plate("trials", len(observed)):
-        pyro.sample("spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed)
+        pyro.sample(
+            "spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed
+        )
 
 
 def main(seed: int = 0) -> dict[str, float]:

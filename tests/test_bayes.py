@@ -95,7 +95,7 @@ def test_the_posterior_of_one_coupling_matches_quadrature(method):
 @pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
 @pytest.mark.parametrize("prior", ["hierarchical", "laplace", "horseshoe"])
 def test_each_prior_finds_the_couplings(prior):
-    spins = NETWORK.simulate(1000, seed=0)
+    spins = NETWORK.simulate(2, n_trials=500, seed=0)  # a long trial of this network freezes, and tells nothing
     found = kp.sample_couplings(spins, method="svi", prior=prior, n_iterations=400, n_draws=50, seed=0).posterior
     mean, spread = (getattr(found["couplings"], name)(("chain", "draw")).values for name in ("mean", "std"))
     assert np.abs((mean - NETWORK.couplings.numpy()) / spread).max() < 4 and spread.max() < 0.3

@@ -106,5 +106,5 @@ def test_the_quick_paper_writes_each_figure_with_its_numbers(run, tmp_path):
     table = pd.read_csv(tmp_path / "paper" / "free_energy.csv")
     assert ((table.free_energy - table.free_energy_theory).abs() < 3 * table.free_energy_mcse + 0.005).all()
     assert pd.read_csv(tmp_path / "paper" / "figure_1.csv").overlap_theory[10] == pytest.approx(
-        kp.replica.solve(7 / 17, 1.0, 20).overlap[10]
+        kp.replica.solve(7 / 17, 1.0, 20).overlap[10].item()
     )

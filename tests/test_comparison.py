@@ -27,7 +27,7 @@ def test_samples_depend_on_neither_the_method_nor_their_number():
     few, many = (kp.simulate_ensemble(6, 2, n_samples=n, method=m, seed=3) for n, m in [(3, "cavity"), (9, "exact")])
     assert torch.equal(few.sample(2)[1], many.sample(2)[1])
     assert torch.equal(few.sample(2)[0].couplings, many.sample(2)[0].couplings)
-    assert many.log_evidence[2] == pytest.approx(kp.log_evidence(*many.sample(2)), abs=1e-10)
+    assert many.log_evidence[2] == pytest.approx(kp.log_evidence(*many.sample(2)).item(), abs=1e-10)
 
 
 FAULTS = {

@@ -40,7 +40,7 @@ def test_the_exact_history_is_the_penalised_evidence_and_never_falls():
     np.testing.assert_allclose(found.history, values, atol=0.05 * 2 * 4)  # less the weak prior on hidden biases
 
 
-@pytest.mark.parametrize("e_step", ["exact", "gibbs", "cavity"])
+@pytest.mark.parametrize("e_step", ["exact", "gibbs", pytest.param("cavity", marks=pytest.mark.slow)])
 def test_every_e_step_recovers_the_network(e_step):
     network = kp.KineticIsing.random(30, 1.2, n_hidden=2, seed=1)
     spins = network.simulate(100, n_trials=40, seed=1)
@@ -138,7 +138,7 @@ def test_baselines_and_the_shuffle_tell_a_stimulus_from_couplings():
     assert table.gain["independent units"] > 0 > table.gain["time-dependent biases"]
     rates = (driven[:40, 1:] > 0).double().mean((0, 1))
     expected = torch.where(driven[40:, 1:] > 0, rates, 1 - rates).log().sum(-1).mean()
-    assert table.score["independent units"] == pytest.approx(expected, abs=1e-6)
+    assert table.score["independent units"] == pytest.approx(expected.item(), abs=1e-6)
     for data, coupled in ((SEEN, True), (kp.shuffle_trials(SEEN, seed=0).spins, False)):
         gain, error = kp.fit(data[:10]).score(data[10:]).gain_over(kp.fit(data[:10], mask=np.eye(8)).score(data[10:]))
         assert (gain > 3 * error) == coupled
@@ -154,8 +154,8 @@ def test_the_plan_predicts_the_error_only_for_the_ensemble():
     spins = network.simulate(100, n_trials=60, seed=0)
     plan = kp.plan_experiment(found := kp.fit(spins[..., :26], 4, seed=0))
     counted = (kp.align(found, network).apply(found.posterior.prediction) != spins)[..., 26:].double().mean()
-    assert plan.expected_error.mean() == pytest.approx(counted, abs=0.01)
-    assert plan.replica_error == pytest.approx(kp.replica.solve(26 / 30, 1.5).bayes_error, abs=0.01)
+    assert plan.expected_error.mean() == pytest.approx(counted.item(), abs=0.01)
+    assert plan.replica_error == pytest.approx(kp.replica.solve(26 / 30, 1.5).bayes_error.item(), abs=0.01)
     symmetric = kp.KineticIsing.random(30, 1.0, 1.0, seed=0).simulate(3000, seed=0)
     plan = kp.plan_experiment(kp.fit(symmetric[:, :29], 1, seed=0))
     assert plan.replica_error is None and "reverse" in plan.explanation

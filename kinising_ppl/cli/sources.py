@@ -13,7 +13,9 @@ def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
     """The recording that the reader's flags describe."""
     from kinising_ppl.io.reading import read_numbers
 
-    options: dict[str, Any] = reader | {name: False for name in ("time_column", "trial_column") if reader[name] == "none"}
+    options: dict[str, Any] = reader | {
+        name: False for name in ("time_column", "trial_column") if reader[name] == "none"
+    }
     units = options.pop("units")
     if options["trials"] is not None and Path(options["trials"]).is_file():
         options["trials"] = read_numbers(options["trials"])[0]

@@ -9,6 +9,7 @@ import pyro
 import torch
 from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
+from pyro.infer.mcmc.util import initialize_model
 
 from kinising_ppl.core.running import progress_bar
 from kinising_ppl.core.seeds import torch_stream
@@ -38,8 +39,39 @@ class Model:
             pyro.factor("spins", torch.tensor(-math.inf, dtype=torch.float64))
 
 
+class _Whitened:
+    """Minus the log density, in coordinates that make the curvature at the start the identity.
+
+    Couplings are strongly correlated in the posterior, and a few hundred warm-up draws cannot learn a dense mass
+    matrix. The change is linear, so it leaves the posterior as it is, and it shortens the trajectories severalfold.
+    """
+
+    def __init__(self, model: Model, start: Sites) -> None:
+        self.start, self.potential, self.transforms, _ = initialize_model(
+            model, max_plate_nesting=0, init_strategy=init_to_value(values=start)
+        )
+        self.origin, self.axes = torch.cat([value.flatten() for value in self.start.values()]), None
+        if len(self.origin) <= _MOST_FOR_FULL_RANK:
+            steps = 1e-4 * torch.eye(len(self.origin), dtype=torch.float64)
+            hessian = (torch.stack([self._gradient(step) for step in steps]) - self._gradient(0 * steps[0])) / 1e-4
+            curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+            self.axes = axes * curvatures.abs().clamp(min=0.3).rsqrt() @ axes.T
+
+    def _gradient(self, point: torch.Tensor) -> torch.Tensor:
+        point = point.clone().requires_grad_()
+        return torch.autograd.grad(self({"point": point}), point)[0]
+
+    def unconstrained(self, points: torch.Tensor) -> Sites:
+        flat = self.origin + (points if self.axes is None else points @ self.axes)
+        parts = zip(self.start.items(), flat.split([value.numel() for value in self.start.values()], -1), strict=True)
+        return {name: part.reshape(points.shape[:-1] + value.shape) for (name, value), part in parts}
+
+    def __call__(self, sites: Sites) -> torch.Tensor:
+        return self.potential(self.unconstrained(sites["point"]))
+
+
 def nuts_chain(
-    model: Model, start: Sites, n_warmup: int, n_draws: int, seed: int, chain: int, options: dict[str, Any]
+    model: Model, start: Sites, n_warmup: int, n_draws: int, seed: int, chain: int, target_accept: float, progress: bool
 ) -> tuple[Sites, dict[str, np.ndarray]]:
     """One chain's draws and statistics."""
     records: list[tuple[float, float]] = []
@@ -48,14 +80,17 @@ def nuts_chain(
         if stage.startswith("Sample"):
             records.append((-float(kernel._potential_energy_last), kernel.step_size))
 
-    show = options.pop("progress") and chain == 0
     with torch_stream(seed, "nuts", chain), pyro.poutine.block(), torch.enable_grad():
-        kernel = NUTS(model, init_strategy=init_to_value(values=start), step_size=0.02, max_plate_nesting=0, **options)
-        sampler = MCMC(kernel, n_draws, n_warmup, hook_fn=record, disable_progbar=not show)
+        potential = _Whitened(model, start)
+        kernel = NUTS(potential_fn=potential, step_size=0.1, target_accept_prob=target_accept)
+        first = {"point": torch.zeros_like(potential.origin)}
+        sampler = MCMC(kernel, n_draws, n_warmup, first, hook_fn=record, disable_progbar=not (progress and chain == 0))
         sampler.run()
+    sites = potential.unconstrained(sampler.get_samples()["point"])
     diverging = np.isin(np.arange(n_draws), sampler._diagnostics[0]["divergences"])
     log_density, step_size = np.array(records).T
-    return sampler.get_samples(), {"diverging": diverging, "lp": log_density, "step_size": step_size}
+    statistics = {"diverging": diverging, "lp": log_density, "step_size": step_size}
+    return {name: potential.transforms[name].inv(value) for name, value in sites.items()}, statistics
 
 
 def variational_draws(

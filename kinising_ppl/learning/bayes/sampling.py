@@ -172,9 +172,9 @@ def sample_couplings(
         task.trials,
     )
     if method == "nuts":
-        options = {"target_accept_prob": target_accept, "progress": progress and sys.stderr.isatty()}
+        show = progress and sys.stderr.isatty()
         jobs = (
-            joblib.delayed(nuts_chain)(model, start, n_warmup, n_draws, seed, c, dict(options))
+            joblib.delayed(nuts_chain)(model, start, n_warmup, n_draws, seed, c, target_accept, show)
             for c, start in enumerate(starts)
         )
         chains, records = zip(*joblib.Parallel(workers, max_nbytes=None)(jobs), strict=True)

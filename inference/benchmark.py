@@ -1,0 +1,139 @@
+"""The speed and memory of exact inference, beside its peers. Writes the tables of docs/benchmarks.md."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from measure import apart, duration, publish, repeated, run, spread, timed
+from peers import dynamax_smoother, pyro_marginals
+
+import kinising_ppl as kp
+
+# N, H, T and the number of networks
+CASES = [(40, 8, 20, 200), (17, 10, 20, 20), (24, 12, 20, 1), (24, 4, 20_000, 1), (24, 6, 20_000, 1)]
+
+
+def problem(n: int, n_hidden: int, n_steps: int, n_networks: int | None = None) -> tuple[Any, torch.Tensor]:
+    couplings = torch.stack([kp.KineticIsing.random(n, seed=seed).couplings for seed in range(n_networks or 1)])
+    network = kp.KineticIsing(couplings if n_networks else couplings[0], n_hidden=n_hidden)
+    return network, network.simulate(n_steps, seed=0)[..., : n - n_hidden].contiguous()
+
+
+def smooth(network: Any, seen: Any, method: str = "exact") -> torch.Tensor:
+    return kp.infer(network, seen, method=method).magnetization[..., network.n_observed :]
+
+
+def gradient(network: Any, seen: Any, through_pyro: bool = False) -> torch.Tensor:
+    couplings = network.couplings.clone().requires_grad_()
+    network = network.replace(couplings=couplings)
+    if through_pyro:
+        from pyro.infer import TraceEnum_ELBO
+
+        elbo = TraceEnum_ELBO(max_plate_nesting=0)
+        value = -elbo.differentiable_loss(lambda: kp.models.kinetic_ising(network, seen), lambda: None)
+    else:
+        value = kp.log_evidence(network, seen).sum()
+    return torch.autograd.grad(value, couplings)[0]
+
+
+def ours(case: tuple[int, ...]) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    arguments = problem(*case)
+    answer, first = timed(smooth, *arguments)
+    return answer[:, 0].numpy(), first, repeated(smooth, *arguments), repeated(gradient, *arguments)
+
+
+def theirs(case: tuple[int, ...], shared: bool, vectorised: bool) -> tuple[np.ndarray, float, np.ndarray]:
+    network, seen = problem(*case)
+    smoother = dynamax_smoother(case[1], shared=shared, vectorised=vectorised)
+    arguments = network.couplings.numpy(), seen[:, 0].numpy()
+    return *timed(smoother, *arguments), repeated(smoother, *arguments)
+
+
+def dynamax() -> None:
+    """Each contender has a fresh process. dynamax gets the better of a loop over networks and `vmap`."""
+
+    def rows() -> Iterator[list[str]]:
+        for case in CASES:
+            (answer, first, times, gradients), peak = apart(ours, case)
+            label = "N = {}, H = {}, T = {:,}, {} network(s)".format(*case)
+            yield [label, "`exact`", spread(times), "", duration(first), f"{peak:.2f}", ""]
+            yield [
+                "",
+                "`exact`, evidence and gradient",
+                spread(gradients),
+                f"{np.median(gradients) / np.median(times):.1f}",
+                "",
+                "",
+                "",
+            ]
+            for shared, name in ((False, "dynamax"), (True, "dynamax, given our factors")):
+                runs = [apart(theirs, case, shared, vectorised) for vectorised in {False, case[3] > 1}]
+                (other, first, slower), peak = min(runs, key=lambda found: np.median(found[0][2]))
+                gap = np.abs(other - answer)
+                assert np.sqrt(np.mean(gap**2)) < 1e-3, "The answers differ."
+                ratio = f"**{np.median(slower) / np.median(times):.3g}**"
+                yield ["", name, spread(slower), ratio, duration(first), f"{peak:.2f}", f"{gap.max():.0e}"]
+
+    publish("dynamax", ["Case", "Code", "Time", "Times ours", "First call", "Peak GB", "Largest gap in m"], rows())
+
+
+def pyro() -> None:
+    small, long = problem(40, 8, 20), problem(8, 2, 1000)
+    np.testing.assert_allclose(pyro_marginals(*small), smooth(*small), atol=1e-10)
+    np.testing.assert_allclose(gradient(*long, True), gradient(*long), atol=1e-9)
+    pairs = {
+        "`compute_marginals`, N = 40, H = 8, T = 20": (repeated(pyro_marginals, *small), repeated(smooth, *small)),
+        '`method="enum"`, the same': (repeated(smooth, *small, "enum"), repeated(smooth, *small)),
+        "Gradient of the enumerated program, N = 8, H = 2, T = 1,000": (
+            repeated(gradient, *long, True),
+            repeated(gradient, *long),
+        ),
+    }
+    rows = [[name, spread(a), spread(b), f"**{np.median(a) / np.median(b):,.0f}**"] for name, (a, b) in pairs.items()]
+    publish("pyro", ["Through Pyro", "Time", "`exact`", "Ratio"], rows)
+
+
+def sized(n: int, n_hidden: int, n_steps: int, method: str) -> tuple[np.ndarray, float]:
+    """Times of smoothing, and the best float64 matrix-product rate in the same process."""
+    times, rate = repeated(smooth, *problem(n, n_hidden, n_steps), method), 0.0
+    if n_hidden >= 12:
+        matrix = np.random.default_rng(0).random((2000, 2000))
+        tensor = torch.from_numpy(matrix)
+        rate = 2 * 2000**3 / min(np.median(repeated(lambda a: a @ a, a, seconds=1.0)) for a in (matrix, tensor))
+    return times, rate
+
+
+def growth() -> None:
+    def rows() -> Iterator[list[Any]]:
+        sizes = [(24, 4, steps, "enum") for steps in (100, 1000)] + [(24, 8, 10**p, "exact") for p in (4, 5, 6)]
+        for n, n_hidden, n_steps, method in [*sizes, (24, 14, 20, "exact"), (24, 16, 20, "exact")]:
+            (times, rate), peak = apart(sized, n, n_hidden, n_steps, method)
+            step = np.median(times) / n_steps
+            share = f"{4 * 4**n_hidden / step / rate:.0%} of {rate / 1e9:.0f} GFLOP/s" if rate else ""
+            yield [f"`{method}`", n_hidden, f"{n_steps:,}", spread(times), duration(step), f"{peak:.2f}", share]
+
+    publish("growth", ["Method", "H", "T", "Time", "Time a step", "Peak GB", "Matrix-product rate"], rows())
+
+
+def commands() -> None:
+    def command(line: str, **environment: str) -> None:
+        arguments = [sys.executable, "-m", "kinising_ppl", *line.split()]
+        subprocess.run(arguments, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        lines = ("--help", "compare --seed 0", "paper --quick --seed 0")
+        rows = [[f"`kinising {line}`", spread(repeated(command, line))] for line in lines]
+        rows += [["`kinising compare`, compiling first", duration(timed(command, lines[1], NUMBA_CACHE_DIR=folder)[1])]]
+    grid = np.linspace(0.01, 1, 100), np.linspace(0.1, 20, 100)
+    rows += [["A stationary replica solution", spread(repeated(kp.replica.solve, 0.4, 1.0))]]
+    rows += [["A 100 × 100 phase diagram, k up to 20", duration(timed(kp.replica.phase_diagram, *grid)[1])]]
+    publish("commands", ["Job", "Time"], rows)
+
+
+if __name__ == "__main__":
+    run(dynamax, pyro, growth, commands)
