@@ -1,0 +1,61 @@
+"""How well `fit` recovers simulated networks. Writes the tables of docs/fitting.md."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from measure import duration, publish, run, timed
+
+import kinising_ppl as kp
+
+warnings.simplefilter("ignore", kp.ConvergenceWarning)  # of the short Gibbs runs at k = 4
+
+
+def recover(n: int, n_hidden: int, n_steps: int, seed: int) -> list[float]:
+    network = kp.KineticIsing.random(n, 4.0, n_hidden=n_hidden, seed=seed)
+    spins = network.simulate(n_steps, seed=seed)
+    fit, seconds = timed(kp.fit, spins[:, :-n_hidden], n_hidden, seed=seed)
+    alignment = kp.align(fit, network)
+    right = (alignment.apply(fit.posterior.prediction) == spins)[:, -n_hidden:].double().mean()
+    known = kp.infer(network, spins, method="gibbs", n_chains=2, max_iterations=600, seed=seed)
+    return [right.item(), 1 - kp.error_rate(known, spins).item(), alignment.relative_error, seconds]
+
+
+def record() -> None:
+    def rows() -> Iterator[list[Any]]:
+        recover(40, 15, 300, 99)  # loads the compiled code
+        for n, n_hidden, n_steps, n_seeds in ((40, 15, 6400, 5), (100, 40, 40_000, 1)):
+            right, known, error, seconds = np.transpose([recover(n, n_hidden, n_steps, seed) for seed in range(n_seeds)])
+            yield [
+                f"N = {n}, H = {n_hidden}, T = {n_steps:,}",
+                n_seeds,
+                f"{right.mean():.2%} (worst {right.min():.2%})",
+                f"{known.mean():.2%}",
+                f"{error.mean():.4f} (worst {error.max():.4f})",
+                duration(seconds.max()),
+            ]
+
+    header = ["Case", "Networks", "Hidden states right", "With the true couplings", "Relative squared error", "Slowest fit"]
+    publish("record", header, rows())
+
+
+def selection() -> None:
+    def rows() -> Iterator[list[Any]]:
+        for n_hidden in (0, 2, 4):
+            chosen, errors = [], []
+            for seed in range(10):
+                network = kp.KineticIsing.random(12 + n_hidden, 2.0, seed=seed)
+                seen = network.simulate(100, n_trials=40, seed=seed)[..., :12]
+                chosen.append(kp.cross_validate(seen, range(6), n_folds=4, seed=seed).n_hidden)
+                fits = [kp.fit(seen, number, seed=seed).network for number in (chosen[-1], 0)]
+                errors.append([(fit.couplings[:12, :12] - network.couplings[:12, :12]).square().sum() for fit in fits])
+            with_hidden, ignoring = np.mean(errors, 0)
+            yield [n_hidden, " ".join(map(str, chosen)), chosen.count(n_hidden), f"{with_hidden:.3f}", f"{ignoring:.3f}"]
+
+    header = ["True number", "Chosen in ten runs", "Right", "Squared error among seen spins", "With hidden spins ignored"]
+    publish("selection", header, rows())
+
+
+if __name__ == "__main__":
+    run(record, selection)
