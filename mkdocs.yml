@@ -1,0 +1,40 @@
+site_name: kinising-ppl
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_heading: false
+            show_root_toc_entry: false
+            show_bases: false
+            separate_signature: true
+            show_symbol_type_heading: true
+            heading_level: 3
+            docstring_section_style: list
+            docstring_options:
+              warn_unknown_params: true
+nav:
+  - index.md
+  - conventions.md
+  - paper.md
+  - methods.md
+  - recordings.md
+  - fitting.md
+  - retina.md
+  - bayesian.md
+  - calibration.md
+  - command.md
+  - storage.md
+  - limits.md
+  - mathematics.md
+  - benchmarks.md
+  - architecture.md
+  - reference.md

@@ -1,0 +1,58 @@
+"""What a reader of the README, the manual and the notebooks would run."""
+
+import inspect
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from references import command
+
+import kinising_ppl as kp
+from kinising_ppl.inference.dispatch import ENGINES
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(code, names)
+        else:
+            for program, *arguments in map(shlex.split, code.splitlines()):
+                assert program == "kinising"
+                command(arguments)
+
+
+def test_an_engine_can_be_added_as_the_manual_says(monkeypatch):
+    module = type(sys)("forward")
+    exec(BLOCK.search((ROOT / "docs" / "architecture.md").read_text("utf-8"))[2], vars(module))
+    monkeypatch.setitem(sys.modules, "kinising_ppl.inference.forward", module)
+    monkeypatch.setitem(ENGINES, "forward", "forward")
+    comparison = kp.compare(kp.simulate_ensemble(n_samples=50, method="forward", seed=0))
+    assert comparison.study.method == "forward" and "future_check" in comparison.explanation
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_figures_and_run(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    monkeypatch.chdir(tmp_path)
+    nbclient.execute(notebook)
+
+
+def test_every_public_name_has_an_example():
+    for module in (kp, kp.models, kp.replica, kp.plot):
+        for value in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(value) or (inspect.isclass(value) and not issubclass(value, Warning)):
+                assert ">>>" in value.__doc__, value
