@@ -46,7 +46,9 @@ def draw(
 ) -> tuple[Any, Any]:
     couplings = kp.KineticIsing.random(n, strength, symmetry, seed=seed).couplings.numpy()
     if density < 1 or diagonal:
-        couplings = couplings * (np.random.default_rng(seed).random((n, n)) < density) / density**0.5 + diagonal * np.eye(n)
+        couplings = couplings * (
+            np.random.default_rng(seed).random((n, n)) < density
+        ) / density**0.5 + diagonal * np.eye(n)
     network = kp.KineticIsing(couplings, bias, n_hidden=n_hidden)
     return network, network.simulate(n_steps, seed=seed)
 
@@ -71,7 +73,18 @@ def families() -> None:
                 with mock.patch("kinising_ppl.inference.auto.exact_is_cheap", return_value=False):
                     auto = kp.infer(*case, seed=seed)
                 stated, silent = rms(gibbs.monte_carlo_error[gibbs.unseen]), distance(auto, exact) * auto.converged
-                records.append([distance(cavity, exact), distance(gibbs, exact), stated, quick, slow, auto.method == "cavity", silent, not auto.converged])
+                records.append(
+                    [
+                        distance(cavity, exact),
+                        distance(gibbs, exact),
+                        stated,
+                        quick,
+                        slow,
+                        auto.method == "cavity",
+                        silent,
+                        not auto.converged,
+                    ]
+                )
             cavity, gibbs, stated, quick, slow, chosen, silent, warned = np.transpose(records)
             yield [
                 name,
@@ -84,7 +97,16 @@ def families() -> None:
                 f"{silent.max():.3f}",
             ]
 
-    header = ["Family", "`cavity`", "Time", "`gibbs` (stated)", "Time", "`auto`: took `cavity`", "warned", "worst without a warning"]
+    header = [
+        "Family",
+        "`cavity`",
+        "Time",
+        "`gibbs` (stated)",
+        "Time",
+        "`auto`: took `cavity`",
+        "warned",
+        "worst without a warning",
+    ]
     publish("families", header, rows())
 
 
@@ -100,7 +122,9 @@ def large(fraction: float, strength: float) -> list[str]:
 def limit() -> None:
     points = [(0.4, 1.0), (0.8, 0.6), (0.5, 2.0)]
     rows = [[*point, *cells, f"{peak:.2f}"] for point in points for cells, peak in [apart(large, *point)]]
-    publish("limit", ["λ", "k", "Q", "Counted error", "Expected error", "Free energy", "Time a network", "Peak GB"], rows)
+    publish(
+        "limit", ["λ", "k", "Q", "Counted error", "Expected error", "Free energy", "Time a network", "Peak GB"], rows
+    )
 
 
 def special() -> None:
@@ -154,7 +178,13 @@ def cost(method: str, n: int, n_steps: int) -> tuple[float, float]:
 def scaling() -> None:
     sizes = [(200, 200), (200, 2000), (2000, 200)]
     rows = (
-        [method, *(f"{duration(time)}, {1000 * memory:.0f} MB" for (time, memory), _ in (apart(cost, method, *size) for size in sizes))]
+        [
+            method,
+            *(
+                f"{duration(time)}, {1000 * memory:.0f} MB"
+                for (time, memory), _ in (apart(cost, method, *size) for size in sizes)
+            ),
+        ]
         for method in ("cavity", "gibbs", "particle filter")
     )
     publish("scaling", ["Method", *(f"N = {n:,}, T = {steps:,}" for n, steps in sizes)], rows)

@@ -26,7 +26,9 @@ def record() -> None:
     def rows() -> Iterator[list[Any]]:
         recover(40, 15, 300, 99)  # loads the compiled code
         for n, n_hidden, n_steps, n_seeds in ((40, 15, 6400, 5), (100, 40, 40_000, 1)):
-            right, known, error, seconds = np.transpose([recover(n, n_hidden, n_steps, seed) for seed in range(n_seeds)])
+            right, known, error, seconds = np.transpose(
+                [recover(n, n_hidden, n_steps, seed) for seed in range(n_seeds)]
+            )
             yield [
                 f"N = {n}, H = {n_hidden}, T = {n_steps:,}",
                 n_seeds,
@@ -36,7 +38,14 @@ def record() -> None:
                 duration(seconds.max()),
             ]
 
-    header = ["Case", "Networks", "Hidden states right", "With the true couplings", "Relative squared error", "Slowest fit"]
+    header = [
+        "Case",
+        "Networks",
+        "Hidden states right",
+        "With the true couplings",
+        "Relative squared error",
+        "Slowest fit",
+    ]
     publish("record", header, rows())
 
 
@@ -51,9 +60,21 @@ def selection() -> None:
                 fits = [kp.fit(seen, number, seed=seed).network for number in (chosen[-1], 0)]
                 errors.append([(fit.couplings[:12, :12] - network.couplings[:12, :12]).square().sum() for fit in fits])
             with_hidden, ignoring = np.mean(errors, 0)
-            yield [n_hidden, " ".join(map(str, chosen)), chosen.count(n_hidden), f"{with_hidden:.3f}", f"{ignoring:.3f}"]
+            yield [
+                n_hidden,
+                " ".join(map(str, chosen)),
+                chosen.count(n_hidden),
+                f"{with_hidden:.3f}",
+                f"{ignoring:.3f}",
+            ]
 
-    header = ["True number", "Chosen in ten runs", "Right", "Squared error among seen spins", "With hidden spins ignored"]
+    header = [
+        "True number",
+        "Chosen in ten runs",
+        "Right",
+        "Squared error among seen spins",
+        "With hidden spins ignored",
+    ]
     publish("selection", header, rows())
 
 

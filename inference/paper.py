@@ -42,7 +42,10 @@ def rows(folder: str) -> Iterator[list[Any]]:
 def paper() -> None:
     kinising("compare", "--out", DOCS / "figures" / "comparison.png")
     with tempfile.TemporaryDirectory() as folder:
-        seconds, peak = timed(kinising, "paper", "--out", folder)[1], resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        seconds, peak = (
+            timed(kinising, "paper", "--out", folder)[1],
+            resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss,
+        )
         for figure in Path(folder).glob("*.png"):
             shutil.copy(figure, DOCS / "figures")
         publish("paper", ["Quantity", "Theory", "Exact inference", "z", "Gap"], rows(folder))

@@ -17,7 +17,9 @@ def spikes() -> None:
     rows, generator = [], np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         for n in (10**6, 10**7):
-            np.save(Path(folder, "a.npy"), np.column_stack([generator.integers(0, 300, n), generator.random(n) * n / 3000]))
+            np.save(
+                Path(folder, "a.npy"), np.column_stack([generator.integers(0, 300, n), generator.random(n) * n / 3000])
+            )
             times, peak = apart(read, Path(folder, "a.npy"))
             rows.append([f"{n:,}", spread(times), f"{peak:.2f}"])
     publish("reading", ["Spikes", "Time", "Peak GB"], rows)

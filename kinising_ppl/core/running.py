@@ -2,8 +2,12 @@
 
 import hashlib
 import inspect
+import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +16,7 @@ from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+_THREAD_NAME = "kinising"
 
 
 def compiled(*, reorder: bool = True, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -21,9 +26,11 @@ def compiled(*, reorder: bool = True, inline: bool = False) -> Callable[[Callabl
     """
     import numba
 
+    from kinising_ppl.core import lanes
+
     def decorate(function: Callable[..., Any]) -> Any:
         # numba notices edits only in a function's own file, so the cache's name carries the files of its callees.
-        sources = {inspect.getfile(function)}
+        sources = {inspect.getfile(function), lanes.__file__}
         for name in function.__code__.co_names:
             sources |= getattr(function.__globals__.get(name), "source_files", set())
         digest = hashlib.sha256(b"".join(Path(source).read_bytes() for source in sorted(sources)))
@@ -44,14 +51,27 @@ def compiled(*, reorder: bool = True, inline: bool = False) -> Callable[[Callabl
     return decorate
 
 
+@cache
+def _pool(n_threads: int, _process: int) -> ThreadPoolExecutor:
+    """Kept between calls, since a new thread often starts on a core that is busy. A forked process needs its own."""
+    return ThreadPoolExecutor(n_threads, _THREAD_NAME)
+
+
 def thread_map(function: Callable[[Item], Value], items: Sequence[Item], *, threaded: bool = True) -> Iterator[Value]:
     """`map` in order, on as many threads as torch may use."""
-    n_threads = min(torch.get_num_threads(), len(items)) if threaded else 1
-    if n_threads <= 1:
+    n_threads = torch.get_num_threads()
+    if not threaded or min(n_threads, len(items)) <= 1 or threading.current_thread().name.startswith(_THREAD_NAME):
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(n_threads) as pool:
-        yield from pool.map(function, items)
+    n_here = int(len(items) <= n_threads)  # this thread is awake already, which counts for a short job
+    futures = deque(_pool(n_threads, os.getpid()).submit(function, item) for item in items[n_here:])
+    try:
+        yield from map(function, items[:n_here])
+        while futures:
+            yield futures[0].result()
+            futures.popleft()
+    finally:  # after an error or Ctrl-C, no work may go on behind the caller's back
+        wait([future for future in futures if not future.cancel()])
 
 
 def progress_bar(items: Iterable[Any] | None, label: str, show: bool, total: int | None = None) -> Any:

@@ -7,6 +7,7 @@ cannot promise that, and the caller starts again in log space.
 
 import numpy as np
 
+from kinising_ppl.core.lanes import WIDTH, load, prefetch, splat, store
 from kinising_ppl.core.running import compiled
 from kinising_ppl.core.vector import exp_in_place
 from kinising_ppl.inference.exact.chain import Chain, exp_over_states, run_end, submatrix, unseen_spins
@@ -15,12 +16,16 @@ from kinising_ppl.inference.exact.middle import build_middle, multiply, multiply
 _FLOOR = 1e-280
 _LARGEST_EXPONENT = 600.0
 _SPINS_BETWEEN_RESCALING = 256
+_FETCH_AHEAD = 256
+# For each of a state's four lowest bits, the lanes in which it is set, and those in which it is not
+_LANE_BITS = np.array([np.arange(WIDTH) >> bit & 1 == value for bit in range(4) for value in (1, 0)], dtype=float)
 
 
 @compiled()
 def odds_tables(couplings: np.ndarray, unseen: np.ndarray) -> np.ndarray:
     """`tables[2 i + (x_i is +1), s] = exp(-2 x_i v_i(s))`, where v(s) is the field from the unseen spins."""
-    tables, weights = np.empty((2 * len(couplings), 1 << len(unseen))), np.empty(len(unseen))
+    size, weights = 2 * len(couplings) << len(unseen), np.empty(len(unseen))
+    tables = np.ones(size + WIDTH)[:size].reshape(2 * len(couplings), -1)  # lanes may read past the last row
     for i in range(len(couplings)):
         for j in range(len(unseen)):
             weights[j] = 2 * couplings[i, unseen[j]]
@@ -72,29 +77,54 @@ def _normalise(values: np.ndarray) -> float:
 
 
 @compiled(inline=True)
-def _inverse_probabilities(odds: np.ndarray, following: np.ndarray, tables: np.ndarray, out: np.ndarray) -> float:
-    """`out[s]` = the product over spins of 1 / P(x_i | s), apart from a factor whose logarithm is returned."""
-    out[:] = 1.0
-    log_factor, n = 0.0, len(odds)
-    for quarter in range(n // 4):
-        i = 4 * quarter
-        a, b = tables[2 * i + (following[i] > 0)], tables[2 * i + 2 + (following[i + 1] > 0)]
-        c, d = tables[2 * i + 4 + (following[i + 2] > 0)], tables[2 * i + 6 + (following[i + 3] > 0)]
-        p, q, r, u = odds[i], odds[i + 1], odds[i + 2], odds[i + 3]
-        for s in range(len(out)):
-            out[s] *= (1 + p * a[s]) * (1 + q * b[s]) * (1 + r * c[s]) * (1 + u * d[s])
-        if (i + 4) % _SPINS_BETWEEN_RESCALING == 0:
-            smallest = np.inf
-            for s in range(len(out)):
-                smallest = min(smallest, out[s])
-            for s in range(len(out)):
-                out[s] /= smallest
-            log_factor += np.log(smallest)
-    for i in range(n - n % 4, n):
-        a, p = tables[2 * i + (following[i] > 0)], odds[i]
-        for s in range(len(out)):
-            out[s] *= 1 + p * a[s]
-    return log_factor
+def _divide_by_odds(
+    odds: np.ndarray, spins: np.ndarray, t: int, first: int, stop: int, tables: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply `out[s]` by P(x_i(t + 1) | s) for the spins from `first` to `stop`. `out` has room for all lanes."""
+    n_states, one = len(out), splat(1.0)
+    for block in range(max(n_states // WIDTH, 1)):
+        product = one
+        for i in range(first, stop):
+            entries = load(tables, (2 * i + (spins[t + 1, i] > 0)) * n_states + block * WIDTH)
+            product = product * (one + splat(odds[t, i]) * entries)
+        store(out, block * WIDTH, load(out, block * WIDTH) / product)
+
+
+@compiled(inline=True)
+def _copy_into(target: np.ndarray, offset: int, source: np.ndarray) -> None:
+    for block in range(len(source) // WIDTH):
+        store(target, offset + block * WIDTH, load(source, block * WIDTH))
+    for s in range(len(source) % WIDTH):
+        target[offset + s] = source[s]
+
+
+@compiled(inline=True)
+def _multiply_from(out: np.ndarray, left: np.ndarray, left_offset: int, right: np.ndarray, right_offset: int) -> None:
+    for block in range(len(out) // WIDTH):
+        first = block * WIDTH
+        store(out, first, load(left, left_offset + first) * load(right, right_offset + first))
+    for s in range(len(out) % WIDTH):
+        out[s] = left[left_offset + s] * right[right_offset + s]
+
+
+@compiled(inline=True)
+def _arrival(odds: np.ndarray, t: int, then: np.ndarray, lane_bits: np.ndarray, out: np.ndarray) -> float:
+    """`out[s']` = the product of the odds of the spins that are +1 in s', divided by the number returned."""
+    scale, n_in_lanes, lanes, out[0] = 1.0, 4 * (len(then) >= 4), splat(1.0), 1.0
+    for bit in range(len(then)):
+        half, largest = 1 << bit, max(odds[t, then[bit]], 1.0)
+        down, up, scale = 1 / largest, min(odds[t, then[bit]], 1.0), scale * largest
+        if bit < n_in_lanes:
+            is_up, is_down = load(lane_bits, 2 * bit * WIDTH), load(lane_bits, (2 * bit + 1) * WIDTH)
+            lanes = lanes * (splat(up) * is_up + splat(down) * is_down)
+            store(out, 0, lanes)
+            continue
+        for block in range(half // WIDTH):
+            store(out, half + block * WIDTH, load(out, block * WIDTH) * splat(up))
+            store(out, block * WIDTH, load(out, block * WIDTH) * splat(down))
+        for s in range(half % WIDTH):
+            out[half + s], out[s] = out[s] * up, out[s] * down
+    return scale
 
 
 @compiled()
@@ -111,6 +141,7 @@ def step_factors(
     if not _fields_to_odds(chain, start, stop, fields):
         return False
     spins, edges, has_next, first = chain.spins, chain.edges, chain.has_next, start
+    lane_bits = _LANE_BITS.copy()
     while first < stop:
         if not has_next[first]:
             first += 1
@@ -129,23 +160,19 @@ def step_factors(
         # P(s'_i) = P(-1) exp((s'_i + 1)(u_i + v_i)): s' . v is the middle, the sum of v is the tilt, u is the arrival.
         tables, tilt = odds_tables(couplings, now), np.empty(1 << len(now))
         exp_over_states(pull, 0.0, tilt)
+        leaving, arriving, n = np.zeros(max(len(tilt), WIDTH))[: len(tilt)], np.empty(1 << len(then)), len(couplings)
         for t in range(first, end):
             if not has_next[t]:
                 continue
-            leaving, arriving = departure[edges[t] : edges[t + 1]], arrival[edges[t + 1] : edges[t + 2]]
-            log_factor = _inverse_probabilities(fields[t], spins[t + 1], tables, leaving)
-            for s in range(len(leaving)):
-                leaving[s] = tilt[s] / leaving[s]
-            scale, arriving[0] = _normalise(leaving), 1.0
-            for bit in range(len(then)):
-                half, odds = 1 << bit, fields[t, then[bit]]
-                largest = max(odds, 1.0)
-                lower, upper, down, up = arriving[:half], arriving[half : 2 * half], 1 / largest, min(odds, 1.0)
-                for s in range(half):
-                    upper[s] = lower[s] * up
-                    lower[s] *= down
-                scale *= largest
-            log_scale[t] = np.log(scale) + shift - log_factor
+            _copy_into(leaving, 0, tilt)
+            scale, log_scale[t] = _arrival(fields, t, then, lane_bits, arriving), shift
+            for part in range((n - 1) // _SPINS_BETWEEN_RESCALING + 1):
+                lowest = part * _SPINS_BETWEEN_RESCALING
+                _divide_by_odds(fields, spins, t, lowest, min(lowest + _SPINS_BETWEEN_RESCALING, n), tables, leaving)
+                log_scale[t] += np.log(scale * _normalise(leaving))
+                scale = 1.0
+            _copy_into(departure, edges[t], leaving)
+            _copy_into(arrival, edges[t + 1], arriving)
             if not np.isfinite(log_scale[t]):
                 return False
         first = end
@@ -171,28 +198,30 @@ def propagate(
         if not has_next[first]:
             now, then = now[:0], then[:0]
         middle = build_middle(submatrix(couplings.T.copy(), now, then) if backward else submatrix(couplings, then, now))
-        table, dense = middle.high_within, len(middle.low_within) == 1
-        weighted = np.empty(1 << len(then if backward else now))
+        table, dense = middle.high_within, len(middle.low_block) == 1
+        weighted, out = np.empty(1 << len(then if backward else now)), np.empty(1 << len(now if backward else then))
         while done < n_steps:
             t = n_steps - 1 - done if backward else done
-            source, target = t + backward, t + 1 - backward
-            out = messages[edges[target] : edges[target + 1]]
+            source, target = edges[t + backward], edges[t + 1 - backward]
             if not has_next[t]:
-                out[:] = 1 / len(out)
+                n_states = edges[t + 2 - backward] - target
+                messages[target : target + n_states] = 1 / n_states
             elif has_next[first] and kind[t] == kind[first] and kind[t + 1] == kind[first + 1]:
-                message, factor = messages[edges[source] : edges[source + 1]], before[edges[source] : edges[source + 1]]
-                for s in range(len(weighted)):
-                    weighted[s] = message[s] * factor[s]
+                ahead = (1 - 2 * backward) * max(len(out), _FETCH_AHEAD)  # the processor cannot guess a backward walk
+                for line in range(0, min(len(out), _FETCH_AHEAD), 8):
+                    prefetch(before, source + ahead + line)
+                    prefetch(after, target + ahead + line)
+                    prefetch(messages, target + ahead + line)
+                _multiply_from(weighted, messages, source, before, source)
                 if dense:
                     multiply_dense(table, weighted, out)
                 else:
                     multiply(middle, weighted, out)
-                factor = after[edges[target] : edges[target + 1]]
-                for s in range(len(out)):
-                    out[s] *= factor[s]
+                _multiply_from(out, out, 0, after, target)
                 norms[t] = _normalise(out)
                 if np.isnan(norms[t]):
                     return False
+                _copy_into(messages, target, out)
             else:
                 break
             done += 1

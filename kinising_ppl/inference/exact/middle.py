@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinising_ppl.core.lanes import WIDTH, load, reverse, splat, store
 from kinising_ppl.core.running import compiled
 from kinising_ppl.inference.exact.chain import exp_over_states, sign_of
 
-_DENSE_BITS = 11  # up to this many bits in both states together, a plain loop beats the call to BLAS
+_DENSE_BITS = 12  # up to this many bits in both states together, the whole table stays in the fastest cache
 _BLOCK_BITS = 8
 
 
@@ -25,13 +26,14 @@ class Middle(NamedTuple):
     low_block: np.ndarray
     high_block: np.ndarray
     scaled: np.ndarray
-    product: np.ndarray
 
 
 @compiled()
-def pair_table(couplings: np.ndarray, first_out: int, n_out: int, first_in: int, n_in: int) -> np.ndarray:
-    """`table[s, s'] = exp(s' . J s - sum |J|)` for one block of `couplings[out, in]`."""
-    table, fields = np.empty((1 << n_in, 1 << n_out)), np.empty(n_out)
+def pair_table(
+    couplings: np.ndarray, first_out: int, n_out: int, first_in: int, n_in: int, halvings: int
+) -> np.ndarray:
+    """`table[s, s'] = exp(s' . J s - sum |J|)` for one block of `couplings[out, in]`, or a first part of it."""
+    table, fields = np.empty(((1 << n_in) >> halvings, 1 << n_out)), np.empty(n_out)
     for state in range(len(table)):
         shift = 0.0
         for i in range(n_out):
@@ -45,61 +47,79 @@ def pair_table(couplings: np.ndarray, first_out: int, n_out: int, first_in: int,
 
 
 @compiled()
+def _in_panels(table: np.ndarray) -> np.ndarray:
+    """The table as `(panel, row, lane)`, so that the rows of one panel lie together in the cache."""
+    panels = np.empty((table.shape[1] // WIDTH, len(table), WIDTH))
+    for panel in range(len(panels)):
+        for row in range(len(table)):
+            store(panels, (panel * len(table) + row) * WIDTH, load(table, row * table.shape[1] + panel * WIDTH))
+    return panels
+
+
+@compiled()
 def build_middle(couplings: np.ndarray) -> Middle:
     """The tables for `couplings[outgoing spin, incoming spin]`."""
     n_out, n_in = couplings.shape
-    n_low = 0 if n_in + n_out <= _DENSE_BITS else (n_in + 1) // 2
-    n_within = min(n_out, _BLOCK_BITS) if n_low else n_out
+    dense = n_in + n_out <= _DENSE_BITS or n_in < 2 or 1 << n_out < WIDTH
+    n_low = 0 if dense else (n_in + 1) // 2
+    n_within = n_out if dense else min(n_out, _BLOCK_BITS)
     n_high, n_block, zero = n_in - n_low, n_out - n_within, np.int64(0)
     return Middle(
-        pair_table(couplings, zero, n_within, zero, n_low),
-        pair_table(couplings, zero, n_within, n_low, n_high),
-        pair_table(couplings, n_within, n_block, zero, n_low),
-        pair_table(couplings, n_within, n_block, n_low, n_high),
+        _in_panels(pair_table(couplings, zero, n_within, zero, n_low, zero)),
+        pair_table(couplings, zero, n_within, n_low, n_high, np.int64(dense)),
+        pair_table(couplings, n_within, n_block, zero, n_low, zero),
+        pair_table(couplings, n_within, n_block, n_low, n_high, zero),
         np.empty((1 << n_high, 1 << n_low)),
-        np.empty((1 << n_high, 1 << n_within)),
     )
 
 
 @compiled(inline=True)
 def multiply_dense(table: np.ndarray, message: np.ndarray, out: np.ndarray) -> None:
-    """`out = message @ table`, for the `high_within` table of a middle that has no low half."""
+    """`out = message @ table`, for the `high_within` table of a middle that has no low half.
+
+    Flipping both states leaves an entry alone, so the table holds its first half only, and serves twice.
+    """
+    n_in, n_out = len(message), len(out)
     out[:] = 0.0
-    if len(message) < 4:
-        for s in range(len(message)):
-            for target in range(len(out)):
-                out[target] += message[s] * table[s, target]
-        return
-    for quarter in range(len(message) // 4):
-        s = 4 * quarter
-        a, b, c, d = message[s], message[s + 1], message[s + 2], message[s + 3]
-        for target in range(len(out)):
-            pair = a * table[s, target] + b * table[s + 1, target]
-            out[target] += pair + c * table[s + 2, target] + d * table[s + 3, target]
+    if n_in == 1:
+        out[:] = message[0]
+    elif n_out < WIDTH:
+        for s in range(len(table)):
+            for target in range(n_out):
+                out[target] += message[s] * table[s, target] + message[n_in - 1 - s] * table[s, n_out - 1 - target]
+    else:
+        for block in range(n_out // WIDTH):
+            first, mirror, plain, flipped = block * WIDTH, n_out - (block + 1) * WIDTH, splat(0.0), splat(0.0)
+            for s in range(len(table)):
+                entries = load(table, s * n_out + first)
+                plain = plain + splat(message[s]) * entries
+                flipped = flipped + splat(message[n_in - 1 - s]) * entries
+            store(out, first, load(out, first) + plain)
+            store(out, mirror, load(out, mirror) + reverse(flipped))
 
 
 @compiled()
 def multiply(middle: Middle, message: np.ndarray, out: np.ndarray) -> None:
-    """`out[s'] = sum over s of message[s] * exp(s' . J s - sum |J|)`."""
-    low_within, high_within, low_block, high_block, scaled, product = middle
-    (n_high, n_low), width = scaled.shape, product.shape[1]
-    incoming, column = message.reshape(n_high, n_low), np.empty(n_low)
+    """`out[s'] = sum over s of message[s] * exp(s' . J s - sum |J|)`, for a middle that has a low half.
+
+    BLAS is no faster at these sizes, and its lock would stall the other pass.
+    """
+    low_within, high_within, low_block, high_block, scaled = middle
+    (n_high, n_low), width, column = scaled.shape, high_within.shape[1], np.empty(len(low_block))
     for block in range(low_block.shape[1]):
         for low in range(n_low):
             column[low] = low_block[low, block]
         for high in range(n_high):
-            weight = high_block[high, block]
+            weight, row, incoming = high_block[high, block], scaled[high], message[high * n_low :]
             for low in range(n_low):
-                scaled[high, low] = incoming[high, low] * column[low] * weight
-        np.dot(scaled, low_within, product)
-        part = out[block * width : (block + 1) * width]
-        part[:] = 0.0
-        for pair in range(n_high // 2):
-            a, b = 2 * pair, 2 * pair + 1
-            for target in range(width):
-                part[target] += (
-                    product[a, target] * high_within[a, target] + product[b, target] * high_within[b, target]
-                )
-        if n_high == 1:
-            for target in range(width):
-                part[target] = product[0, target] * high_within[0, target]
+                row[low] = incoming[low] * column[low] * weight
+        for panel in range(width // WIDTH):
+            first = panel * WIDTH
+            store(out, block * width + first, splat(0.0))
+            for pair in range(n_high // 2):
+                a, b, sum_a, sum_b = 2 * pair, 2 * pair + 1, splat(0.0), splat(0.0)
+                for low in range(n_low):
+                    entries = load(low_within, (panel * n_low + low) * WIDTH)
+                    sum_a, sum_b = sum_a + splat(scaled[a, low]) * entries, sum_b + splat(scaled[b, low]) * entries
+                total = load(out, block * width + first) + sum_a * load(high_within, a * width + first)
+                store(out, block * width + first, total + sum_b * load(high_within, b * width + first))

@@ -18,7 +18,7 @@ from kinising_ppl.inference.exact.window import RangeExceeded, Window
 Value = TypeVar("Value")
 
 _BYTES_IN_A_TASK = 2**22  # short trials are grouped up to this size, which stays in cache
-_BYTES_IN_A_WINDOW = 2**27  # a longer trial is checkpointed
+_BYTES_IN_A_WINDOW = 2**29  # a longer trial is checkpointed
 _WORK_FOR_THREADS = 2e7  # operations below which starting threads costs more than it saves
 
 

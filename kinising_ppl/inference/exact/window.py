@@ -30,8 +30,9 @@ class Window:
     def __init__(self, chain: Chain, *, in_logs: bool, threaded: bool) -> None:
         self.chain, self.in_logs, self.threaded = chain, in_logs, threaded
         self.n_rows, self.n_states = len(chain.spins), int(chain.edges[-1])
-        self.fields = np.empty(chain.spins.shape)
-        self.departure, self.arrival = np.empty(self.n_states), np.empty(self.n_states)
+        block = np.empty(4 * self.n_states + chain.spins.size)  # one large block takes far fewer page faults
+        self.departure, self.arrival, *self.messages = block[: 4 * self.n_states].reshape(4, -1)
+        self.fields = block[4 * self.n_states :].reshape(chain.spins.shape)
         self.log_scale = np.zeros(self.n_rows)
         self._over_time(self._prepare)
 
@@ -48,7 +49,7 @@ class Window:
         _require(step_factors(self.chain, start, stop, self.fields, self.departure, self.arrival, self.log_scale))
 
     def _propagate(self, backward: bool, boundary: np.ndarray | None, maximise: bool) -> tuple[np.ndarray, np.ndarray]:
-        messages, edges = np.empty(self.n_states), self.chain.edges
+        messages, edges = self.messages[backward], self.chain.edges
         first = messages[edges[-2] :] if backward else messages[: edges[1]]
         first[:] = boundary if boundary is not None else -np.log(len(first)) if self.in_logs else 1 / len(first)
         norms = np.full(self.n_rows, 0.0 if self.in_logs else 1.0)
