@@ -103,6 +103,8 @@ def test_nwb_trials_and_unobserved_time(tmp_path):
 def test_kilosort_labels(tmp_path):
     write_kilosort(tmp_path / "sorted")
     assert kp.read_recording(tmp_path / "sorted", bin_width=WIDTH, labels="good").names == ("0", "2")
+    (tmp_path / "sorted" / "cluster_group.tsv").write_text("Day 2\n\nCluster Id;Group\n1.0;Good\n7.0;noise\n")
+    assert kp.read_recording(tmp_path / "sorted", bin_width=WIDTH, labels="good").names == ("1",)
     (tmp_path / "sorted" / "params.py").unlink()
     with pytest.raises(ValueError, match="sample_rate="):
         kp.read_recording(tmp_path / "sorted", bin_width=WIDTH)
@@ -130,6 +132,9 @@ SAVED = {
     "dates": CLEAN.replace("\n", "\n2024-03-01 10:00:0", 4),
     "NA": CLEAN.replace(",,", ",NA,"),
     "minus": CLEAN.replace("-", "−"),
+    "units row": CLEAN.replace("\n", "\ns,-,-,-\n", 1),
+    "total row": CLEAN + "Total,0,-1,0\n",
+    "remarks": CLEAN.replace("\n", ",checked\n"),
     "zeros": CLEAN.replace("-1", "0"),
     "truths": CLEAN.replace(",-1", ",FALSE").replace(",1", ",TRUE"),
 }
@@ -173,6 +178,7 @@ def test_a_skipped_row_is_a_gap_and_no_step():
         ("a.csv", lambda path: path.write_text(CLEAN.replace("1.5,1,", "1.5,")), "Line 4 has 3 cells"),
         ("a.csv", lambda path: path.write_text(CLEAN.replace("1.5,1,", "1.5,0,")), "both -1 and 0"),
         ("a.csv", lambda path: path.write_text('unit,time\na,"1,250"\nb,"2,500"\n'), "decimal="),
+        ("a.csv", lambda path: path.write_text("a,b\n1,0\n#DIV/0!,1\n0,1\n1,1\n"), "Line 3, column 'a'"),
         ("a.csv", lambda path: None, "no file"),
     ],
 )

@@ -1,16 +1,15 @@
 """The output folder of Kilosort or Phy."""
 
-import csv
 import re
 from pathlib import Path
 
 import numpy as np
 
 from kinising_ppl.core.checks import listing, positive_number
-from kinising_ppl.io.clock import are_whole
+from kinising_ppl.io.clock import are_whole, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.containers import load_numpy
-from kinising_ppl.io.readers.text import decode_text
+from kinising_ppl.io.readers.text import decode_text, read_text
 from kinising_ppl.io.spikes import SpikeTrains, number_labels
 
 # From the sorter's own labels to a person's, which win.
@@ -43,19 +42,14 @@ def _sample_rate(folder: Path, reading: Reading) -> float:
 def _labels(folder: Path, reading: Reading) -> dict[str, str]:
     labels: dict[str, str] = {}
     for path in filter(Path.is_file, (folder / name for name in _LABEL_FILES)):
-        lines = [line for line in decode_text(path.read_bytes(), Reading({})).split("\n") if line.strip()] or [""]
-        delimiter = next((mark for mark in "\t;," if mark in lines[0]), " ")
-        header, *rows = (
-            [cell.strip().lower() for cell in row]
-            for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        )
+        rows = [["_".join(words_of(cell)) for cell in row] for row in read_text(path, Reading({})).rows]
+        start = next((i for i, row in enumerate(rows) if {"cluster_id", "id"} & set(row)), 0)
+        header, rows = rows[start], [row for row in rows[start + 1 :] if any(row)]
         key = next((header.index(name) for name in ("cluster_id", "id") if name in header), None)
-        columns = [header.index(name) for name in ("kslabel", "group") if name in header]
-        if key is None or not columns or not all(len(row) > key and row[key].isdigit() for row in rows if any(row)):
-            raise ValueError(
-                f"{path.name} must start with a header of cluster_id and group or KSLabel, and list whole numbers."
-            )
-        labels |= {str(int(row[key])): row[i] for i in columns for row in rows if i < len(row) and row[i]}
+        columns = [header.index(name) for name in ("kslabel", "ks_label", "group") if name in header]
+        if key is None or not columns or not all(re.fullmatch(r"\d+(_0+)?", "".join(r[key : key + 1])) for r in rows):
+            raise ValueError(f"{path.name} must have a header of cluster_id and group or KSLabel, and whole numbers.")
+        labels |= {str(int(row[key].split("_")[0])): row[i] for i in columns for row in rows if any(row[i : i + 1])}
         reading.note(f"Labels come from {path.name}.")
     return labels
 
@@ -87,7 +81,7 @@ def read_folder(folder: Path, reading: Reading) -> SpikeTrains:
     if wanted is None:
         keep = labels != "noise"
     else:
-        wanted = [label.strip().lower() for label in (wanted.split(",") if isinstance(wanted, str) else wanted)]
+        wanted = ["_".join(words_of(label)) for label in (wanted.split(",") if isinstance(wanted, str) else wanted)]
         if strangers := set(wanted) - {*labels, "good", "mua", "noise", "unsorted"}:
             raise ValueError(
                 f"No cluster is labelled {listing(strangers)}. The labels are: {listing(np.unique(labels))}."

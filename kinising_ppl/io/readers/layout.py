@@ -83,6 +83,14 @@ def _numbered_header(rows: list[list[str]]) -> bool:
     )
 
 
+def _states_units(rows: list[list[str]]) -> bool:
+    """Whether the first row gives the columns' units, with dashes for none, in a table whose gaps are no dashes."""
+    first = {tidy(cell).strip("()[]") for row in rows[:1] for cell in row}
+    return (
+        "-" in first and first <= {"-", "", *UNIT_OF_WORD} and not any("-" in map(str.strip, row) for row in rows[1:])
+    )
+
+
 def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: Reading) -> tuple[list[str] | None, int]:
     wanted, found = reading.get("header"), _worded_header(rows, width)
     position, body = found or (-1, 0)
@@ -98,13 +106,15 @@ def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: R
         and not any(map(is_value, filter(None, sheet.comment)))
     ):
         header = sheet.comment if _has_role(sheet.comment) or all(" " not in c.strip() for c in sheet.comment) else None
+    if header and _states_units(rows[body:]):
+        body += 1
     for row in rows[position + 1 : body] if header else ():
         if not all(set(words_of(cell)) <= {*UNIT_OF_WORD, "id"} for cell in row):
             raise ValueError(
                 f"The row {row!r:.80}, under the header, holds words where values are expected. Mend or remove it."
             )
         header = [
-            f"{name} ({unit})" if role_of(name) == "time" else name
+            f"{name} ({unit})" if role_of(name) == "time" and words_of(unit) else name
             for name, unit in zip(header or (), row + [""] * width, strict=False)
         ]
     if skipped := position if position >= 0 else body:
@@ -113,6 +123,11 @@ def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: R
         "The header names the columns." if header else "No header was found; header=True takes the first row as one."
     )
     return header, body
+
+
+def _is_footer(row: list[str]) -> bool:
+    total = any(tidy(cell).rstrip(":") in ("total", "sum", "mean", "average") for cell in row[:2])
+    return total or (_filled(row) == 1 and not all(map(is_value, row)))
 
 
 def table_of(sheet: Sheet, reading: Reading) -> Table:
@@ -126,7 +141,7 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     kept = [i for i in present[body:] if sheet.rows[i] != header or all(map(is_value, header))]
     if len(kept) < len(present) - body:
         reading.note("The header is repeated further down; the rows on both sides were joined.", loud=True)
-    while kept and width > 1 and _filled(last := sheet.rows[kept[-1]]) == 1 and not all(map(is_value, last)):
+    while kept and width > 1 and _is_footer(sheet.rows[kept[-1]]):
         reading.note(f"Skipped the text on line {sheet.lines[kept.pop()]}, below the table.")
     if not kept or (header is None and not any(map(is_value, sheet.rows[kept[-1]]))):
         raise ValueError("The table has no rows of values.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.checks import one_of, require_memory, unique_names
+from kinising_ppl.core.checks import listing, one_of, require_memory, unique_names
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.trials import Trials, encode, ranges, starts_of
 from kinising_ppl.io.clock import are_whole, stated_ticks
@@ -86,6 +86,9 @@ def read_spin_table(
     table: Table, spins: list[Column], time: Column | None, trial: Column | None, reading: Reading
 ) -> Recording:
     """The recording. Rows that the time column skips become gaps, so that no step is faked."""
+    if remarks := [column for column in spins if np.isnan(column.numbers).all() and not column.missing.all()]:
+        reading.note(f"Left out {listing(column.label for column in remarks)}, with text and no spin.", loud=True)
+    spins = [column for column in spins if all(column is not remark for remark in remarks)]
     values, width, in_seconds = _values(spins), None, False
     reading.note(f"Each row is a bin, and {len(spins)} columns are spins.")
     trials = pd.factorize(trial.labels("a trial"))[0] if trial else np.zeros(len(values), dtype=np.int64)

@@ -14,7 +14,7 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import is_value
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)\s*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # a spreadsheet's #DIV/0! is a cell
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
