@@ -2,6 +2,11 @@ site_name: kinising-ppl
 theme:
   name: readthedocs
   highlightjs: false
+hooks:
+  - docs/hooks.py
+exclude_docs: |
+  hooks.py
+  __pycache__
 validation:
   anchors: warn
   omitted_files: warn
@@ -16,8 +21,11 @@ plugins:
             show_root_toc_entry: false
             show_bases: false
             separate_signature: true
-            show_symbol_type_heading: true
-            heading_level: 3
+            heading_level: 4
+            merge_init_into_class: true
+            filters: ["!^_"]
+            show_signature_annotations: false
+            line_length: 100
             docstring_section_style: list
             docstring_options:
               warn_unknown_params: true

@@ -3,7 +3,8 @@
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, init_to_value
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 
 import kinising_ppl as kp
 
