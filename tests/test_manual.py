@@ -50,7 +50,7 @@ def test_notebooks_are_stored_with_figures_and_run(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
     monkeypatch.chdir(tmp_path)
-    nbclient.execute(notebook)
+    nbclient.execute(notebook, timeout=900)  # so that a stuck kernel fails, and does not hang the run
 
 
 def test_every_public_name_has_an_example():

@@ -83,6 +83,7 @@ def scores(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(rows, table.index)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.grid(axis="y", color="0.9")
+    ax.locator_params(axis="x", nbins=5)
     return finish(ax, "held-out log likelihood for each step", "model")
 
 
