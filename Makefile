@@ -34,7 +34,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 300 --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python inference/benchmark.py
