@@ -141,5 +141,6 @@ def test_importing_the_package_and_asking_for_help_load_nothing_heavy():
 
 
 def test_every_public_name_loads_in_a_fresh_process():
-    code = "import kinising_ppl as kp; print(len([getattr(kp, name) for name in ['plot', 'models', 'replica', *kp.__all__]]))"
-    assert int(subprocess.check_output([sys.executable, "-c", code])) == 3 + len(kp.__all__)
+    names = ["plot", "models", "replica", *kp.__all__]
+    code = f"import kinising_ppl as kp; print(len([getattr(kp, name) for name in {names}]))"
+    assert int(subprocess.check_output([sys.executable, "-c", code])) == len(names)

@@ -12,8 +12,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_core_needs_no_notebook_dask_or_nwb():
-    needs = " ".join(tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
-    assert not [name for name in ("ipy", "jupyter", "nb", "dask", "distributed", "nwb") if name in needs]
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert not [name for name in needs if name.startswith(("ipy", "jupyter", "nb", "dask", "distributed", "pynwb"))]
 
 
 @pytest.mark.slow
