@@ -90,7 +90,7 @@ def _symmetry(table: pd.DataFrame) -> Figure:
     for ax, (name, theory, label) in zip(figure.subplots(1, 3), panels, strict=True):
         curve(ax, table.symmetry, table[f"{theory}_theory"], "theory for symmetry 0")
         points(ax, table.symmetry, table[name], table[f"{name}_mcse"], "exact inference")
-        finish(ax, LABELS["symmetry"], label)
+        finish(ax, LABELS["symmetry"], label, legend_at="upper center" if name == "overlap" else "lower center")
     figure.suptitle("32 seen and 8 hidden spins, k = 1")
     return figure
 
@@ -113,7 +113,8 @@ def _finite_size(table: pd.DataFrame) -> Figure:
             x, gap = 1 / (rows.n_observed + rows.n_hidden), rows[name] - rows[theory]
             ax.plot(x, gap, color=COLOURS[series], linestyle=DASHES[series], linewidth=0.8)
             points(ax, x, gap, rows[f"{name}_mcse"], f"k = {strength:g}", series)
-        finish(ax, "1 / N", f"{symbol}: exact inference − theory").set(xlim=(0, None), title="λ = 0.5")
+        finish(ax, "1 / N", f"{symbol}: exact inference − theory", legend_at="upper left")
+        ax.set(xlim=(0, None), title="λ = 0.5")
     return figure
 
 

@@ -41,13 +41,13 @@ def curve(ax: Axes, x: Any, y: Any, label: str | None, series: int = 0) -> None:
     ax.plot(np.asarray(x), np.asarray(y), color="black", linestyle=DASHES[series % 5], linewidth=1.2, label=label)
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, *, whole_x: bool = False) -> Axes:
-    """Label the axes, and add a legend if anything is labelled."""
+def finish(ax: Axes, xlabel: str, ylabel: str, *, whole_x: bool = False, legend_at: Any = "best") -> Axes:
+    """Label the axes, and add a legend if anything is labelled. Its "best" place may lie on error bars."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if whole_x:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(loc=legend_at, frameon=False, fontsize="small")
     return ax
 
 
