@@ -92,7 +92,8 @@ def fit(
     if len(counts) * len(penalties) > 1:
         selection = kp.cross_validate(train, counts, penalty=penalties, **options)
         count, chosen = selection.n_hidden, selection.penalty
-        tables["Cross-validation on the training data, in nats a step"] = selection.summary().set_index("n_hidden")
+        heading = "Cross-validation on the training data: penalties, and scores in nats a step"
+        tables[heading] = selection.summary().set_index("n_hidden")
         kp.export_csv(selection, place("cross-validation.csv"))
     result = kp.fit(train, count, penalty=chosen, initial=initial and network_from(initial, None), **options)
     kp.save(result, place("fit.nc"))
