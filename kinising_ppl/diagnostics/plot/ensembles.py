@@ -142,6 +142,7 @@ def calibration(result: Comparison, *, ax: Axes | None = None) -> Axes:
     ax, table = one_axes(ax), findings.calibration_table(result.study)
     curve(ax, [0, 1], [0, 0], "calibrated")
     points(ax, table.predicted, table.actual - table.predicted, table.error, result.study.method)
+    ax.margins(y=0.25)  # room for the legend
     return finish(ax, "posterior probability (1 + m) / 2", "share of +1, less that probability")
 
 

@@ -126,5 +126,5 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
             span = [observed.min(), observed.max()]
             curve(axis, span, span, "equal", 1)
         axis.locator_params(nbins=5)
-        finish(axis, "real", "simulated").set_title(title, fontsize="medium")
+        finish(axis, "real", "simulated", legend_at="upper left").set_title(title, fontsize="medium")
     return axes
