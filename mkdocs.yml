@@ -2,6 +2,8 @@ site_name: kinising-ppl
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - style.css
 hooks:
   - docs/hooks.py
 exclude_docs: |
@@ -17,11 +19,11 @@ plugins:
         python:
           options:
             show_source: false
-            show_root_heading: false
-            show_root_toc_entry: false
+            show_root_heading: true  # without it, signatures are left out too
+            show_root_full_path: false
             show_bases: false
             separate_signature: true
-            heading_level: 4
+            heading_level: 3
             merge_init_into_class: true
             filters: ["!^_"]
             show_signature_annotations: false

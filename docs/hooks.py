@@ -6,13 +6,21 @@ import re
 from typing import Any
 
 import kinising_ppl as kp
+from kinising_ppl.core.results import Result
+
+
+def _entry(heading: str, value: Any) -> str:
+    """Results are returned and not built, so their constructors are left out."""
+    returned = inspect.isclass(value) and issubclass(value, Result) and value not in (kp.KineticIsing, kp.Recording)
+    options = f"{{heading: {heading}, merge_init_into_class: {not returned}}}"
+    return f"::: {value.__module__}.{value.__qualname__}\n    options: {options}"
 
 
 def _entries(found: re.Match[str]) -> str:
     module = operator.attrgetter(found[2])(kp) if found[2] else kp
     values = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
     return "\n\n".join(
-        f"### {found[1]}.{name}\n\n::: {value.__module__}.{value.__qualname__}"
+        _entry(f"{found[1]}.{name}", value)
         for name, value in values.items()
         if inspect.isfunction(value) or inspect.isclass(value)
     )
