@@ -75,6 +75,19 @@ def test_gibbs_is_within_its_stated_error(name):
     assert 0.5 < rms(gaps) / rms(errors) < 1.3
 
 
+@pytest.mark.parametrize("strength", [0.5, 20.0, 99.0, 150.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_gibbs_is_exact_for_one_unseen_entry(strength, seed):
+    """Spins 1 to 10 pull hard on spin 0 and cancel in pairs, so an overflow in their product would show."""
+    generator = np.random.default_rng(seed)
+    couplings, spins = generator.normal(0, 0.3, (20, 20)), generator.choice([-1.0, 1.0], (3, 20))
+    couplings[1:11] = 0.0
+    couplings[1:11, 0], spins[2, 1:11], spins[1, 0] = strength, [1] * 5 + [-1] * 5, np.nan
+    network = kp.KineticIsing(couplings)
+    found, exact = (kp.infer(network, spins, method=name, seed=0).magnetization[1, 0] for name in ("gibbs", "exact"))
+    assert abs(exact) < 1 - 1e-6 and abs(found - exact) < 1e-9
+
+
 def test_gibbs_says_when_chains_are_stuck():
     network = kp.KineticIsing(3 * np.eye(6) + 1, n_hidden=6)
     with pytest.warns(kp.ConvergenceWarning, match="not mixed"):

@@ -16,7 +16,7 @@ class Influence(NamedTuple):
 
     slot: np.ndarray  # for each spin, its row in the tables
     couplings: np.ndarray  # (slot, child)
-    factors: np.ndarray  # (slot, 2, child): exp(2 J) and exp(-2 J)
+    factors: np.ndarray  # (slot, child): exp(4 J)
     stride: int  # this many factors multiply without overflow; 0 if even one is too large
 
 
@@ -25,8 +25,8 @@ def influence_of(couplings: np.ndarray, columns: np.ndarray) -> Influence:
     outgoing = np.ascontiguousarray(couplings[:, columns].T)
     strongest = np.abs(outgoing).max(initial=1e-3)
     linear = strongest <= _STRONGEST_IN_LINEAR_SPACE
-    factors = np.exp(2 * linear * outgoing[:, None] * np.array([[1.0], [-1.0]]))
-    return Influence(np.cumsum(columns) - 1, outgoing, factors, int(300 / strongest) if linear else 0)
+    factors = np.exp(4 * linear * outgoing)
+    return Influence(np.cumsum(columns) - 1, outgoing, factors, int(150 / strongest) if linear else 0)
 
 
 @compiled(inline=True)
@@ -53,7 +53,8 @@ def sweep(
     """Draw each unseen entry in turn given all others, and add its conditional mean to `sums`.
 
     `spins` are floats, and `fields[t]` is the field that row t was drawn in, zero on a first row. Both are updated.
-    A flip moves each child's field by d = -2 s J, which multiplies its 2 cosh by P(+1) exp(d) + P(-1) exp(-d).
+    Flipping a spin s multiplies each child's odds of -s by A = exp(4 J). That divides the probability of the child's
+    value by P(s) + P(-s) A, and multiplies it by A if that value is -s. So one table serves, which spares the cache.
     """
     n, (slot, outgoing, factors, stride) = spins.shape[1], influence
     up, down = np.empty(n), np.empty(n)
@@ -70,20 +71,15 @@ def sweep(
                     if stale:
                         _probabilities(field, up, down)
                         stale = False
-                    side = int(spin > 0)
+                    alike, unlike = (up, down) if spin > 0 else (down, up)
                     for first in range(0, n, stride):
                         part = slice(first, min(first + stride, n))
-                        a, b, p, q = (
-                            factors[slot[j], side, part],
-                            factors[slot[j], 1 - side, part],
-                            up[part],
-                            down[part],
-                        )
-                        weights, children, product, pull = couplings[part], following[part], 1.0, 0.0
+                        a, p, q, children = factors[slot[j], part], alike[part], unlike[part], following[part]
+                        lost, gained = 1.0, 1.0
                         for i in range(len(a)):
-                            product *= p[i] * a[i] + q[i] * b[i]
-                            pull += weights[i] * children[i]
-                        keep += math.log(product) + 2 * spin * pull
+                            lost *= p[i] + q[i] * a[i]
+                            gained *= a[i] if children[i] != spin else 1.0
+                        keep += math.log(lost / gained)
                 elif has_next[t]:
                     for i in range(n):
                         flipped = field[i] - 2 * spin * couplings[i]
