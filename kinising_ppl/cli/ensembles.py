@@ -34,8 +34,7 @@ def compare(
 ) -> None:
     """Infer hidden spins in random networks, and test the result against the replica theory."""
     check_target(out, (".png", ".pdf", ".svg", *_TABLES))
-    from matplotlib.figure import Figure
-
+    from kinising_ppl.diagnostics.plot.style import new_figure
     from kinising_ppl.io.figures import save_figure
     from kinising_ppl.replica.theory import check_row
 
@@ -55,7 +54,7 @@ def compare(
     if out.suffix.lower() in _TABLES:
         write(comparison, out)
     else:
-        figure = Figure(figsize=(12, 3.6), layout="constrained")
+        figure = new_figure(12, 3.6)
         kp.plot.comparison(comparison, ax=figure.subplots(1, 3))
         save_figure(figure, out)
     setting = (

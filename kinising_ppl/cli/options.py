@@ -19,7 +19,7 @@ DataFile = Annotated[
     Path, Argument(metavar="FILE", help="A table, .npy, .npz, .mat, .nwb or .nc file, or a Kilosort folder.")
 ]
 
-_READER_FLAGS: dict[str, tuple[Any, str]] = {
+READER_FLAGS: dict[str, tuple[Any, str]] = {
     "bin_width": (float, "In seconds. Spike times need it."),
     "trials": (str, "An NWB interval table, or a file with a start and a stop in seconds on each row."),
     "inputs": (Path, "A file of numbers with one row for each bin."),
@@ -45,7 +45,7 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
-        reader = {name: arguments.pop(name) for name in _READER_FLAGS}
+        reader = {name: arguments.pop(name) for name in READER_FLAGS}
         command(**arguments, reader=reader)
 
     own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reader"]
@@ -53,7 +53,7 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
         inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, Option(help=text)]
         )
-        for name, (kind, text) in _READER_FLAGS.items()
+        for name, (kind, text) in READER_FLAGS.items()
     ]
     with_flags.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import kinising_ppl as kp
+from kinising_ppl.cli.options import READER_FLAGS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FLAGS = (
-    "bin_width|trials|inputs|variable|axes|time_unit|sample_rate|labels|layout|time_column|unit_column|trial_column|"
-    "header|decimal|empty_rows|encoding|method|e_step|initial"
-)
+# `units=` is left as it is: messages mean the argument of `select` by it.
+_FLAGS = "|".join([*(name for name in READER_FLAGS if name != "units"), "method", "e_step", "initial"])
 
 
 def in_flags(message: str) -> str:

@@ -11,7 +11,7 @@ import torch
 
 from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import Spins, Trials, as_trials, ranges
+from kinising_ppl.core.trials import Spins, Trials, as_trials, ranges, row_numbers
 
 
 def positions(what: str, chosen: Any, size: int, names: tuple[str, ...] | None = None) -> np.ndarray:
@@ -205,7 +205,7 @@ class Recording(Result):
 
 
 def _row_times(trials: Trials, times: Any, bin_width: float | None) -> np.ndarray:
-    within = ranges(np.zeros(trials.n_trials, dtype=np.int64), trials.lengths)
+    within = row_numbers(trials.lengths)
     if times is None:
         return within * (bin_width or 1.0)
     parts = times if isinstance(times, list) and len(times) and np.ndim(times[0]) else [times]

@@ -16,6 +16,11 @@ def resolve_seed(seed: int | None) -> int:
     return secrets.randbits(48) if seed is None else whole_number("seed", seed)
 
 
+def seed_attribute(seed: int) -> int | str:
+    """The seed as netCDF can hold it: text, if it is too large for 64 bits."""
+    return seed if seed < 2**63 else str(seed)
+
+
 def stream(seed: int, salt: str, *indices: int) -> np.random.Generator:
     """An independent generator for each seed, use and index."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(salt.encode()), *indices)))

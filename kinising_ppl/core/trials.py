@@ -144,6 +144,11 @@ def starts_of(lengths: Any) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
+def row_numbers(lengths: np.ndarray) -> np.ndarray:
+    """Each row's position within its trial."""
+    return ranges(np.zeros_like(lengths), lengths)
+
+
 def ranges(begins: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """`arange(begin, begin + length)` for each pair, joined."""
     return np.arange(lengths.sum()) + np.repeat(begins - starts_of(lengths)[:-1], lengths)

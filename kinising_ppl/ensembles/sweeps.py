@@ -12,7 +12,7 @@ import xarray as xr
 from kinising_ppl.core.checks import listing, require_memory, warn, whole_number
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.running import progress_bar
-from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.design import Design
 from kinising_ppl.ensembles.store import Store
@@ -176,7 +176,7 @@ def sweep(
     )
     attributes = {
         "settings": json.dumps({**record, "method": name_of(method)}),
-        "seed": seed if seed < 2**63 else str(seed),
+        "seed": seed_attribute(seed),
     }
     return xr.Dataset(
         {name: (tuple(axes), column.reshape(shape)) for name, column in columns.items()}, record["grid"], attributes

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from kinising_ppl import __version__
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.plot.style import new_figure
 from kinising_ppl.diagnostics.predictive import predictive_check
 from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
@@ -32,14 +33,10 @@ def _embedded(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
-
-
 def _activity(result: Fit) -> Figure:
     n_hidden, n_units, steps = len(result.hidden), result.data.n_units, slice(_ROWS_SHOWN)
     heights = [min(6.0, 1.2 + 0.11 * n_units), min(4.0, 0.5 + 0.2 * n_hidden)][: 1 + bool(n_hidden)]
-    figure = _figure(10, sum(heights) + 0.6)
+    figure = new_figure(10, sum(heights) + 0.6)
     axes = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     plot.raster(result.data, steps=steps, ax=axes[0])
     if n_hidden:
@@ -101,16 +98,16 @@ def write_report(
     )
     side = min(9.0, 4.5 + 0.08 * network.n_spins)
     figures = {
-        "couplings": _figure(side + 1, side),
-        "history": _figure(6, 3),
-        "predictive": _figure(10, 3.3),
+        "couplings": new_figure(side + 1, side),
+        "history": new_figure(6, 3),
+        "predictive": new_figure(10, 3.3),
         "activity": _activity(result),
     }
     plot.couplings(result, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
     if scores is not None:
-        figures["scores"] = _figure(8, 2.4)
+        figures["scores"] = new_figure(8, 2.4)
         plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a step)")
     plan, units = plan_experiment(result) if result.hidden else None, inspect_recording(data)
     problems = [*result.notes, *remarks, *([] if result.converged else ["The fit did not converge."])]

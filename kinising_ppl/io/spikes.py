@@ -10,7 +10,7 @@ import pandas as pd
 
 from kinising_ppl.core.checks import listing, positive_number, real_tensor, require_memory, unique_names
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, ranges, starts_of
+from kinising_ppl.core.trials import Trials, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
 
@@ -188,7 +188,7 @@ def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
     )
     n_shared = n_binned - np.count_nonzero(values > 0)
     note_shared(n_binned, n_shared, reading)
-    times = np.repeat(origins, lengths) + width * ranges(np.zeros_like(lengths), lengths)
+    times = np.repeat(origins, lengths) + width * row_numbers(lengths)
     _mark_gaps(values, times, width, spikes, reading)
     shape = () if given is None and spikes.trials is None else None
     return Recording(Trials(values, starts_of(lengths), shape, spikes.names), times=times, bin_width=width)

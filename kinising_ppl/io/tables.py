@@ -9,7 +9,7 @@ import xarray as xr
 
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, as_trials, decode, flat_rows, ranges
+from kinising_ppl.core.trials import Trials, as_trials, decode, flat_rows, row_numbers
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.models.network import KineticIsing
 from kinising_ppl.replica.theory import Theory
@@ -17,7 +17,7 @@ from kinising_ppl.replica.theory import Theory
 
 def _by_row(layout: Trials, values: np.ndarray, names: Any, times: np.ndarray | None = None) -> pd.DataFrame:
     index = {} if layout.shape == () else {"trial": np.repeat(np.arange(layout.n_trials), layout.lengths)}
-    index |= {"step": ranges(0 * layout.lengths, layout.lengths)} if times is None else {"time_s": times}
+    index |= {"step": row_numbers(layout.lengths)} if times is None else {"time_s": times}
     return pd.DataFrame(
         values, pd.MultiIndex.from_frame(pd.DataFrame(index)), names or [f"spin {i}" for i in range(values.shape[1])]
     )

@@ -80,7 +80,7 @@ class _Ascent:
 
 def maximise(monitor: Monitor, tolerance: float | None, max_iterations: int | None) -> None:
     """Climb until ten iterations gain less than `tolerance` nats a step each. A convex task goes to its optimum."""
-    convex = not len(monitor.task.hidden) and monitor.task.trials.values.all()
+    convex = monitor.task.trials.values.all()
     ascent = _Ascent(monitor, tolerance if tolerance is not None else 0.0 if convex else DEFAULT_TOLERANCE)
     length, budget = 8, max_iterations or DEFAULT_MAX_ITERATIONS
     while len(monitor.history) < budget:

@@ -21,21 +21,21 @@ from kinising_ppl.learning.monitor import Callback, Monitor, Stopped
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.task import Task, make_task, warn_of_weak_data
+from kinising_ppl.models.problem import Problem
 
 _APPROXIMATE: dict[str, type[Sampling] | type[MessagePassing]] = {"gibbs": Sampling, "cavity": MessagePassing}
 _CHEAP_PASS = 2e9  # operations
 _CHEAP_ENTRY = 1500  # operations for each entry of the data: about what the further sweeps of stochastic EM cost
 
 
-def _choose_e_step(task: Task, e_step: str) -> str:
+def _choose_e_step(problem: Problem, e_step: str) -> str:
     """Beyond the exact range this takes Gibbs: whether the cavity method can be trusted shows only after the fit."""
     one_of("e_step", e_step, ("auto", "exact", *_APPROXIMATE))
-    problem = task.problem(np.zeros(task.free.shape))
     if e_step == "exact":
         as_chain(problem)  # refuses what is out of reach
-    if task.trials.values.all():
+    if problem.trials.values.all():
         return "exact"
-    cheap = operations(problem) <= max(_CHEAP_PASS, _CHEAP_ENTRY * task.trials.values.size) and not refusal(problem)
+    cheap = operations(problem) <= max(_CHEAP_PASS, _CHEAP_ENTRY * problem.trials.values.size) and not refusal(problem)
     return e_step if e_step != "auto" else "exact" if cheap else "gibbs"
 
 
@@ -111,8 +111,9 @@ def fit(
     tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     max_iterations = None if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
     task = make_task(data, n_hidden, prior, mask)
-    task.problem(np.zeros(task.free.shape)).require_floats(3, "The fit")
-    e_step, n_restarts = _choose_e_step(task, e_step), whole_number("n_restarts", n_restarts, 1)
+    problem = task.problem(np.zeros(task.free.shape))
+    problem.require_floats(3, "The fit")
+    e_step, n_restarts = _choose_e_step(problem, e_step), whole_number("n_restarts", n_restarts, 1)
     base, new = (None, task.hidden) if initial is None else starts.warm_start(task, initial)
     notes = warn_of_weak_data(task)
     runs: list[Monitor] = []

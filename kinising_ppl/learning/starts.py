@@ -31,12 +31,10 @@ def warm_start(task: Task, initial: Any) -> tuple[np.ndarray, np.ndarray]:
             f"initial must have {n} spins, or lack hidden ones only, and {task.inputs.shape[1]} inputs, "
             f"but is {network}."
         )
-    if network.names and task.trials.names:
-        seen = np.setdiff1d(np.arange(n), task.hidden)
-        if any(network.names[i] != task.trials.names[i] for i in seen):
-            raise ValueError(
-                "initial names other units than the data, or in another order. Use recording.select(units=...)."
-            )
+    if network.names and task.trials.names and any(network.names[i] != task.trials.names[i] for i in task.seen):
+        raise ValueError(
+            "initial names other units than the data, or in another order. Use recording.select(units=...)."
+        )
     parameters, own = np.zeros(task.free.shape), np.arange(network.n_spins)
     parameters[np.ix_(own, np.append(own, n + np.arange(1 + network.n_inputs)))] = parameters_of(network)
     return parameters * task.free, new

@@ -43,6 +43,11 @@ class Task:
         return len(self.free)
 
     @property
+    def seen(self) -> np.ndarray:
+        """The columns that are not hidden."""
+        return np.setdiff1d(np.arange(self.n_spins), self.hidden)
+
+    @property
     def n_steps(self) -> int:
         return len(self.trials.values) - self.trials.n_trials
 
@@ -70,7 +75,7 @@ class Task:
 
     def network(self, parameters: np.ndarray) -> KineticIsing:
         """The parameters as a network, whose `n_hidden` counts the hidden spins that come last."""
-        n, seen = self.n_spins, np.setdiff1d(np.arange(self.n_spins), self.hidden)
+        n, seen = self.n_spins, self.seen
         weights = parameters[:, n + 1 :] if self.inputs.shape[1] else None
         return KineticIsing(parameters[:, :n], parameters[:, n], weights, self.trials.names, n - 1 - int(seen[-1]))
 
@@ -80,7 +85,7 @@ class Task:
 
     def seen_only(self) -> tuple[Task, Any]:
         """The task with the hidden spins ignored, and where its parameters lie among these."""
-        seen = np.setdiff1d(np.arange(self.n_spins), self.hidden)
+        seen = self.seen
         where = np.ix_(seen, np.append(seen, np.arange(self.n_spins, self.free.shape[1])))
         trials = replace(self.trials, values=self.trials.values.take(seen, axis=1), names=None)
         return Task(trials, self.hidden[:0], self.free[where], self.precision[where], self.lasso[where]), where

@@ -6,15 +6,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl.diagnostics.plot.ensembles import LABELS, phase_diagram
-from kinising_ppl.diagnostics.plot.style import COLOURS, DASHES, curve, finish, points
-
-
-def _figure(width: float = 5.4, height: float = 3.9) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+from kinising_ppl.diagnostics.plot.style import COLOURS, DASHES, curve, finish, new_figure, points
 
 
 def _overlap(table: pd.DataFrame) -> Figure:
-    ax = (figure := _figure()).subplots()
+    ax = (figure := new_figure()).subplots()
     curve(ax, table.t, table.overlap_theory, "replica theory")
     curve(ax, table.t, table.overlap_stationary, "stationary value", 1)
     points(ax, table.t, table.overlap, table.overlap_mcse, "exact inference")
@@ -23,7 +19,7 @@ def _overlap(table: pd.DataFrame) -> Figure:
 
 
 def _error(table: pd.DataFrame) -> Figure:
-    ax = (figure := _figure()).subplots()
+    ax = (figure := new_figure()).subplots()
     for series, (strength, rows) in enumerate(table.groupby("coupling_strength")):
         theory, simulated = rows[rows.error_counted.isna()], rows.dropna(subset="error_counted")
         curve(ax, theory.observed_fraction, theory.error_theory, f"theory, k = {strength:g}", series)
@@ -34,7 +30,7 @@ def _error(table: pd.DataFrame) -> Figure:
 
 
 def _densities(table: pd.DataFrame) -> Figure:
-    figure = _figure(12, 3.6)
+    figure = new_figure(12, 3.6)
     for ax, (strength, rows) in zip(figure.subplots(1, 3), table.groupby("coupling_strength"), strict=True):
         ax.step(
             rows.m, rows.density_theory, where="mid", color="black", linewidth=1, label="theory, mean over each bin"
@@ -46,7 +42,7 @@ def _densities(table: pd.DataFrame) -> Figure:
 
 
 def _free_energy(table: pd.DataFrame) -> Figure:
-    left, right = (figure := _figure(9, 3.6)).subplots(1, 2)
+    left, right = (figure := new_figure(9, 3.6)).subplots(1, 2)
     strength = table.coupling_strength
     curve(left, strength, table.free_energy_theory, "replica theory")
     points(left, strength, table.free_energy, table.free_energy_mcse, "exact inference")
@@ -60,7 +56,7 @@ def _free_energy(table: pd.DataFrame) -> Figure:
 
 
 def _two_times(table: pd.DataFrame) -> Figure:
-    figure = _figure(9, 3.6)
+    figure = new_figure(9, 3.6)
     for ax, (symmetry, rows) in zip(figure.subplots(1, 2, sharey=True), table.groupby("symmetry"), strict=True):
         ax.axhline(0, color="0.5", linewidth=0.8)
         for series, (name, label) in enumerate(
@@ -72,7 +68,7 @@ def _two_times(table: pd.DataFrame) -> Figure:
 
 
 def _bimodality(table: pd.DataFrame) -> Figure:
-    ax = (figure := _figure()).subplots()
+    ax = (figure := new_figure()).subplots()
     curve(ax, table.observed_fraction, table.critical_strength, None)
     ax.text(0.6, 1.3, "p(m) has two modes", ha="center")
     ax.text(0.35, 0.3, "one mode, at m = 0", ha="center")
@@ -81,7 +77,7 @@ def _bimodality(table: pd.DataFrame) -> Figure:
 
 
 def _symmetry(table: pd.DataFrame) -> Figure:
-    figure = _figure(12, 3.6)
+    figure = new_figure(12, 3.6)
     panels = [
         ("overlap", "overlap", "overlap Q"),
         ("error_counted", "error", "Bayes error ε"),
@@ -96,7 +92,7 @@ def _symmetry(table: pd.DataFrame) -> Figure:
 
 
 def _phases(table: pd.DataFrame) -> Figure:
-    ax = (figure := _figure(6.4, 4.6)).subplots()
+    ax = (figure := new_figure(6.4, 4.6)).subplots()
     phase_diagram(table.set_index(["observed_fraction", "coupling_strength"]).to_xarray(), ax=ax).set(
         xscale="log", yscale="log"
     )
@@ -106,7 +102,7 @@ def _phases(table: pd.DataFrame) -> Figure:
 
 
 def _finite_size(table: pd.DataFrame) -> Figure:
-    figure, panels = _figure(9, 3.6), [("overlap", "overlap_theory", "Q"), ("error_expected", "error_theory", "ε")]
+    figure, panels = new_figure(9, 3.6), [("overlap", "overlap_theory", "Q"), ("error_expected", "error_theory", "ε")]
     for ax, (name, theory, symbol) in zip(figure.subplots(1, 2), panels, strict=True):
         ax.axhline(0, color="0.5", linewidth=0.8)
         for series, (strength, rows) in enumerate(table.groupby("coupling_strength")):

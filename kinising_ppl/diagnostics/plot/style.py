@@ -5,12 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 MARKERS = ("o", "s", "^", "D", "v")
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _MOST_NAMED_TICKS = 45
+
+
+def new_figure(width: float = 5.4, height: float = 3.9) -> Figure:
+    """A figure for a file. It is made without pyplot, so that no backend is chosen."""
+    return Figure(figsize=(width, height), layout="constrained")
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (5.0, 3.6)) -> Axes:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of, require_memory, unique_names
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, encode, ranges, starts_of
+from kinising_ppl.core.trials import Trials, encode, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, stated_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import Column
@@ -114,6 +114,4 @@ def read_spin_table(
             f"The table's bins are {width:g} s wide, but bin_width={given!r}. Leave it out, or check time_unit=."
         )
     width, origins = given or width, pd.Series(times).groupby(trials).min().to_numpy()
-    return Recording(
-        whole, times=np.repeat(origins, lengths) + (width or 0) * ranges(0 * lengths, lengths), bin_width=width
-    )
+    return Recording(whole, times=np.repeat(origins, lengths) + (width or 0) * row_numbers(lengths), bin_width=width)

@@ -22,7 +22,7 @@ from kinising_ppl.core.checks import (
     whole_number,
 )
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.seeds import child_seed, resolve_seed, torch_stream
+from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute, torch_stream
 from kinising_ppl.inference.exact.chain import as_chain
 from kinising_ppl.learning.alignment import best_match, transformed
 from kinising_ppl.learning.bayes import groups
@@ -224,4 +224,4 @@ def sample_couplings(
         "converged": int(not problems),
         "problems": " ".join(problems) or "none",
     }
-    return to_arviz(tree, {**settings, **outcome, "seed": seed if seed < 2**63 else str(seed)})
+    return to_arviz(tree, {**settings, **outcome, "seed": seed_attribute(seed)})
