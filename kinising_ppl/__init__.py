@@ -5,5 +5,9 @@ The public names are listed in `__init__.pyi` and imported on first use, so that
 
 import lazy_loader
 
+from kinising_ppl.core import forking as _forking
+
+_forking.protect_forked_processes()
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = "0.1.0"

@@ -1,8 +1,9 @@
 from . import models as models
 from . import replica as replica
 from .core.basis import time_basis as time_basis
-from .core.checks import ConvergenceWarning as ConvergenceWarning
-from .core.checks import DataWarning as DataWarning
+from .core.errors import ConvergenceWarning as ConvergenceWarning
+from .core.errors import DataWarning as DataWarning
+from .core.errors import InputError as InputError
 from .core.recording import Recording as Recording
 from .diagnostics import plot as plot
 from .diagnostics.comparison import Comparison as Comparison

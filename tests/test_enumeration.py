@@ -9,7 +9,7 @@ from pyro.infer import Predictive, TraceEnum_ELBO, infer_discrete
 from references import log_joint, small_problems, sum_over_paths, with_gaps
 
 import kinising_ppl as kp
-from kinising_ppl.models import kinetic_ising
+from kinising_ppl.models.program import kinetic_ising
 
 
 @given(small_problems())

@@ -1,5 +1,8 @@
 import dataclasses
+import json
 import shutil
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -75,21 +78,67 @@ def test_newer_damaged_and_foreign_files_are_refused(tmp_path):
         kp.load(path)
     path.write_bytes(content)
     with h5py.File(path, "r+") as file:
-        file.attrs["kinising_format"] = 2
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+        file.attrs["kinising_format"] = 99
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
         kp.load(path)
     xr.Dataset({"x": ("i", [1])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not saved by"):
         kp.load(path)
 
 
-def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        path.write_bytes(b"half")
-        raise OSError(28, "No space left on device")
-
+@pytest.mark.skipif(sys.platform != "linux", reason="It limits the size of files as Linux does.")
+def test_a_full_disk_gives_a_message_and_keeps_the_old_file(tmp_path):
     kp.save(kp.KineticIsing(COUPLINGS), tmp_path / "a.nc")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(ValueError, match="No space"):
-        kp.save(kp.KineticIsing.random(3), tmp_path / "a.nc")
+    script = """
+import resource, signal, sys
+import kinising_ppl as kp
+network, save = kp.KineticIsing.random(300), kp.save
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    save(network, sys.argv[1])
+except kp.InputError as error:
+    print(error)
+"""
+    assert "Cannot write" in subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.nc"], text=True)
     assert kp.load(tmp_path / "a.nc").couplings.tolist() == COUPLINGS and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    kp.save(kp.KineticIsing(COUPLINGS), "~/a.nc")
+    kp.export_csv(kp.load("~/a.nc"), "~/a.csv")
+    kp.sweep({"n_hidden": [1]}, n_observed=2, n_steps=2, n_samples=4, store="~/store")
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+    assert sorted(path.name for path in (tmp_path / "home").iterdir()) == ["a.csv", "a.nc", "store"]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+@pytest.mark.parametrize("write", [kp.save, kp.export_csv])
+def test_overwriting_keeps_the_mode(write, mode, tmp_path):
+    path = tmp_path / "a"
+    path.touch()
+    path.chmod(mode)
+    write(kp.KineticIsing(COUPLINGS), path)
+    assert path.stat().st_size and path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("name", ["network", "fit"])
+def test_a_field_from_a_later_release_is_refused(name, tmp_path):
+    dataset = xr.load_dataset(OLD / f"{name}.nc")
+    fields = json.loads(dataset.attrs["fields"])
+    (fields if name == "network" else fields["network"]["fields"])["delay"] = {"is": "value", "value": 3}
+    dataset.assign_attrs(fields=json.dumps(fields)).to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    with pytest.raises(kp.InputError, match="delay.*Upgrade"):
+        kp.load(tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize(("also_hidden", "version"), [((), 1), ((0,), 2)])
+def test_a_file_has_a_new_format_only_if_it_uses_a_new_field(also_hidden, version, tmp_path):
+    network = kp.KineticIsing(COUPLINGS, also_hidden=also_hidden)
+    for result in (network, kp.align(network, network), network.to_xarray()):
+        kp.save(result, tmp_path / "a.nc")
+        stored = xr.load_dataset(tmp_path / "a.nc")
+        assert stored.kinising_format == version and ("also_hidden" in stored.fields) == (version == 2)
+    assert kp.load(tmp_path / "a.nc").also_hidden == also_hidden

@@ -8,6 +8,8 @@ import typer
 
 from kinising_ppl import __version__
 from kinising_ppl.cli import data, ensembles, fitting
+from kinising_ppl.cli.output import in_flags
+from kinising_ppl.core.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -37,7 +39,7 @@ def _root(
 
 
 def _show_warning(message: Any, *_where: Any, **_more: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -46,8 +48,6 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="kinising")
-        except ValueError as error:
-            from kinising_ppl.cli.output import in_flags
-
+        except InputError as error:
             print(f"Error: {in_flags(str(error))}", file=sys.stderr)
             sys.exit(2)

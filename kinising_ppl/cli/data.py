@@ -50,7 +50,7 @@ def simulate(
     truth = kp.Recording(
         model.simulate(n_steps, n_trials=n_trials, inputs=drive, seed=seed), names=model.names, inputs=drive
     )
-    observed = kp.hide(truth, range(model.n_observed, model.n_spins))
+    observed = kp.hide(truth, model.hidden)
     write(observed, out, observed.spins)
     write(model, network_out, model.couplings)
     write(truth, truth_out, truth.spins)
@@ -98,7 +98,7 @@ def infer(
     recording = recording_from(file, _with_known_axes(file, reader, widths))
     true_spins = truth and recording_from(truth, _with_known_axes(truth, {**reader, "inputs": None}, widths))
     options: dict[str, Any] = {} if max_iterations is None else {"max_iterations": max_iterations}
-    posterior = kp.infer(model, recording, method=method, seed=seed, **options)
+    posterior = kp.infer(model, recording, method=method, seed=seed, progress=True, **options)
     write(posterior, out, posterior.magnetization)
     facts = {
         **{

@@ -1,17 +1,19 @@
 """Commands on the theory and on ensembles of random networks."""
 
 import itertools
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 import kinising_ppl as kp
 from kinising_ppl.cli.options import Json, Method, Samples, Seed, Steps, Strength, Symmetry, numbers
 from kinising_ppl.cli.output import check_target, show, write
+from kinising_ppl.core.errors import InputError
 
 _TABLES = (".csv", ".nc")
 TableFile = Annotated[Path | None, Option(help="For the result: .csv or .nc.")]
@@ -32,9 +34,13 @@ def compare(
     seed: Seed = None,
     as_json: Json = False,
 ) -> None:
-    """Infer hidden spins in random networks, and test the result against the replica theory."""
+    """Infer hidden spins in random networks, and test the result against the replica theory.
+
+    It also runs the Pyro program on a few of the networks, and exits with 1 if the exact engine differs from it.
+    """
     check_target(out, (".png", ".pdf", ".svg", *_TABLES))
     from kinising_ppl.diagnostics.plot.style import new_figure
+    from kinising_ppl.diagnostics.pyro_check import check_against_pyro
     from kinising_ppl.io.figures import save_figure
     from kinising_ppl.replica.theory import check_row
 
@@ -51,6 +57,7 @@ def compare(
         progress=True,
     )
     comparison = kp.compare(study, t)
+    check = check_against_pyro(study)
     if out.suffix.lower() in _TABLES:
         write(comparison, out)
     else:
@@ -64,11 +71,18 @@ def compare(
     facts = {
         "verdict": comparison.verdict,
         "explanation": comparison.explanation,
+        "pyro_check": str(check),
+        **({"pyro_gap": check.largest_gap} if as_json else {}),
         "method": study.method,
         "seed": study.seed,
         "wrote": out,
     }
     show(as_json, facts, comparison.summary().rename_axis("quantity"), [setting])
+    if check.failed:
+        print(
+            "Error: The exact engine disagrees with the Pyro program. This is a bug; please report it.", file=sys.stderr
+        )
+        raise Exit(1)
 
 
 def theory(
@@ -126,12 +140,12 @@ def _executor(workers: int | None, scheduler: str | None) -> Iterator[Executor |
     from kinising_ppl.core.checks import optional_module, whole_number
 
     if workers is not None and scheduler is not None:
-        raise ValueError("Give --workers for local processes or --scheduler for a Dask cluster, not both.")
+        raise InputError("Give --workers for local processes or --scheduler for a Dask cluster, not both.")
     if scheduler is not None:
         try:
             client = optional_module("distributed", "cluster").Client(scheduler, timeout=10, set_as_default=False)
         except OSError as error:
-            raise ValueError(
+            raise InputError(
                 f"No Dask scheduler answers at {scheduler}. Check the address, and that it runs."
             ) from error
         with client:

@@ -9,6 +9,7 @@ import kinising_ppl as kp
 from kinising_ppl.cli.options import DataFile, Json, Seed, numbers, reads_data
 from kinising_ppl.cli.output import check_target, show
 from kinising_ppl.cli.sources import network_from, recording_from
+from kinising_ppl.core.errors import InputError
 
 
 def _prepare(
@@ -17,11 +18,11 @@ def _prepare(
     """The training and the held-out data."""
     if time_basis is not None:
         if recording.input_values is not None or recording.n_trials < 2:
-            raise ValueError("--time-basis needs repeated trials, and takes the place of --inputs.")
+            raise InputError("--time-basis needs repeated trials, and takes the place of --inputs.")
         recording = recording.with_inputs(kp.time_basis(recording, time_basis or None))
     recording = kp.shuffle_trials(recording, seed=seed) if shuffle else recording
     if not 0 <= held_out < 1:
-        raise ValueError(f"--held-out must be at least 0 and below 1, but got {held_out:g}.")
+        raise InputError(f"--held-out must be at least 0 and below 1, but got {held_out:g}.")
     if not held_out:
         return recording, None
     # Spread evenly over the trials, so that a slow drift does not set the two sides apart.

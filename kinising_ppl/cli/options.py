@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from kinising_ppl.core.errors import InputError
+
 Seed = Annotated[int | None, Option(help="Fresh by default; the one used is printed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Method = Annotated[str, Option(help="auto, exact, enum, cavity or gibbs.")]
@@ -65,6 +67,6 @@ def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
     try:
         return [kind(word) for word in text.split(",")]
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"{flag} takes {'whole ' * (kind is int)}numbers separated by commas, but got {text!r}."
         ) from None

@@ -11,12 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import kinising_ppl as kp
 from kinising_ppl.cli.options import READER_FLAGS
+from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # `units=` is left as it is: messages mean the argument of `select` by it.
-_FLAGS = "|".join([*(name for name in READER_FLAGS if name != "units"), "method", "e_step", "initial"])
+_FLAGS = "|".join(
+    [*(name for name in READER_FLAGS if name != "units"), "method", "e_step", "initial", "max_iterations", "n_hidden"]
+)
+_RAISED = "max_iterations|target_accept|n_iterations|n_draws|n_hidden"
 
 
 def in_flags(message: str) -> str:
@@ -25,6 +29,9 @@ def in_flags(message: str) -> str:
         message.replace("header=True", "--header")
         .replace("header=False", "--no-header")
         .replace("_column=False", "_column=none")
+    )
+    message = re.sub(
+        rf"\b(Raise|Lower|Try a larger) ({_RAISED})\b(?!=)", lambda m: f"{m[1]} --{m[2].replace('_', '-')}", message
     )
     return re.sub(
         rf"\b({_FLAGS})=(?=(\S?))", lambda m: f"--{m[1].replace('_', '-')}" + " " * (m[2] not in ",.)"), message
@@ -87,14 +94,12 @@ def check_target(path: Path | None, suffixes: Collection[str] | None, *sources: 
     if path is None:
         return
     if suffixes is not None and (path.suffix.lower() not in suffixes or path.is_dir()):
-        raise ValueError(f"The output must be a file ending in one of {', '.join(suffixes)}, but got {path}.")
-    nearest = next(
-        place for place in ([path] if suffixes is None else []) + list(path.absolute().parents) if place.exists()
-    )
-    if not nearest.is_dir():
-        raise ValueError(f"Cannot write {path}: {nearest} is a file, not a folder.")
-    if any(source is not None and source.resolve() == path.resolve() for source in sources):
-        raise ValueError(f"The output {path} is also an input or another output. Choose another name.")
+        raise InputError(f"The output must be a file ending in one of {', '.join(suffixes)}, but got {path}.")
+    from kinising_ppl.core.files import as_path, check_writable
+
+    check_writable(path if suffixes is None else as_path(path).resolve().parent)
+    if any(source is not None and as_path(source).resolve() == as_path(path).resolve() for source in sources):
+        raise InputError(f"The output {path} is also an input or another output. Choose another name.")
 
 
 def write(result: Any, path: Path | None, array: Any = None) -> None:
@@ -109,6 +114,6 @@ def write(result: Any, path: Path | None, array: Any = None) -> None:
     from kinising_ppl.core.files import atomic
 
     if isinstance(array, list):
-        raise ValueError("Trials of unequal length make no single array. Write .csv or .nc instead.")
+        raise InputError("Trials of unequal length make no single array. Write .csv or .nc instead.")
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.save(file, array.numpy())

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import kinising_ppl as kp
+from kinising_ppl.core.errors import InputError
 
 
 def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
@@ -39,10 +40,10 @@ def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
         stored = kp.load(path)
         network = getattr(stored, "network", stored)
         if not isinstance(network, kp.KineticIsing):
-            raise ValueError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
+            raise InputError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
     else:
         couplings, names = read_numbers(path)
         network = kp.KineticIsing(couplings, names=names)
     if network.batch_shape:
-        raise ValueError(f"{path} holds a batch of networks, {network.batch_shape}. The command takes one.")
+        raise InputError(f"{path} holds a batch of networks, {network.batch_shape}. The command takes one.")
     return network if n_hidden is None else network.replace(n_hidden=n_hidden)

@@ -7,6 +7,7 @@ import torch
 from scipy.interpolate import BSpline
 
 from kinising_ppl.core.checks import require_memory, whole_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.trials import as_trials
 
 
@@ -25,7 +26,7 @@ def time_basis(rows: Any, n_functions: int | None = None, *, degree: int = 3) ->
     n_rows = whole_number("rows", rows, 1) if np.isscalar(rows) else int(as_trials(rows).lengths.max())
     n = n_rows if n_functions is None else whole_number("n_functions", n_functions, 1)
     if n > n_rows:
-        raise ValueError(f"n_functions can be at most the number of rows, {n_rows}, but got {n}.")
+        raise InputError(f"n_functions can be at most the number of rows, {n_rows}, but got {n}.")
     require_memory(8.0 * n_rows * n, "The basis", "Pass a smaller n_functions.")
     if n == n_rows:
         return torch.eye(n, dtype=torch.float64)

@@ -1,39 +1,22 @@
-"""Checks on arguments. Each failure is a `ValueError` that says what was expected and what came."""
+"""Checks on arguments. Each failure is an `InputError` that says what was expected and what came."""
 
+import difflib
 import importlib
-import inspect
 import math
 import operator
 import os
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.tracing import to_numpy, untraced
+
 DEFAULT_MEMORY_LIMIT_GB = 4.0
-_PACKAGE = str(Path(__file__).parent.parent)
-
-
-class ConvergenceWarning(UserWarning):
-    """An iteration or a sampler stopped before its answer could be trusted."""
-
-
-class DataWarning(UserWarning):
-    """The data is readable, but something in it weakens the answer."""
-
-
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
@@ -43,7 +26,7 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     except TypeError:
         number = None
     if number is None or number < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
     return number
 
 
@@ -60,7 +43,7 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (math.isfinite(number) and low <= number <= high):
-        raise ValueError(f"{name} must be a finite number{_range_in_words(low, high)}, but got {value!r}.")
+        raise InputError(f"{name} must be a finite number{_range_in_words(low, high)}, but got {value!r}.")
     return number
 
 
@@ -68,7 +51,7 @@ def positive_number(name: str, value: Any) -> float:
     """`value` as a finite float above zero."""
     number = real_number(name, value)
     if number <= 0:
-        raise ValueError(f"{name} must be above zero, but got {value!r}.")
+        raise InputError(f"{name} must be above zero, but got {value!r}.")
     return number
 
 
@@ -79,34 +62,46 @@ def real_tensor(name: str, value: Any, low: float = -math.inf, high: float = mat
             array = np.array(value, order="C")
             value = torch.from_numpy(array if array.dtype.kind == "c" else array.astype(np.float64, copy=False))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers, but got {value!r:.80}.") from error
+            raise InputError(f"{name} must be a rectangular array of numbers, but got {value!r:.80}.") from error
+    elif value.is_inference() and not torch.is_inference_mode_enabled():
+        value = value.clone()  # autograd cannot keep a tensor that was made under inference_mode
     if value.is_complex():
-        raise ValueError(f"{name} must be real, but got complex numbers.")
+        raise InputError(f"{name} must be real, but got complex numbers.")
     tensor = value.to(device="cpu", dtype=torch.float64)
-    numbers = tensor.detach().numpy()
+    with untraced():
+        numbers = to_numpy(tensor)
     if numbers.size:
         smallest, largest = numbers.min(), numbers.max()
         if not (math.isfinite(smallest) and math.isfinite(largest) and low <= smallest and largest <= high):
             first = numbers[~(np.isfinite(numbers) & (numbers >= low) & (numbers <= high))].flat[0]
-            raise ValueError(f"{name} must hold finite numbers{_range_in_words(low, high)}, but got {first:g}.")
+            raise InputError(f"{name} must hold finite numbers{_range_in_words(low, high)}, but got {first:g}.")
     return tensor
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
     return value
+
+
+def check_options(owner: str, given: Iterable[str], known: Collection[str], hint: str = "") -> None:
+    """Refuse an option that is not known, naming the one that it resembles."""
+    for name in given:
+        if name not in known:
+            similar = difflib.get_close_matches(name, known, n=1)
+            mend = f"Did you mean {similar[0]}?" if similar else hint or f"It takes {listing(known, 20)}."
+            raise InputError(f"{owner} has no option {name}. {mend}")
 
 
 def unique_names(names: Iterable[Any]) -> tuple[str, ...]:
     """`names` as distinct strings."""
     if isinstance(names, str):
-        raise ValueError(f"names must be a list with one name for each spin, but got the single string {names!r}.")
+        raise InputError(f"names must be a list with one name for each spin, but got the single string {names!r}.")
     strings = tuple(str(name) for name in names)
     repeated = [name for name, count in Counter(strings).items() if count > 1]
     if repeated:
-        raise ValueError(f"Names must be distinct, but {listing(repeated)} came more than once. Rename the repeats.")
+        raise InputError(f"Names must be distinct, but {listing(repeated)} came more than once. Rename the repeats.")
     return strings
 
 
@@ -124,7 +119,7 @@ def memory_limit() -> float:
 def require_memory(n_bytes: float, job: str, advice: str) -> None:
     """Refuse a job that would exceed the memory limit, before it allocates."""
     if n_bytes > memory_limit():
-        raise ValueError(
+        raise InputError(
             f"{job} needs about {n_bytes / 1e9:.3g} GB, above the limit of {memory_limit() / 1e9:.3g} GB. "
             f"{advice} The environment variable KINISING_MEMORY_GB sets the limit."
         )
@@ -135,6 +130,6 @@ def optional_module(name: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ValueError(
+        raise InputError(
             f"This needs {name}, which is not installed. In the project's folder, run: pip install '.[{extra}]'"
         ) from error

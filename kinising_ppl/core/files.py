@@ -2,50 +2,94 @@
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
+import stat
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; a file gets the oldest format that can hold it
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """The path, with a leading `~` as the home folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` once the block ends without error."""
-    target = Path(path)
-    if target.is_dir():
-        raise ValueError(f"{target} is a folder. Give the name of a file to write.")
-    target = target.resolve()  # write through a link, not over it
+def atomic(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once the block ends without error.
+
+    A file that is replaced keeps its permissions. Without `overwrite`, a file that exists by then is left as it is.
+    """
+    target = as_path(path).resolve()  # write through a link, not over it
     temporary = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
     try:
+        if target.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary.touch()
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        temporary.touch(0o666 if mode is None else 0o600)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(target)
+        if mode is not None:
+            temporary.chmod(mode)
+        if overwrite:
+            temporary.replace(target)
+        else:
+            _publish_once(temporary, target)
     except OSError as error:
-        raise ValueError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
-        if temporary.exists():
+        with suppress(OSError):
             temporary.unlink()
 
 
-def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike) -> None:
-    """Write a dataset or a tree of them, with checksums, the format version and the package's version."""
+def _publish_once(temporary: Path, target: Path) -> None:
+    """Of several processes that do this at once, exactly one succeeds."""
+    try:
+        os.link(temporary, target)
+    except FileExistsError:
+        pass
+    except OSError:  # some file systems have no hard links
+        with suppress(FileExistsError), target.open("xb") as file:
+            file.write(temporary.read_bytes())
+
+
+def check_writable(folder: PathLike) -> None:
+    """Refuse, before any work is done, a folder that cannot be made or written in. Nothing is left behind."""
+    path = as_path(folder).absolute()
+    try:
+        nearest = next(place for place in (path, *path.parents) if place.exists())
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write in {folder}: {nearest} is a file, not a folder.")
+        with tempfile.TemporaryFile(dir=nearest) as probe:
+            os.write(probe.fileno(), b"0")
+    except OSError as error:
+        raise InputError(f"Cannot write in {folder}: {error.strerror or error}. Choose another folder.") from error
+
+
+def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, version: int = 1, overwrite: bool = True) -> None:
+    """Write a dataset or a tree of them, with checksums, the format `version` that it needs and the package's."""
     import xarray as xr
 
     from kinising_ppl import __version__
 
     tree = xr.DataTree(data) if isinstance(data, xr.Dataset) else data.copy()
-    tree.attrs = {**tree.attrs, "kinising_format": FORMAT_VERSION, "kinising_version": __version__}
+    tree.attrs = {**tree.attrs, "kinising_format": version, "kinising_version": __version__}
     encoding = {
         node.path: {
             name: {"zlib": variable.dtype.itemsize == 1, "fletcher32": True}
@@ -54,8 +98,10 @@ def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike) -> None:
         }
         for node in tree.subtree
     }
-    with atomic(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    content = io.BytesIO()  # HDF5 crashes the process if a write fails, as on a full disk, so it never sees the disk
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    with atomic(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(content.getbuffer())
 
 
 def read_netcdf(path: PathLike) -> xr.DataTree:
@@ -63,11 +109,12 @@ def read_netcdf(path: PathLike) -> xr.DataTree:
     import h5py
     import xarray as xr
 
-    if not Path(path).is_file():
-        raise ValueError(f"There is no file {path}.")
+    path = as_path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
     foreign = f"{path} was not saved by kinising-ppl. For a file of spins or spikes, use read_recording."
     if not h5py.is_hdf5(path):
-        raise ValueError(foreign if Path(path).stat().st_size >= 8 else f"{path} is empty or cut short.")
+        raise InputError(foreign if path.stat().st_size >= 8 else f"{path} is empty or cut short.")
     try:
         with h5py.File(path) as file:
             version = file.attrs.get("kinising_format")
@@ -76,9 +123,9 @@ def read_netcdf(path: PathLike) -> xr.DataTree:
             with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
                 return tree.load()
     except (OSError, KeyError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged or cut short, and cannot be read ({error}). Copy it again.") from error
+        raise InputError(f"{path} is damaged or cut short, and cannot be read ({error}). Copy it again.") from error
     if version is None:
-        raise ValueError(foreign)
-    raise ValueError(
+        raise InputError(foreign)
+    raise InputError(
         f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade kinising-ppl."
     )

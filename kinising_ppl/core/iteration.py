@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from kinising_ppl.core.checks import positive_number, real_number, whole_number
+from kinising_ppl.core.errors import InputError
 
 State = TypeVar("State")
 
@@ -27,7 +28,7 @@ class FixedPoint(Generic[State]):
 def check_iteration(damping: float, tolerance: float, max_iterations: int) -> None:
     """Check the options that every iterative method takes."""
     if real_number("damping", damping, 0, 1) == 1:
-        raise ValueError("damping must be below 1, but got 1: nothing would ever change. Try 0.3.")
+        raise InputError("damping must be below 1, but got 1: nothing would ever change. Try 0.3.")
     positive_number("tolerance", tolerance)
     whole_number("max_iterations", max_iterations, 1)
 
@@ -40,6 +41,7 @@ def iterate(
     tolerance: float,
     max_iterations: int,
     adapt: bool = False,
+    on_update: Callable[[], object] = lambda: None,
 ) -> FixedPoint[State]:
     """Repeat `state, residual = update(state, damping)` until the residual is below the tolerance.
 
@@ -51,6 +53,7 @@ def iterate(
     stalled = 0
     for iteration in range(1, max_iterations + 1):
         proposal, change = update(state, damping)
+        on_update()
         if not math.isfinite(change):
             return FixedPoint(state, False, iteration, residual, damping)
         state, residual = proposal, change

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import Spins, Trials, as_trials, ranges, row_numbers
 
@@ -23,14 +24,14 @@ def positions(what: str, chosen: Any, size: int, names: tuple[str, ...] | None =
     items = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     unknown = [item for item in items if isinstance(item, str) and item not in (names or ())]
     if unknown:
-        raise ValueError(f"No {what} are named {listing(unknown)}. The names are: {listing(names or ['none'])}.")
+        raise InputError(f"No {what} are named {listing(unknown)}. The names are: {listing(names or ['none'])}.")
     index = np.array([names.index(item) if names and isinstance(item, str) else item for item in items])
     if index.dtype == bool and index.shape == (size,):
         return np.flatnonzero(index)
     if index.size and (
         index.dtype.kind not in "iu" or index.ndim != 1 or not -size <= index.min() <= index.max() < size
     ):
-        raise ValueError(f"{what} must be positions below {size}, or a mask of that length, but got {listing(items)}.")
+        raise InputError(f"{what} must be positions below {size}, or a mask of that length, but got {listing(items)}.")
     return index.astype(np.int64) % max(size, 1)
 
 
@@ -86,12 +87,12 @@ class Recording(Result):
             notes = (*spins.notes, *notes)
         trials = as_trials(spins, inputs)
         if trials.shape is not None and len(trials.shape) > 1:
-            raise ValueError(
+            raise InputError(
                 f"A recording is (time, unit) or (trial, time, unit), but got {len(trials.shape) + 2} axes."
             )
         labels = trials.names if names is None else unique_names(names)
         if labels is not None and len(labels) != trials.values.shape[1]:
-            raise ValueError(f"Expected {trials.values.shape[1]} names, one for each unit, but got {len(labels)}.")
+            raise InputError(f"Expected {trials.values.shape[1]} names, one for each unit, but got {len(labels)}.")
         width = None if bin_width is None else positive_number("bin_width", bin_width)
         fields = {
             "values": trials.values,
@@ -155,13 +156,13 @@ class Recording(Result):
         columns = positions("units", units, self.n_units, self.names)
         chosen = positions("trials", trials, self.n_trials)
         if not (steps is None or isinstance(steps, slice | range) and steps.step in (None, 1)):
-            raise ValueError(
+            raise InputError(
                 f"steps must be a slice of consecutive rows, but got {steps!r}. Skipping rows fakes steps."
             )
         rows = slice(None) if steps is None else slice(steps.start, steps.stop)
         bounds = np.array([rows.indices(length)[:2] for length in whole.lengths[chosen]]).reshape(-1, 2)
         if not len(columns) or not len(chosen) or (bounds[:, 1] <= bounds[:, 0]).any():
-            raise ValueError("The selection is empty: it must keep a unit, a trial, and a row of each trial.")
+            raise InputError("The selection is empty: it must keep a unit, a trial, and a row of each trial.")
         if units is not None:
             names = unique_names(self.names[column] for column in columns) if self.names else None
             whole = replace(whole, values=self.values.take(columns, axis=1), names=names)
@@ -176,12 +177,12 @@ class Recording(Result):
         fraction = real_number("fraction", fraction, 0, 1)
         by = by or ("trials" if self.n_trials > 1 else "time")
         if by not in ("trials", "time"):
-            raise ValueError(f"by must be 'trials' or 'time', but got {by!r}.")
+            raise InputError(f"by must be 'trials' or 'time', but got {by!r}.")
         whole, everyone = self.as_trials(), np.arange(self.n_trials)
         sizes = np.array([self.n_trials]) if by == "trials" else whole.lengths
         cuts = np.round(fraction * sizes).astype(np.int64)
         if ((cuts == 0) | (cuts == sizes)).any():
-            raise ValueError(f"Splitting by {by} at {fraction:g} leaves one side empty. Choose a fraction nearer 0.5.")
+            raise InputError(f"Splitting by {by} at {fraction:g} leaves one side empty. Choose a fraction nearer 0.5.")
         if by == "trials":
             return self.select(trials=everyone[: cuts[0]]), self.select(trials=everyone[cuts[0] :])
         return self._cut(whole, everyone, 0, cuts), self._cut(whole, everyone, cuts, sizes - cuts)
@@ -214,4 +215,4 @@ def _row_times(trials: Trials, times: Any, bin_width: float | None) -> np.ndarra
         return flat
     if len(flat) == trials.lengths.max():
         return flat[within]
-    raise ValueError(f"Expected one time for each of the {len(within)} rows, but got {len(flat)}.")
+    raise InputError(f"Expected one time for each of the {len(within)} rows, but got {len(flat)}.")

@@ -6,13 +6,25 @@ import dataclasses
 import importlib
 import json
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
 
+from kinising_ppl.core.errors import InputError
+
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def added_in_format(version: int, *, default: object) -> Any:
+    """A field of a result that files of earlier formats lack.
+
+    While it has its default it is not stored, so earlier releases still open the file. Once it is used, the file gets
+    this version, and they refuse it.
+    """
+    return dataclasses.field(default=default, metadata={"format": version})
 
 
 def _brief(value: Any) -> str:
@@ -42,6 +54,25 @@ class Result:
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
 
+    def _stored_fields(self) -> Iterator[tuple[str, object, int]]:
+        """The name and value of each field that a file must hold, and the first format that has it."""
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            version = field.metadata.get("format", 1)
+            unused = type(value) is type(field.default) and value == field.default
+            if version == 1 or not unused:
+                yield field.name, value, version
+
+    def _format_version(self) -> int:
+        """The oldest format that can hold this result."""
+        return max(
+            max(version, value._format_version() if isinstance(value, Result) else 1)
+            for _, value, version in self._stored_fields()
+        )
+
+    def _upgrade(self) -> None:
+        """After loading, fill in what an earlier format left unsaid."""
+
     def _axes_of(self, name: str) -> tuple[str, ...]:
         return self._axes.get(name, ())
 
@@ -61,12 +92,17 @@ class Result:
         sizes: dict[str, int] = {}
         fields = self._flatten("", variables, sizes)
         labels = {axis: list(names) for axis, names in self._coordinates().items() if sizes.get(axis) == len(names)}
-        attributes = {"kind": type(self).__name__, "fields": json.dumps(fields, default=lambda number: number.item())}
+        attributes: dict[str, str | int] = {
+            "kind": type(self).__name__,
+            "fields": json.dumps(fields, default=lambda number: number.item()),
+        }
+        if (version := self._format_version()) > 1:
+            attributes["kinising_format"] = version
         return xr.Dataset(variables, labels, attributes)
 
     def _flatten(self, prefix: str, variables: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
-        for name, value in self._fields().items():
+        for name, value, _ in self._stored_fields():
             axes = self._axes_of(name)
             if isinstance(value, Result):
                 inner = value._flatten(f"{prefix}{name}_", variables, sizes)
@@ -92,17 +128,25 @@ class Result:
     def from_xarray(cls, dataset: xr.Dataset) -> Self:
         """The result that `to_xarray` turned into this dataset."""
         if dataset.attrs.get("kind") != cls.__name__:
-            raise ValueError(f"Expected a dataset made from a {cls.__name__}, but got {dataset.attrs.get('kind')!r}.")
+            raise InputError(f"Expected a dataset made from a {cls.__name__}, but got {dataset.attrs.get('kind')!r}.")
         return cls._rebuild(dataset, "", json.loads(dataset.attrs["fields"]))
 
     @classmethod
     def _rebuild(cls, dataset: xr.Dataset, prefix: str, fields: dict[str, Any]) -> Self:
+        known = {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        if unknown := sorted(set(fields) - known):
+            raise InputError(
+                f"The stored {cls.__name__} has {', '.join(unknown)}, which this release does not know. Without that "
+                "it would be another one. Upgrade kinising-ppl."
+            )
         values: dict[str, Any] = {}
         for name, entry in fields.items():
             if entry["is"] == "result":
                 values[name] = result_class(entry["kind"])._rebuild(dataset, f"{prefix}{name}_", entry["fields"])
             elif entry["is"] in ("value", "tuple"):
                 values[name] = tuple(entry["value"]) if entry["is"] == "tuple" else entry["value"]
+            elif entry["is"] not in ("array", "tensor", "trials", "tensors"):
+                raise InputError(f"The field {name} is stored in a way that is unknown here. Upgrade kinising-ppl.")
             else:
                 array = np.array(dataset[prefix + name].values)
                 values[name] = array if entry["is"] == "array" else torch.from_numpy(array)
@@ -119,6 +163,7 @@ class Result:
                 values[field.name] if field.default is dataclasses.MISSING else values.get(field.name, field.default)
             )
             object.__setattr__(result, field.name, value)
+        result._upgrade()
         return result
 
 
@@ -139,5 +184,5 @@ def result_class(kind: str) -> type[Result]:
     package = importlib.import_module("kinising_ppl")
     found = getattr(package, kind) if kind in package.__all__ else None
     if not (isinstance(found, type) and issubclass(found, Result)):
-        raise ValueError(f"{kind!r} is no kind of result that this version knows. Upgrade kinising-ppl.")
+        raise InputError(f"{kind!r} is no kind of result that this version knows. Upgrade kinising-ppl.")
     return found

@@ -1,22 +1,25 @@
-"""How work runs: compiled code, threads and progress bars."""
+"""How work runs: compiled code and threads."""
 
 import hashlib
 import inspect
+import itertools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from tqdm.auto import tqdm
+
+from kinising_ppl.core.progress import announce_compilation
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 _THREAD_NAME = "kinising"
+ITEMS_AHEAD = 3  # for each thread
 
 
 def compiled(*, reorder: bool = True, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -46,9 +49,26 @@ def compiled(*, reorder: bool = True, inline: bool = False) -> Callable[[Callabl
         except RuntimeError:  # no writable folder for the cache
             dispatcher = numba.njit(**options)(function)
         dispatcher.source_files = sources
+        _listen_for_compilation()
         return dispatcher
 
     return decorate
+
+
+@cache
+def _listen_for_compilation() -> None:
+    """numba raises this event only when its cache has no entry."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, started: event.Event) -> None:
+            if hasattr(started.data["dispatcher"], "source_files"):
+                announce_compilation()
+
+        def on_end(self, _ended: event.Event) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
 
 
 @cache
@@ -64,16 +84,15 @@ def thread_map(function: Callable[[Item], Value], items: Sequence[Item], *, thre
         yield from map(function, items)
         return
     n_here = int(len(items) <= n_threads)  # this thread is awake already, which counts for a short job
-    futures = deque(_pool(n_threads, os.getpid()).submit(function, item) for item in items[n_here:])
+    pool = _pool(n_threads, os.getpid())
+    waiting = iter(items[n_here:])
+    # Only a few items run ahead of the caller, so that finished results do not pile up in memory.
+    futures = deque(pool.submit(function, item) for item in itertools.islice(waiting, ITEMS_AHEAD * n_threads))
     try:
         yield from map(function, items[:n_here])
         while futures:
             yield futures[0].result()
             futures.popleft()
+            futures.extend(pool.submit(function, item) for item in itertools.islice(waiting, 1))
     finally:  # after an error or Ctrl-C, no work may go on behind the caller's back
         wait([future for future in futures if not future.cancel()])
-
-
-def progress_bar(items: Iterable[Any] | None, label: str, show: bool, total: int | None = None) -> Any:
-    """A bar on stderr, drawn only when asked for and when stderr is a terminal or a notebook."""
-    return tqdm(items, desc=label, total=total, leave=False, disable=None if show else True, delay=0.5)

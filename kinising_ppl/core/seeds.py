@@ -2,11 +2,8 @@
 
 import secrets
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
-import torch
 
 from kinising_ppl.core.checks import whole_number
 
@@ -29,11 +26,3 @@ def stream(seed: int, salt: str, *indices: int) -> np.random.Generator:
 def child_seed(seed: int, salt: str, *indices: int) -> int:
     """A seed for a part of a larger job."""
     return int(stream(seed, salt, *indices).integers(2**48))
-
-
-@contextmanager
-def torch_stream(seed: int, salt: str, *indices: int) -> Iterator[None]:
-    """Seed torch's generator for Pyro's use, and put it back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(child_seed(seed, salt, *indices))
-        yield

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing, real_tensor, require_memory, unique_names
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.tracing import to_numpy
 
 Spins = torch.Tensor | list[torch.Tensor]
 
@@ -105,22 +107,22 @@ class Trials:
         if is_list_of_trials(inputs):
             parts = [real_tensor("inputs", part) for part in inputs]
             if any(part.ndim != 2 or part.shape[1] != parts[0].shape[1] for part in parts):
-                raise ValueError(f"Each trial's inputs must be (time, input), but got {_shapes(parts)}.")
+                raise InputError(f"Each trial's inputs must be (time, input), but got {_shapes(parts)}.")
             flat, rows = torch.cat(parts), np.array([len(part) for part in parts])
         else:
             flat = real_tensor("inputs", inputs)
             if flat.ndim not in (2, 3):
-                raise ValueError(
+                raise InputError(
                     f"inputs must be (time, input) or (trial, time, input), but got shape {tuple(flat.shape)}. "
                     "For a single input, pass inputs[:, None]."
                 )
             rows = np.full(len(flat) if flat.ndim == 3 else 1, flat.shape[-2])
             flat = flat.flatten(0, -2)
         if len(rows) not in (1, n_own):
-            raise ValueError(f"The spins have {n_own} trials, but the inputs have {len(rows)}.")
+            raise InputError(f"The spins have {n_own} trials, but the inputs have {len(rows)}.")
         expected = self.lengths.max(keepdims=True) if len(rows) == 1 else self.lengths[:n_own]
         if (rows != expected).any():
-            raise ValueError(
+            raise InputError(
                 f"inputs need one row for each row of spins ({listing(expected)}), but have {listing(rows)}. "
                 "Row t drives row t, and n_steps transitions make n_steps + 1 rows."
             )
@@ -173,19 +175,19 @@ def encode(array: np.ndarray) -> np.ndarray:
     n_gaps = np.count_nonzero(np.isnan(array)) if array.dtype.kind == "f" else 0
     if np.count_nonzero(up) + n_down + n_zero + n_gaps != array.size:
         strangers = np.unique(array[~(up | down | zero) & (array == array)])
-        raise ValueError(
+        raise InputError(
             f"Spins must be -1/+1, 0/1 or boolean, with NaN where unseen, but got {listing(strangers, 4)}. "
             "For spike counts, pass counts > 0."
         )
     if n_down and n_zero:
-        raise ValueError("Spins must be -1/+1 or 0/1, but both -1 and 0 occur. If 0 marks a gap, replace it by NaN.")
+        raise InputError("Spins must be -1/+1 or 0/1, but both -1 and 0 occur. If 0 marks a gap, replace it by NaN.")
     return np.ascontiguousarray(up.view(np.int8) - (zero if n_zero else down).view(np.int8))
 
 
 def as_array(spins: Any) -> np.ndarray:
     """Any rectangular collection of numbers as a NumPy array, without a copy where possible."""
     if isinstance(spins, torch.Tensor):
-        spins = spins.detach().cpu().numpy()
+        spins = to_numpy(spins)
     if isinstance(spins, np.ma.MaskedArray):
         spins = np.ma.filled(spins.astype(float), np.nan)
     try:
@@ -194,7 +196,7 @@ def as_array(spins: Any) -> np.ndarray:
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "biuf":
-        raise ValueError(
+        raise InputError(
             f"Spins must be a rectangular array of numbers, a list of such trials or a Recording, but got "
             f"{spins!r:.60}. To read a file, call read_recording."
         )
@@ -219,12 +221,12 @@ def as_trials(data: Any, inputs: Any = None) -> Trials:
     elif is_list_of_trials(data):
         parts = [as_array(part) for part in data]
         if any(part.ndim != 2 or part.shape[1] != parts[0].shape[1] or not part.size for part in parts):
-            raise ValueError(f"Trials must be (time, spin), not empty and equally wide, but got {_shapes(parts)}.")
+            raise InputError(f"Trials must be (time, spin), not empty and equally wide, but got {_shapes(parts)}.")
         trials = Trials(encode(np.concatenate(parts)), starts_of([len(part) for part in parts]), None)
     else:
         array = as_array(data)
         if array.ndim < 2 or 0 in array.shape[:-1]:
-            raise ValueError(
+            raise InputError(
                 "Spins must be (time, spin) or (trial, time, spin), with at least one row, "
                 f"but got shape {array.shape}."
             )

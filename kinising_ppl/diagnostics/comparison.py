@@ -9,9 +9,11 @@ import xarray as xr
 
 from kinising_ppl.core.arviz_versions import to_arviz
 from kinising_ppl.core.checks import listing, real_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.diagnostics import findings
 from kinising_ppl.diagnostics.findings import Finding
+from kinising_ppl.diagnostics.finite_size import Gap, extrapolate
 from kinising_ppl.ensembles.study import Study, check_study, has_cheap_exact, run_samples
 from kinising_ppl.replica.theory import Theory, check_row, solve
 
@@ -25,12 +27,13 @@ class Comparison(Result):
 
     Attributes:
         study: the simulation.
-        theory: the solution on each row, at the study's lambda, k and T.
+        theory: the one given, or else the solution on each row at the study's lambda, k and T.
         t: the row that is compared.
         level: the chance that correct inference is called miscalibrated, and that a gap is found where there is none.
-        covered: whether the theory applies. It does not if the couplings are correlated.
+        covered: whether the theory applies. The paper's does not if the couplings are correlated.
         verdict: `"agrees"`; `"miscalibrated"`, if a check that holds at every N fails; `"finite size"`, if exact
-            inference on the same samples has the same gap from the theory; or `"differs"`, for any other gap.
+            inference has the gap from the theory, and less than half of it is left when it is extrapolated in 1/N
+            from a second size; or `"differs"`, for any other gap.
         explanation: the verdict's grounds, in a sentence.
         findings: the rows of `summary`.
 
@@ -75,8 +78,10 @@ class Comparison(Result):
             for name, values in self.study.by_network().items()
         }
         by_row = xr.Dataset(variables, {**draws, "time": time})
-        curves = {name: ("time", getattr(self.theory, name).numpy()) for name in ("overlap", "bayes_error")}
-        theory = xr.Dataset({**curves, "free_energy": np.asarray(self.theory.free_energy)}, {"time": time})
+        curves = {name: ("time", on_each_row(self.theory, name, len(time))) for name in ("overlap", "bayes_error")}
+        theory = xr.Dataset(curves, {"time": time})
+        if self.theory.free_energy is not None:
+            theory["free_energy"] = float(self.theory.free_energy.detach())
         groups = {"posterior": by_row.isel(time=self.t, drop=True), "predictions": by_row, "constant_data": theory}
         return to_arviz(groups, {"verdict": self.verdict, "t": self.t, "seed": str(self.study.seed)})
 
@@ -84,13 +89,25 @@ class Comparison(Result):
         return f"Comparison(verdict={self.verdict!r}, t={self.t}, explanation={self.explanation!r})"
 
 
+def on_each_row(theory: Theory, name: str, n_rows: int) -> np.ndarray:
+    """The theory's `overlap` or `bayes_error`. A stationary theory has the same on every row."""
+    return np.full(n_rows, getattr(theory, name).detach().numpy())
+
+
 def _against_theory(study: Study, theory: Theory, t: int, level: float) -> dict[str, Finding]:
-    expected: dict[str, Any] = {"overlap": theory.overlap[t], "free_energy": theory.free_energy}
-    found = {
-        name: findings.mean_test(float(expected.get(name, theory.bayes_error[t])), v[:, t] if v.ndim == 2 else v, level)
-        for name, v in study.by_network().items()
-    }
-    return {**found, "distance": findings.distance(study, theory, t, level)}
+    by_network = study.by_network()
+    found = {}
+    for name, predicted in (
+        ("overlap", "overlap"),
+        ("error_counted", "bayes_error"),
+        ("error_expected", "bayes_error"),
+    ):
+        expected = on_each_row(theory, predicted, study.n_steps + 1)[t]
+        found[name] = findings.mean_test(expected, by_network[name][:, t], level)
+    if "free_energy" in by_network and theory.free_energy is not None:
+        found["free_energy"] = findings.mean_test(theory.free_energy.item(), by_network["free_energy"], level)
+    found["distance"] = findings.distance(study, theory, t, level)
+    return found
 
 
 def _failures(found: dict[str, Finding], level: float) -> tuple[list[str], list[str]]:
@@ -100,41 +117,83 @@ def _failures(found: dict[str, Finding], level: float) -> tuple[list[str], list[
     return checks, gaps
 
 
-def _judge(study: Study, theory: Theory, t: int, level: float, found: dict[str, Finding]) -> tuple[str, str]:
+def _is_shared(own: Finding, exact: Finding) -> bool:
+    """Whether exact inference has the gap that another method shows."""
+    return abs(own.estimate - exact.estimate) <= max(own.mcse, _SHARED_WITHIN * abs(own.estimate - own.theory))
+
+
+def _judge_size(exact: Study, theory: Theory, t: int, found: dict[str, Finding]) -> tuple[str, str]:
+    """The verdict on gaps that exact inference has."""
+    gaps = {name: Gap(finding.theory, finding.estimate) for name, finding in found.items()}
+    if "distance" in gaps:
+        difference = findings.ecdf_difference(exact, theory, t).difference
+        worst = np.argmax(np.abs(difference))
+        expected = findings.theory_cdf(theory, t)[worst]
+        gaps["distance"] = Gap(expected, expected + difference[worst], findings.ECDF_GRID[worst])
+    weakest = extrapolate(exact, gaps, t)
+    if weakest is None:
+        return "differs", "No second size has this lambda and can be run, so the gap is not shown to vanish with N."
+    by = "exact inference" if weakest.method == "exact" else "the cavity method"
+    grounds = (
+        f"Extrapolated in 1/N with {by} at N = {weakest.n_spins}, that in {weakest.quantity} goes from "
+        f"{weakest.gap:.4f} to {weakest.left:.4f} ± {weakest.error:.4f}"
+    )
+    if weakest.vanishes:
+        return "finite size", f"{grounds}. Each gap mostly vanishes, so it comes from N = {exact.n_spins} being finite."
+    if weakest.is_clear:
+        return "differs", f"{grounds}, so a larger network does not close it."
+    return "differs", f"{grounds}, which does not show that it vanishes."
+
+
+def _judge(
+    study: Study, theory: Theory, t: int, level: float, found: dict[str, Finding], covered: bool
+) -> tuple[str, str]:
     failed, gaps = _failures(found, level)
     if failed:
         return "miscalibrated", f"These hold for the true posterior at every N, and fail here: {listing(failed)}."
     if not gaps:
         return "agrees", "No gap from the theory is larger than chance explains."
-    gap = f"There is a gap from the theory in {listing(gaps)}"
-    if study.symmetry:
-        return "differs", f"{gap}."
-    if study.method in ("exact", "enum"):
-        return "finite size", f"{gap}. Inference is exact, so the gap comes from N = {study.n_spins} being finite."
-    if not has_cheap_exact(study):
-        return "differs", f"{gap}, and {study.n_hidden} hidden spins are too many for an exact reference."
-    study.redraw(range(1))
-    exact = _against_theory(run_samples(study, range(study.n_samples), "exact", {}), theory, t, level)
-    own = [
-        name
-        for name, (expected, estimate, error, *_) in ((name, found[name]) for name in gaps)
-        if abs(estimate - exact[name].estimate) > max(error, _SHARED_WITHIN * abs(estimate - expected))
-    ]
-    if own:
-        return "differs", f"{gap}. Exact inference on the same samples does not share that in {listing(own)}."
-    return "finite size", f"{gap}, and exact inference on the same samples has it too."
+    opening = f"There is a gap from the theory in {listing(gaps)}"
+    if not covered:
+        return "differs", f"{opening}."
+    exact = study
+    if study.method not in ("exact", "enum"):
+        if not has_cheap_exact(study):
+            return "differs", f"{opening}, and {study.n_hidden} hidden spins are too many for an exact reference."
+        study.redraw(range(1))  # refuses a seed that no longer gives these samples
+        exact = run_samples(study, range(study.n_samples), "exact", {})
+        reference = _against_theory(exact, theory, t, level)
+        if own := [name for name in gaps if not _is_shared(found[name], reference[name])]:
+            return "differs", f"{opening}. Exact inference on the same samples does not share that in {listing(own)}."
+        opening += ", and exact inference on the same samples has it too"
+    verdict, grounds = _judge_size(exact, theory, t, {name: found[name] for name in gaps})
+    return verdict, f"{opening}. {grounds}"
 
 
-def compare(study: Study, t: int | None = None, *, level: float = 0.01) -> Comparison:
+def _check_theory(theory: object, study: Study) -> Theory:
+    mend = f"Pass replica.solve(observed_fraction, coupling_strength, n_steps={study.n_steps})."
+    if not isinstance(theory, Theory):
+        raise InputError(f"theory must be a Theory, but got {type(theory).__name__}. {mend}")
+    if theory.observed_fraction.ndim:
+        raise InputError(f"theory must be at one point, but is a batch {tuple(theory.observed_fraction.shape)}. {mend}")
+    if theory.n_steps not in (None, study.n_steps):
+        raise InputError(f"The theory has {theory.n_steps} steps, but the study has {study.n_steps}. {mend}")
+    return theory
+
+
+def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: Theory | None = None) -> Comparison:
     """Test a study against the replica theory, and against what holds for the true posterior at every N.
 
     Standard errors are taken across networks. If an approximate method shows a gap, this runs exact inference on the
-    same samples where that is affordable.
+    same samples where that is affordable. If exact inference has the gap, this runs the ensemble at a second size to
+    see whether it vanishes with N. That usually takes seconds, and about a minute at most.
 
     Args:
         study: from `simulate_ensemble`.
         t: the row to compare; mid-time by default.
         level: of the tests, from 0.001 to 0.5.
+        theory: one to test in place of the paper's at the study's settings: at one point, stationary or with the
+            study's `n_steps`. `dataclasses.replace` puts your own numbers into a `Theory`.
 
     Examples:
         >>> def overconfident(network, observed):
@@ -144,19 +203,22 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01) -> Compa
     """
     level = real_number("level", level, 0.001, 0.5)
     t = check_study(study).n_steps // 2 if t is None else check_row(t, check_study(study).n_steps)
-    theory = solve(study.observed_fraction, study.coupling_strength, study.n_steps)
+    covered = theory is not None or study.symmetry == 0
+    if theory is None:
+        theory = solve(study.observed_fraction, study.coupling_strength, study.n_steps)
+    _check_theory(theory, study)
     found = {
         **_against_theory(study, theory, t, level),
         "self_consistency": findings.self_consistency(study, level),
         "future_check": findings.mean_test(0.0, study.future_check.numpy(), level),
         "calibration": findings.calibration(study, level),
     }
-    verdict, explanation = _judge(study, theory, t, level, found)
-    if study.symmetry:
+    verdict, explanation = _judge(study, theory, t, level, found, covered)
+    if not covered:
         explanation += (
             f" The theory does not cover this study: it assumes independent couplings, not symmetry {study.symmetry:g}."
         )
     if not study.converged:
         explanation += f" The method did not converge on {study.n_unconverged} networks."
     rows = {name: list(row) for name, row in found.items()}
-    return Comparison(study, theory, t, level, not study.symmetry, verdict, explanation, rows)
+    return Comparison(study, theory, t, level, covered, verdict, explanation, rows)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri, stdtr, stdtrit  # scipy.stats would add a second to the command's start
 
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.statistics import mean_and_error
@@ -31,8 +31,8 @@ class Finding(NamedTuple):
 def t_test(expected: float, estimate: float, error: float, n_samples: int, level: float, n_tried: int = 1) -> Finding:
     """A two-sided test of a mean, corrected for being the worst of `n_tried`."""
     z = (estimate - expected) / max(error, _ROUNDING)
-    width = error * stats.t.isf(level / (2 * n_tried), n_samples - 1)
-    p_value = min(1.0, 2 * n_tried * stats.t.sf(abs(z), n_samples - 1))
+    width = -error * stdtrit(n_samples - 1, level / (2 * n_tried))
+    p_value = min(1.0, 2 * n_tried * stdtr(n_samples - 1, -abs(z)))
     return Finding(*map(float, (expected, estimate, error, estimate - width, estimate + width, z, p_value)))
 
 
@@ -90,6 +90,11 @@ class EcdfDifference(NamedTuple):
     chance_distances: np.ndarray
 
 
+def theory_cdf(theory: Theory, t: int) -> np.ndarray:
+    """The theory's distribution function of m on `ECDF_GRID`. A stationary theory has the same on every row."""
+    return theory.cdf(ECDF_GRID, t=None if theory.n_steps is None else t).numpy()
+
+
 def ecdf_difference(study: Study, theory: Theory, t: int) -> EcdfDifference:
     """The null law is that of a Gaussian process with the covariance of the networks' own distribution functions."""
     n, cells = study.n_samples, np.searchsorted(ECDF_GRID, study.magnetization[:, t].numpy())
@@ -101,7 +106,7 @@ def ecdf_difference(study: Study, theory: Theory, t: int) -> EcdfDifference:
     root = (axes * np.sqrt(variances.clip(0))) @ axes.T
     maxima = np.abs(generator.standard_normal((_BOOTSTRAP_DRAWS, len(root))) @ root).max(1)
     maxima /= np.sqrt(generator.chisquare(n - 1, _BOOTSTRAP_DRAWS) / (n - 1))  # the covariance is itself estimated
-    difference = ecdfs.mean(0) - theory.cdf(ECDF_GRID, t=t).numpy()
+    difference = ecdfs.mean(0) - theory_cdf(theory, t)
     return EcdfDifference(difference, np.sqrt(np.diag(covariance)), maxima + _ROUNDING)
 
 
@@ -111,5 +116,5 @@ def distance(study: Study, theory: Theory, t: int, level: float) -> Finding:
     worst = np.argmax(np.abs(difference))
     found, width = abs(difference[worst]), np.quantile(chance, 1 - level)
     p_value = (1 + np.count_nonzero(chance >= found)) / (1 + len(chance))
-    z = stats.norm.isf(p_value / 2)
+    z = abs(ndtri(p_value / 2))
     return Finding(*map(float, (0.0, found, errors[worst], max(found - width, 0.0), found + width, z, p_value)))

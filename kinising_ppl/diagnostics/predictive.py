@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from kinising_ppl.core.checks import one_of, require_memory, whole_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.trials import Trials, as_trials
@@ -90,10 +91,10 @@ def _networks_and_data(model: Any, data: Any, inputs: Any, n: int, group: str) -
         ).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
-            raise ValueError("To check a network, pass a single one, and the data as the second argument.")
+            raise InputError("To check a network, pass a single one, and the data as the second argument.")
         return [model] * n, bind(model, as_trials(data, inputs)).trials
     if data is not None:
-        raise ValueError("Draws are checked against the data that they hold, so leave the data out.")
+        raise InputError("Draws are checked against the data that they hold, so leave the data out.")
     return networks_of(model, n, group), trials_of(model)
 
 

@@ -1,22 +1,25 @@
 """Inference on many random networks, each with spins of its own."""
 
 import dataclasses
+import inspect
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import require_memory, warn, whole_number
+from kinising_ppl.core.checks import require_memory, whole_number
+from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.running import progress_bar
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.ensembles.design import Design
 from kinising_ppl.inference.auto import exact_is_cheap
 from kinising_ppl.inference.dispatch import Method, check_method, infer
+from kinising_ppl.inference.exact.chain import operations
 from kinising_ppl.inference.posterior import predict
 from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.problem import Problem, bind
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +60,11 @@ class Study(Design, Result):
         return len(self.magnetization)
 
     @property
+    def design(self) -> Design:
+        """The settings alone."""
+        return Design(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Design)})
+
+    @property
     def converged(self) -> bool:
         """Whether the method converged on every sample."""
         return self.n_unconverged == 0
@@ -65,13 +73,13 @@ class Study(Design, Result):
         """Some samples again, from the seed, checked against the hidden spins that the study holds."""
         networks, spins = self.draw(samples)
         if not np.array_equal(spins[..., self.n_observed :], self.hidden_spins[samples.start : samples.stop]):
-            raise ValueError("The seed no longer gives this study's samples. Use the version of NumPy that made it.")
+            raise InputError("The seed no longer gives this study's samples. Use the version of NumPy that made it.")
         return networks, spins
 
     def sample(self, index: int) -> tuple[KineticIsing, torch.Tensor]:
         """The network of one sample, and all its true `(time, N)` spins. They do not depend on the method."""
         if whole_number("index", index, -self.n_samples) >= self.n_samples:
-            raise ValueError(f"The study has samples 0 to {self.n_samples - 1}, but got {index}.")
+            raise InputError(f"The study has samples 0 to {self.n_samples - 1}, but got {index}.")
         networks, spins = self.redraw(range(index % self.n_samples, index % self.n_samples + 1))
         return networks.replace(couplings=networks.couplings[0]), torch.from_numpy(spins[0]).to(torch.float64)
 
@@ -117,10 +125,19 @@ def _future_check(couplings: torch.Tensor, spins: torch.Tensor, m: torch.Tensor,
     return terms.sum((1, 2)) / max(terms[0].numel(), 1)
 
 
+def _blank_sample(design: Design) -> Problem:
+    network = KineticIsing(np.zeros((design.n_spins, design.n_spins)), n_hidden=design.n_hidden)
+    return bind(network, np.ones((design.n_steps + 1, design.n_observed), dtype=np.int8))
+
+
 def has_cheap_exact(design: Design) -> bool:
     """Whether `method="auto"` would treat one of the design's samples exactly."""
-    blank = KineticIsing(np.zeros((design.n_spins,) * 2), n_hidden=design.n_hidden)
-    return exact_is_cheap(bind(blank, np.ones((design.n_steps + 1, design.n_observed), dtype=np.int8)))
+    return exact_is_cheap(_blank_sample(design))
+
+
+def exact_operations(design: Design) -> float:
+    """What exact inference on one sample costs."""
+    return operations(_blank_sample(design))
 
 
 def run_samples(
@@ -194,7 +211,7 @@ def simulate_ensemble(
         >>> kp.simulate_ensemble(n_observed=12, n_hidden=3, n_samples=50, seed=0).magnetization.shape
         torch.Size([50, 21, 3])
     """
-    check_method(method, options)
+    check_method(method, options, inspect.signature(simulate_ensemble).parameters.keys() - {"options"})
     design = Design(n_observed, n_hidden, coupling_strength, symmetry, n_steps, resolve_seed(seed))
     study = run_samples(design, range(whole_number("n_samples", n_samples, 1)), method, options, progress)
     if not study.converged:
@@ -205,7 +222,7 @@ def simulate_ensemble(
 def check_study(study: Any) -> Study:
     """Refuse what is not a study with enough samples for a standard error."""
     if not isinstance(study, Study):
-        raise ValueError(f"Expected a Study, but got {type(study).__name__}. Pass the result of simulate_ensemble.")
+        raise InputError(f"Expected a Study, but got {type(study).__name__}. Pass the result of simulate_ensemble.")
     if study.n_samples < 2:
-        raise ValueError("Standard errors are taken across networks, so the study needs n_samples of at least 2.")
+        raise InputError("Standard errors are taken across networks, so the study needs n_samples of at least 2.")
     return study

@@ -1,28 +1,35 @@
 """A grid of ensembles, in chunks that any executor can run."""
 
+import inspect
 import itertools
 import json
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from concurrent.futures import Executor, as_completed
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from kinising_ppl.core.checks import listing, require_memory, warn, whole_number
+from kinising_ppl.core.checks import listing, require_memory, whole_number
+from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.files import PathLike
-from kinising_ppl.core.running import progress_bar
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.design import Design
+from kinising_ppl.ensembles.fingerprint import is_plain, method_label, state_digest
 from kinising_ppl.ensembles.store import Store
 from kinising_ppl.ensembles.study import run_samples
-from kinising_ppl.inference.custom import fingerprint, name_of
+from kinising_ppl.inference.custom import name_of
 from kinising_ppl.inference.dispatch import Method, check_method
 from kinising_ppl.replica.theory import solve
 
 _DEFAULTS: dict[str, Any] = {"n_observed": 32, "n_hidden": 8, "coupling_strength": 1.0, "symmetry": 0.0, "n_steps": 20}
 _QUANTITIES = ("overlap", "error_counted", "error_expected", "free_energy")
+_BYTES_FOR_A_POINT = 5000  # its design, its job and its theory
+_SAMPLES_TO_REPEAT = 4
 
 Job = tuple[int, range]
 
@@ -35,14 +42,17 @@ def run_chunk(design: Design, samples: range, method: Method, options: dict[str,
     return xr.Dataset(variables, attrs={"n_unconverged": study.n_unconverged})
 
 
-def _axes(grid: Any, fixed: dict[str, Any]) -> dict[str, list[Any]]:
+def _axes(grid: Any, fixed: dict[str, Any], n_samples: int) -> dict[str, list[Any]]:
     if not isinstance(grid, Mapping) or not grid or any(name not in _DEFAULTS for name in grid):
-        raise ValueError(f"grid must map some of {listing(_DEFAULTS)} to lists of values, but got {grid!r}.")
+        raise InputError(f"grid must map some of {listing(_DEFAULTS)} to lists of values, but got {grid!r}.")
+    n_points = math.prod(len(values) for values in grid.values() if isinstance(values, Sized) and np.iterable(values))
+    job = f"A sweep over {n_points:.3g} points"
+    require_memory(n_points * (_BYTES_FOR_A_POINT + 50.0 * n_samples), job, "Use fewer points or samples.")
     for name, values in grid.items():
         if name in fixed:
-            raise ValueError(f"{name} is both in the grid and fixed. Give it once.")
+            raise InputError(f"{name} is both in the grid and fixed. Give it once.")
         if np.ndim(values) != 1 or len(set(np.asarray(values).tolist())) != max(len(values), 1):
-            raise ValueError(f"The grid's {name} must be a list of distinct values, but got {values!r}.")
+            raise InputError(f"The grid's {name} must be a list of distinct values, but got {values!r}.")
     return {name: np.asarray(values).tolist() for name, values in grid.items()}
 
 
@@ -84,6 +94,26 @@ def _summarise(values: np.ndarray, designs: list[Design]) -> dict[str, np.ndarra
     return columns
 
 
+def _check_method_state(
+    store: Store, state: str | None, designs: list[Design], method: Method, options: dict[str, Any]
+) -> None:
+    """Refuse a method that is not the store's. Without two digests to compare, repeat a few samples at each point."""
+    if state is not None and store.method_state is not None:
+        if state != store.method_state:
+            raise store.refusal("the method's code, or a value that it holds or reads, has changed")
+        return
+    for point, (samples, stored) in {point: (samples, chunk) for point, samples, chunk in store.chunks()}.items():
+        again = run_chunk(designs[point], samples[:_SAMPLES_TO_REPEAT], method, options)
+        if not np.allclose(
+            again.to_array(),
+            stored[list(again)].to_array()[:, :_SAMPLES_TO_REPEAT],
+            rtol=1e-9,
+            atol=1e-12,
+            equal_nan=True,
+        ):
+            raise store.refusal("the method now gives other results on the stored samples")
+
+
 def sweep(
     grid: Mapping[str, Any],
     *,
@@ -123,29 +153,36 @@ def sweep(
         ('coupling_strength',)
     """
     if executor is not None and not isinstance(executor, Executor):
-        raise ValueError(
+        raise InputError(
             f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, "
             "pass client.get_executor()."
         )
-    axes, kept = _axes(grid, settings), None if store is None else Store(store)
-    seed = resolve_seed(kept.settings.get("seed") if seed is None and kept and kept.settings else seed)
+    n_samples = whole_number("n_samples", n_samples, 2)
+    chunk_size = whole_number("chunk_size", chunk_size, 1)
+    axes = _axes(grid, settings, n_samples)
     fixed = {name: settings.pop(name, default) for name, default in _DEFAULTS.items() if name not in axes}
-    designs = [
-        Design(**fixed, **dict(zip(axes, point, strict=True)), seed=seed) for point in itertools.product(*axes.values())
-    ]
-    n_samples, chunk_size = whole_number("n_samples", n_samples, 2), whole_number("chunk_size", chunk_size, 1)
-    require_memory(50.0 * len(designs) * n_samples, "The sweep", "Use fewer points or samples.")
-    check_method(method, settings)
-    record = {
+    check_method(method, settings, {*inspect.signature(sweep).parameters, *_DEFAULTS} - {"settings"})
+    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    fresh_seed = resolve_seed(seed)
+    designs = [Design(**fixed, **point, seed=fresh_seed) for point in points]
+    record: dict[str, Any] = {
         "grid": {name: list(dict.fromkeys(getattr(design, name) for design in designs)) for name in axes},
         **{name: getattr(designs[0], name) for name in fixed},
-        **{
-            "n_samples": n_samples,
-            "method": fingerprint(method),
-            "options": repr(sorted(settings.items())),
-            "seed": seed,
-        },
+        "n_samples": n_samples,
+        "method": method_label(method),
+        "options": repr(sorted(settings.items())),
+        "seed": fresh_seed,
     }
+    kept = None
+    if store is not None:
+        state = state_digest(method, settings)
+        kept = Store(store, record, state)
+        if seed is None:
+            record["seed"] = kept.settings.get("seed", fresh_seed)
+            designs = [replace(design, seed=record["seed"]) for design in designs]
+        kept.check_settings(record)
+        if not is_plain(method, settings):
+            _check_method_state(kept, state, designs, method, settings)
     values, done = (
         np.empty((len(_QUANTITIES), len(designs), n_samples)),
         np.zeros((len(designs), n_samples), dtype=bool),
@@ -158,10 +195,11 @@ def sweep(
             n_unconverged[point] += chunk.attrs["n_unconverged"]
 
     if kept:
-        kept.claim(record)
         for finished in kept.chunks():
             take(*finished)
     jobs = list(_missing(done, chunk_size))
+    if kept and jobs:
+        kept.check_room()
     for finished in progress_bar(
         _execute(jobs, designs, method, settings, executor), "Chunks", progress, total=len(jobs)
     ):
@@ -176,7 +214,7 @@ def sweep(
     )
     attributes = {
         "settings": json.dumps({**record, "method": name_of(method)}),
-        "seed": seed_attribute(seed),
+        "seed": seed_attribute(record["seed"]),
     }
     return xr.Dataset(
         {name: (tuple(axes), column.reshape(shape)) for name, column in columns.items()}, record["grid"], attributes

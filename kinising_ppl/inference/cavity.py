@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import warn
+from kinising_ppl.core.errors import warn
 from kinising_ppl.core.gaussian import average_spin
 from kinising_ppl.core.iteration import FixedPoint, iterate
+from kinising_ppl.core.progress import progress_bar
+from kinising_ppl.core.tracing import refuse_transforms
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.models.problem import Problem
 
 # Above these, the method's error is no longer small. docs/methods.md has the measurements.
 MOST_LUMPINESS = 0.2
 MOST_ECHO = 0.3
+_COPIES_OF_THE_SPINS = 48  # in floats, at the peak of an update; the benchmark of memory checks it
 
 
 class Messages(NamedTuple):
@@ -95,20 +98,41 @@ def solve(
     damping: float = 0.3,
     tolerance: float = 1e-6,
     max_iterations: int = 500,
+    progress: bool = False,
 ) -> Solution:
     """Iterate each network's equations from a `(row, N)` magnetization. Does not warn."""
-    problem.require_floats(30, "The cavity method")
-    messages = Messages(*torch.empty(5, *problem.trials.values.shape, dtype=torch.float64))
-    ends: list[FixedPoint[Messages]] = []
-    for index, rows in enumerate(problem.rows_by_network()):
-        equations = Equations(problem, index, rows)
-        start = equations.start(None if initial is None else initial[rows])
-        options: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "max_iterations": max_iterations}
-        ends.append(iterate(equations.update, start, adapt=True, **options))
-        for whole, part in zip(messages, ends[-1].state, strict=True):
+    refuse_transforms("the cavity method", problem.couplings, problem.drive)
+    require_room(problem)
+    parts: list[tuple[np.ndarray, FixedPoint[Messages]]] = []
+    with progress_bar(None, "Sweeps", progress) as bar:
+        for index, rows in enumerate(problem.rows_by_network()):
+            equations = Equations(problem, index, rows)
+            end = iterate(
+                equations.update,
+                equations.start(None if initial is None else initial[rows]),
+                damping=damping,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                adapt=True,
+                on_update=bar.update,
+            )
+            parts.append((rows, end))
+    messages = Messages(*torch.empty(len(Messages._fields), *problem.trials.values.shape, dtype=torch.float64))
+    for rows, end in parts:
+        for whole, part in zip(messages, end.state, strict=True):
             whole[rows] = part
-    converged = all(end.converged for end in ends)
-    return Solution(messages, converged, max(end.iterations for end in ends), max(end.residual for end in ends))
+    return Solution(
+        messages=messages,
+        converged=all(end.converged for _, end in parts),
+        iterations=max(end.iterations for _, end in parts),
+        residual=max(end.residual for _, end in parts),
+    )
+
+
+def require_room(problem: Problem) -> None:
+    """Refuse a problem whose messages would not fit in memory."""
+    couplings_as_copies = 3 * problem.network.n_spins / len(problem.trials.values)
+    problem.require_floats(_COPIES_OF_THE_SPINS + couplings_as_copies, "The cavity method")
 
 
 def trust_measures(problem: Problem, magnetization: torch.Tensor) -> tuple[float, float]:
@@ -153,11 +177,19 @@ def as_posterior(problem: Problem, solution: Solution, reason: str | None) -> Po
 
 
 def infer(
-    problem: Problem, *, initial: Any = None, damping: float = 0.3, tolerance: float = 1e-6, max_iterations: int = 500
+    problem: Problem,
+    *,
+    initial: Any = None,
+    damping: float = 0.3,
+    tolerance: float = 1e-6,
+    max_iterations: int = 500,
+    progress: bool = False,
 ) -> Posterior:
     """Solve the cavity equations, at about 8 N H operations a row and sweep."""
     start = None if initial is None else problem.magnetization_rows("initial", initial)
-    solution = solve(problem, initial=start, damping=damping, tolerance=tolerance, max_iterations=max_iterations)
+    solution = solve(
+        problem, initial=start, damping=damping, tolerance=tolerance, max_iterations=max_iterations, progress=progress
+    )
     if not solution.converged:
         warn(
             f"The cavity method did not converge in {solution.iterations} sweeps (residual {solution.residual:.2g}). "

@@ -1,12 +1,12 @@
 """A user's own function as an engine."""
 
-import hashlib
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.models.problem import Problem, bind
@@ -20,26 +20,11 @@ def name_of(method: Any) -> str:
     return f"{getattr(function, '__name__', type(function).__name__)}()"
 
 
-def fingerprint(method: Any) -> str:
-    """The name, with a digest of a function's source and plain bound values, to notice when it has been edited."""
-    if isinstance(method, str):
-        return method
-    function = getattr(method, "func", method)
-    try:
-        source = inspect.getsource(function)
-    except (OSError, TypeError):
-        source = getattr(getattr(function, "__code__", None), "co_code", b"").hex()
-    bound = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    bound += [*getattr(method, "args", ()), *getattr(method, "keywords", {}).values()]
-    plain = [value for value in bound if isinstance(value, int | float | str)]
-    return f"{name_of(method)} {hashlib.sha256(f'{source}{plain}'.encode()).hexdigest()[:12]}"
-
-
 def infer(problem: Problem, function: Callable[..., Any], seed: int, options: dict[str, Any]) -> Posterior:
     """Call `function(network, observed)` for one network at a time, and check what it returns."""
     trials, parameters = problem.trials, inspect.signature(function).parameters
     if trials.inputs is not None and "inputs" not in parameters:
-        raise ValueError(f"The data has inputs, but {name_of(function)} has no argument named inputs. Add one.")
+        raise InputError(f"The data has inputs, but {name_of(function)} has no argument named inputs. Add one.")
     magnetization, converged = np.empty(trials.values.shape), True
     for index, rows in enumerate(problem.rows_by_network()):
         own = trials.take(np.flatnonzero(problem.network_of_trial == index)) if problem.network.batch_shape else trials

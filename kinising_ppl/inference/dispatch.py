@@ -5,7 +5,8 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
-from kinising_ppl.core.checks import listing, one_of
+from kinising_ppl.core.checks import check_options, one_of
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference import custom
 from kinising_ppl.inference.posterior import Posterior
@@ -22,15 +23,24 @@ def _engine(method: str) -> Any:
     return importlib.import_module(f"kinising_ppl.inference.{ENGINES[one_of('method', method, ENGINES)]}").infer
 
 
-def check_method(method: Method, options: Collection[str] = ()) -> None:
-    """Refuse what is neither an engine's name nor a function, and options that it does not take."""
+def check_method(method: Method, options: Collection[str] = (), arguments: Collection[str] = ()) -> None:
+    """Refuse what is neither an engine's name nor a function, and options that it does not take.
+
+    `arguments` are those of the caller, among which a misspelt name is looked for too.
+    """
     parameters = list(inspect.signature(method if callable(method) else _engine(method)).parameters.values())
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return
     known = [p.name for p in parameters[2 if callable(method) else 1 :] if p.name not in ("seed", "inputs")]
-    if unknown := [name for name in options if name not in known]:
-        mend = f"It takes {listing(known)}." if known else "Options go with method='cavity' or method='gibbs'."
-        raise ValueError(f"The method {custom.name_of(method)!r} has no option {listing(unknown)}. {mend}")
+    owner = f"The method {custom.name_of(method)!r}"
+    for name in options:
+        if name not in known and not callable(method):
+            takers = [repr(other) for other in ENGINES if name in inspect.signature(_engine(other)).parameters]
+            if takers and name not in ("seed", "problem"):
+                raise InputError(f"{owner} has no option {name}. Pass method={' or method='.join(takers)} with it.")
+    if "inputs" in options:
+        raise InputError("The random networks of an ensemble have no inputs, so leave inputs= out.")
+    check_options(owner, options, list(dict.fromkeys([*known, *arguments])))
 
 
 def infer(
@@ -40,6 +50,7 @@ def infer(
     method: Method = "auto",
     inputs: Any = None,
     seed: int | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
     """The posterior of the unseen spins, given the network.
@@ -59,6 +70,7 @@ def infer(
             for one network at a time, and is given `inputs` and `seed` if it names them.
         inputs: the stimulus, if the network has input weights.
         seed: for engines that draw; fresh by default.
+        progress: show a bar on a terminal or in a notebook. A function is given it if it takes it.
         **options: passed to the engine. `initial` is a magnetization in the data's layout.
 
     Examples:
@@ -67,9 +79,17 @@ def infer(
         >>> posterior.method, posterior.magnetization.shape
         ('exact', torch.Size([21, 12]))
     """
-    check_method(method, options)
-    problem, seed = bind(network, observed, inputs), resolve_seed(seed)
+    check_method(method, options, ("method", "inputs", "seed", "progress"))
+    problem = bind(network, observed, inputs)
+    problem.require_precision()
+    seed = resolve_seed(seed)
+    function = method if callable(method) else _engine(method)
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if progress is not None and ("progress" in parameters or takes_any):
+        options["progress"] = progress
     if callable(method):
         return custom.infer(problem, method, seed, options)
-    engine = _engine(method)
-    return engine(problem, **options, **({"seed": seed} if "seed" in inspect.signature(engine).parameters else {}))
+    if "seed" in parameters:
+        options["seed"] = seed
+    return function(problem, **options)

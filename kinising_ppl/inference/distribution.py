@@ -1,6 +1,8 @@
 """The seen spins of a network as a Pyro distribution, with the hidden ones summed out."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,13 @@ from pyro.distributions import TorchDistribution
 from torch.distributions import constraints
 
 from kinising_ppl.core.checks import real_tensor, whole_number
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.tracing import untraced
 from kinising_ppl.core.trials import Trials, as_array, as_trials
 from kinising_ppl.inference.exact.api import log_evidence
 from kinising_ppl.models.dynamics import DEFAULT_STEPS, fill_forward
 from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.problem import bind, check_network
+from kinising_ppl.models.problem import bind, check_network, replayed_on_network
 
 
 class _SpinsWithGaps(constraints.Constraint):
@@ -28,7 +32,8 @@ class HiddenKineticIsing(TorchDistribution):
     """P(the seen spins of one trial), with event shape `(n_steps + 1, n_observed)`.
 
     `log_prob` is exact, includes the first row, takes NaN as a gap and has first derivatives in the network, at about
-    8 * 4^H operations a step. `sample` draws from torch's generator. Put trials in a `pyro.plate`.
+    8 * 4^H operations a step. `sample` draws from torch's generator. Both can be traced by the JIT. Put trials in
+    a `pyro.plate`.
 
     Args:
         network: its batch shape is the distribution's.
@@ -55,7 +60,8 @@ class HiddenKineticIsing(TorchDistribution):
     ) -> None:
         check_network(network)
         self.network, self.inputs = network, None if inputs is None else real_tensor("inputs", inputs)
-        input_shape = () if self.inputs is None else tuple(self.inputs.shape)
+        with untraced():
+            input_shape = () if self.inputs is None else tuple(self.inputs.shape)
         if n_steps is None:
             n_steps = input_shape[-2] - 1 if len(input_shape) >= 2 else DEFAULT_STEPS
         event_shape = torch.Size([whole_number("n_steps", n_steps) + 1, network.n_observed])
@@ -67,30 +73,32 @@ class HiddenKineticIsing(TorchDistribution):
         TorchDistribution.__init__(wider, _joint(self.batch_shape, batch_shape), self.event_shape, validate_args=False)
         return wider
 
-    def _trials(self, spins: np.ndarray, shape: torch.Size) -> Trials:
-        """The spins over all of `shape`, with the axis of one trial that a batch of networks needs."""
-        trials = as_trials(np.broadcast_to(spins, (*shape, *spins.shape[-2:])), self.inputs)
-        return replace(trials, shape=(*shape, 1))
-
     def log_prob(self, value: Any) -> torch.Tensor:
         """`(..., n_steps + 1, n_observed)` spins to `(...)` log probabilities, broadcast with the batch."""
+        return replayed_on_network(self._log_prob, self.network, value, self.inputs)
+
+    def _log_prob(self, network: KineticIsing, value: Any, inputs: torch.Tensor | None) -> torch.Tensor:
         spins = as_array(value)
         if spins.shape[-2:] != self.event_shape:
-            raise ValueError(
-                f"Expected spins of shape (..., {self.event_shape[0]}, {self.event_shape[1]}), "
-                "that is n_steps + 1 rows "
-                f"of the seen spins, but got {spins.shape}. Check n_steps and the network's n_hidden."
+            raise InputError(
+                f"Expected spins of shape (..., {self.event_shape[0]}, {self.event_shape[1]}), that is n_steps + 1 "
+                f"rows of the seen spins, but got {spins.shape}. Check n_steps and the network's n_hidden."
             )
-        return log_evidence(self.network, self._trials(spins, _joint(self.batch_shape, spins.shape[:-2])))[..., 0]
+        shape = _joint(self.batch_shape, spins.shape[:-2])
+        return log_evidence(network, _one_trial_each(spins, shape, inputs))[..., 0]
 
     def sample(self, sample_shape: Any = ()) -> torch.Tensor:
         """`(*sample_shape, *batch, n_steps + 1, n_observed)` spins."""
-        shape = torch.Size([*sample_shape, *self.batch_shape])
-        problem = bind(self.network, self._trials(np.full(self.event_shape, np.nan, dtype=np.float32), shape))
-        spins = fill_forward(problem, torch.rand(problem.trials.values.shape, dtype=torch.float64).numpy())
-        return torch.from_numpy(spins[:, : self.network.n_observed].astype(np.float64)).reshape(
-            shape + self.event_shape
-        )
+        shape = torch.Size([*map(int, sample_shape), *self.batch_shape])
+        return replayed_on_network(partial(self._sample, shape), self.network, self.inputs).detach()
+
+    def _sample(self, shape: torch.Size, network: KineticIsing, inputs: torch.Tensor | None) -> torch.Tensor:
+        blank = np.full(self.event_shape, np.nan, dtype=np.float32)
+        problem = bind(network, _one_trial_each(blank, shape, inputs))
+        uniforms = torch.rand(problem.trials.values.shape, dtype=torch.float64).numpy()
+        spins = fill_forward(problem, uniforms)[:, : network.n_observed].astype(np.float64)
+        spins[:, network.also_hidden] = np.nan
+        return torch.from_numpy(spins).reshape(shape + self.event_shape)
 
     def __repr__(self) -> str:
         return (
@@ -99,11 +107,18 @@ class HiddenKineticIsing(TorchDistribution):
         )
 
 
-def _joint(first: Any, second: Any) -> torch.Size:
+def _one_trial_each(spins: np.ndarray, shape: torch.Size, inputs: torch.Tensor | None) -> Trials:
+    """The spins over all of `shape`, with the axis of one trial that a batch of networks needs."""
+    trials = as_trials(np.broadcast_to(spins, (*shape, *spins.shape[-2:])), inputs)
+    return replace(trials, shape=(*shape, 1))
+
+
+def _joint(first: Iterable[int], second: Iterable[int]) -> torch.Size:
     try:
-        return torch.Size(np.broadcast_shapes(tuple(first), tuple(second)))
+        with untraced():
+            return torch.Size(np.broadcast_shapes(tuple(map(int, first)), tuple(map(int, second))))
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"The batch axes {tuple(first)} and {tuple(second)} must broadcast. To pair each network with each trial, "
             "give the network's tensors an axis of size 1 for the trials."
         ) from None

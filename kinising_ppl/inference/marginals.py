@@ -5,7 +5,9 @@ P(site = v | data), and backpropagation through Pyro's variable elimination is t
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import pyro
@@ -15,9 +17,13 @@ from pyro.infer import config_enumerate
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.seeds import torch_stream
+from kinising_ppl.core.tracing import refuse_transforms
 from kinising_ppl.inference.elimination import IMPOSSIBLE, OrderedTraceEnum
+
+_MOST_AXES = 64
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +57,7 @@ class _Tilt(Messenger):
         super().__init__()
         self.tilts: dict[str, torch.Tensor] = {}
         self.supports: dict[str, torch.Tensor] = {}
+        self.deepest_axis = 0
 
     def _pyro_sample(self, site: Any) -> None:
         if site_is_subsample(site):
@@ -68,6 +75,7 @@ class _Tilt(Messenger):
         plates = [sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0)]
         tilt = torch.zeros(len(support), *plates, dtype=torch.float64, requires_grad=True)
         self.tilts[name], self.supports[name] = tilt, support.to(torch.float64)
+        self.deepest_axis = max(self.deepest_axis, -site["infer"]["_enumerate_dim"])
         between = [1] * (-site["infer"]["_enumerate_dim"] - 1 - len(plates))
         pyro.factor(f"{name}__tilt", tilt.reshape(len(support), *between, *plates))
 
@@ -76,24 +84,24 @@ def _check_site(site: Any) -> None:
     name = site["name"]
     for frame in site["cond_indep_stack"]:
         if frame.full_size not in (None, frame.size):
-            raise ValueError(f"Site {name!r} is in the subsampled plate {frame.name!r}. Exact marginals need all data.")
+            raise InputError(f"Site {name!r} is in the subsampled plate {frame.name!r}. Exact marginals need all data.")
     if (torch.as_tensor(site["scale"]) != 1).any():
-        raise ValueError(f"Site {name!r} is scaled, so the program is no probability. Remove poutine.scale.")
+        raise InputError(f"Site {name!r} is scaled, so the program is no probability. Remove poutine.scale.")
     if site["is_observed"]:
         return
     if not getattr(site["fn"], "has_enumerate_support", False):
-        raise ValueError(
+        raise InputError(
             f"The latent site {name!r} ({type(site['fn']).__name__}) cannot be enumerated. Give it a value with "
             "pyro.condition, or, if it is a vector of discrete values, make one site of each."
         )
     if site["mask"] is not None and not torch.as_tensor(site["mask"]).all():
-        raise ValueError(
+        raise InputError(
             f"The latent site {name!r} is masked, which leaves it no marginal. Mask the observations only."
         )
 
 
-def _plate_nesting(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:
-    sites = prune_subsample_sites(poutine.trace(model).get_trace(*args, **kwargs)).nodes.values()
+def _plate_nesting(program: Callable[[], object]) -> int:
+    sites = prune_subsample_sites(poutine.trace(program).get_trace()).nodes.values()
     return max((-frame.dim for site in sites for frame in site.get("cond_indep_stack", ()) if frame.dim), default=0)
 
 
@@ -110,12 +118,28 @@ def enumerate_marginals(model: Callable[..., Any], /, *args: Any, **kwargs: Any)
         >>> round(kp.enumerate_marginals(copy).mean["cause"].item(), 4)  # tanh(1)
         0.7616
     """
+    return marginals_of(partial(model, *args, **kwargs))
+
+
+def marginals_of(program: Callable[[], object], plate_nesting: int | None = None, validate: bool = True) -> Marginals:
+    """`enumerate_marginals`. For a program of our own, we know how deeply its plates nest and need not validate it."""
+    refuse_transforms("enumerate_marginals")
     tilt = _Tilt()
-    with torch_stream(0, "enumeration"), torch.enable_grad(), poutine.block():
-        elbo = OrderedTraceEnum(max_plate_nesting=_plate_nesting(model, args, kwargs), strict_enumeration_warning=False)
-        evidence = -elbo.differentiable_loss(lambda: tilt(config_enumerate(model))(*args, **kwargs), lambda: None)
+    with pyro_scope(0, "enumeration"), nullcontext() if validate else pyro.validation_enabled(False):
+        if plate_nesting is None:
+            plate_nesting = _plate_nesting(program)
+        elbo = OrderedTraceEnum(max_plate_nesting=plate_nesting, strict_enumeration_warning=False)
+        try:
+            evidence = -elbo.differentiable_loss(tilt(config_enumerate(lambda: program())), lambda: None)
+        except RuntimeError as error:
+            if tilt.deepest_axis < _MOST_AXES - 4:  # a site's own event may take a few
+                raise
+            raise InputError(
+                f"Each enumerated site takes an axis, and torch has only {_MOST_AXES}. Write the loop over time as "
+                "`for t in pyro.markov(range(...))`, so that the axes are used again."
+            ) from error
         if not evidence > IMPOSSIBLE / 2:
-            raise ValueError("The data is impossible under this program, or a site's probability is NaN.")
+            raise InputError("The data is impossible under this program, or a site's probability is NaN.")
         gradients = torch.autograd.grad(evidence, list(tilt.tilts.values())) if tilt.tilts else ()
     probabilities = {name: gradient.movedim(0, -1) for name, gradient in zip(tilt.tilts, gradients, strict=True)}
     mean = {name: torch.tensordot(table, tilt.supports[name], 1) for name, table in probabilities.items()}

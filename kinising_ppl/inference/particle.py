@@ -1,19 +1,24 @@
-"""The log evidence past the exact range, by a twisted particle filter.
+"""The log evidence past the exact range, by a twisted particle filter (Guarniero, Johansen and Lee, 2017).
 
-Each unseen spin is proposed under the twist 1 + s y, where y = tanh(phi) is what the cavity method reads about it in
+Each unseen spin s is proposed under the twist 1 + s y, where y = tanh(phi) is what the cavity method reads about it in
 the rows that follow. The twist is divided out a step later, so the estimate of the evidence is unbiased whether or not
 the cavity method is right. A good twist only lowers its variance.
+
+On data that is not from the model, later rows may demand a state that the past made all but impossible. If no particle
+of any run is there, the runs agree on a wrong value. So some particles are scouts, drawn from flattened probabilities
+and weighted as a defensive mixture (Hesterberg, 1995). They find such states, or show that too few particles count.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch.nn.functional import logsigmoid
 
-from kinising_ppl.core.checks import require_memory, warn, whole_number
+from kinising_ppl.core.checks import require_memory, whole_number
+from kinising_ppl.core.errors import warn
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.inference import cavity
@@ -21,9 +26,16 @@ from kinising_ppl.inference.exact.engine import first_row_log_probability
 from kinising_ppl.models.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
 
-_TWIST = 0.95  # below 1, so that a confident and wrong twist cannot rule a value out
-_FLOATS_AT_ONCE = 2**19
-_FEWEST_EFFECTIVE_PARTICLES = 15.0
+# Below 1, so that a confident and wrong twist costs a value a factor of 39 at most, and cannot rule it out.
+_TWIST = 0.95
+# Each group of particles draws from the probabilities raised to a power. Half use the plain ones, so the scouts at most
+# double the variance. The last group reaches odds of exp(-110) as readily as the first reaches exp(-3).
+_POWERS = (1.0, 0.3, 0.09, 0.027)
+_SHARES = (0.5, 0.2, 0.15, 0.15)
+# With fewer effective particles, the runs understate the error. docs/methods.md has the study behind both limits.
+_FEWEST_IN_A_TYPICAL_STEP = 15.0
+_FEWEST_IN_ANY_STEP = 8.0  # over all runs together
+_FLOATS_AT_ONCE = 2**19  # trials are filtered side by side up to this size, which stays in the cache
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,48 +67,106 @@ class EvidenceEstimate(Result):
     _axes: ClassVar = {"log_evidence": ("trial",), "standard_error": ("trial",)}
 
 
-def _resample(weights: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
-    """Systematic resampling along the last axis."""
-    n = weights.shape[-1]
-    offsets = torch.rand(*weights.shape[:-1], 1, dtype=torch.float64, generator=generator)
-    return torch.searchsorted(weights.cumsum(-1), (torch.arange(n) + offsets) / n).clamp(max=n - 1)
+def _resample(log_weights: torch.Tensor, n_draws: int, generator: torch.Generator) -> torch.Tensor:
+    """Systematic resampling along the last axis, whose weights sum to one."""
+    offsets = torch.rand(*log_weights.shape[:-1], 1, dtype=torch.float64, generator=generator)
+    points = (torch.arange(n_draws) + offsets) / max(n_draws, 1)
+    return torch.searchsorted(log_weights.exp().cumsum(-1), points).clamp(max=log_weights.shape[-1] - 1)
+
+
+def _move(
+    log_weights: torch.Tensor, logits: torch.Tensor, shown: torch.Tensor, generator: torch.Generator
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Draw an ancestor for each particle, and then its spins. Returns the spins and their log weights.
+
+    Args:
+        log_weights: `(trial, run, particle)`, of the ancestors.
+        logits: `(trial, run, particle, spin)`: the log odds of +1 after each ancestor.
+        shown: the value of each spin that this row shows, and 0 for the others.
+    """
+    n_particles = log_weights.shape[-1]
+    sizes = [int(share * n_particles) for share in _SHARES]
+    sizes[0] += n_particles - sum(sizes)
+    flattened = [(power * log_weights).log_softmax(-1) for power in _POWERS]
+    ancestors = torch.cat([_resample(each, size, generator) for each, size in zip(flattened, sizes, strict=True)], -1)
+    logits = logits.take_along_dim(ancestors[..., None], 2)
+    power_of_particle = torch.tensor(_POWERS, dtype=torch.float64).repeat_interleave(torch.tensor(sizes))
+    uniforms = torch.rand(logits.shape, dtype=torch.float64, generator=generator)
+    drawn = 2 * (uniforms < torch.sigmoid(power_of_particle[:, None] * logits)).to(torch.float64) - 1
+    is_drawn = 1 - shown.abs()
+    # Each group's log probability of this ancestor and these spins. The first group's is the target.
+    log_odds = drawn * logits
+    by_group = torch.stack(
+        [
+            each.take_along_dim(ancestors, 2) + (logsigmoid(power * log_odds) * is_drawn).sum(-1)
+            for each, power in zip(flattened, _POWERS, strict=True)
+        ],
+        -1,
+    )
+    mixture = (by_group + torch.tensor(sizes, dtype=torch.float64).log()).logsumexp(-1)
+    return drawn * is_drawn + shown, by_group[..., 0] - mixture
+
+
+class _Runs(NamedTuple):
+    """The filter's runs on some trials."""
+
+    log_evidence: torch.Tensor  # (trial, run)
+    inverse_sizes: float  # the sum over rows of 1 / (effective particles), averaged over the runs
+    fewest: float  # the effective particles of all runs together, on the row where they were fewest
 
 
 def _filter(
-    problem: Problem, chosen: np.ndarray, twist: torch.Tensor, shape: tuple[int, int], generator: torch.Generator
-) -> tuple[torch.Tensor, float]:
-    """The `(trial, run)` log evidence of some trials of one network, longest first, and the sum of 1 / ESS."""
-    trials, couplings = problem.trials, problem.couplings[problem.network_of_trial[chosen[0]]].detach()
-    starts, lengths = trials.starts[chosen], trials.lengths[chosen]
-    ever_unseen = np.any([(trials.values[a : a + n] == 0).any(0) for a, n in zip(starts, lengths, strict=True)], axis=0)
-    free, fixed = torch.from_numpy(np.flatnonzero(ever_unseen)), torch.from_numpy(np.flatnonzero(~ever_unseen))
-    among_free, onto_fixed = 2 * couplings[free][:, free].T, 2 * couplings[fixed][:, free].T
-    evidence, inverse_sizes = torch.zeros(len(chosen), shape[0], dtype=torch.float64), 0.0
-    particles = torch.zeros(len(chosen), *shape, len(free), dtype=torch.float64)
-    carried = torch.zeros(len(chosen), *shape, dtype=torch.float64)
+    problem: Problem, chosen: np.ndarray, twist: torch.Tensor, n_runs: int, n_particles: int, generator: torch.Generator
+) -> _Runs:
+    """Filter the chosen trials, which belong to one network and come longest first."""
+    trials = problem.trials
+    couplings = problem.couplings[problem.network_of_trial[chosen[0]]].detach()
+    drive = problem.drive.detach()
+    starts = trials.starts[chosen]
+    lengths = trials.lengths[chosen]
+    # A particle holds the spins that are unseen anywhere in these trials. The others are fixed.
+    is_free = np.any([(trials.values[a : a + n] == 0).any(0) for a, n in zip(starts, lengths, strict=True)], axis=0)
+    free = torch.from_numpy(np.flatnonzero(is_free))
+    fixed = torch.from_numpy(np.flatnonzero(~is_free))
+    among_free = 2 * couplings[free][:, free].T
+    onto_fixed = 2 * couplings[fixed][:, free].T
+
+    evidence = torch.zeros(len(chosen), n_runs, dtype=torch.float64)
+    particles = torch.zeros(len(chosen), n_runs, n_particles, len(free), dtype=torch.float64)
+    log_weights = torch.full(particles.shape[:-1], -math.log(n_particles), dtype=torch.float64)
+    inverse_sizes = 0.0
+    fewest = math.inf
     for t in range(lengths[0]):
         rows = starts[lengths > t] + t
-        particles, spins = particles[: len(rows)], torch.from_numpy(trials.values[rows]).to(torch.float64)
+        particles = particles[: len(rows)]
+        spins = torch.from_numpy(trials.values[rows]).to(torch.float64)[:, None, None]
         logits = torch.zeros_like(spins)
-        if t:
-            before = torch.from_numpy(trials.values[rows - 1] * ~ever_unseen).to(torch.float64)
-            logits = 2 * (before @ couplings.T + problem.drive.detach()[problem.drive_of_row[rows]])
-        logits, spins = logits[:, None, None], spins[:, None, None]
-        y = torch.where(spins == 0, twist[rows][:, None, None], spins)[..., free]  # a seen entry is a certain twist
+        if t > 0:
+            before = torch.from_numpy(trials.values[rows - 1] * ~is_free).to(torch.float64)
+            logits = 2 * (before @ couplings.T + drive[problem.drive_of_row[rows]])[:, None, None]
+
+        # Weigh each particle by this row, summed over the row's unseen spins. A seen entry is a certain twist.
+        shown = spins[..., free]
+        y = shown + (1 - shown.abs()) * twist[rows][:, None, None, free]
+        if_up = torch.log((1 + y) / 2)
+        if_down = torch.log((1 - y) / 2)
         free_logits = particles @ among_free + logits[..., free]
-        log_down = logsigmoid(-free_logits)
-        log_up = log_down + free_logits + torch.log((1 + y) / 2)
-        log_either = torch.logaddexp(log_up, log_down + torch.log((1 - y) / 2))
-        log_seen = logsigmoid((particles @ onto_fixed).add_(logits[..., fixed]).mul_(spins[..., fixed])).sum(-1)
-        log_weights = log_seen + log_either.sum(-1) - carried[: len(rows)]
-        evidence[: len(rows)] += log_weights.logsumexp(-1) - math.log(shape[1])
-        weights = log_weights.softmax(-1)
-        inverse_sizes += weights.square().sum().item() / shape[0]
-        up = (log_up - log_either).exp().take_along_dim(_resample(weights, generator)[..., None], 2)
-        particles = 2 * (torch.rand(up.shape, dtype=torch.float64, generator=generator) < up).to(torch.float64) - 1
-        carried = torch.log((1 + particles * y) / 2).sum(-1)
-        evidence[: len(rows)] -= (torch.from_numpy(lengths[: len(rows)] == t + 1) * carried[:, 0, 0])[:, None]
-    return evidence, inverse_sizes
+        log_free = logsigmoid(-free_logits) + torch.logaddexp(free_logits + if_up, if_down)
+        log_fixed = logsigmoid((particles @ onto_fixed).add_(logits[..., fixed]).mul_(spins[..., fixed]))
+        log_weights = log_weights[: len(rows)] + log_free.sum(-1) + log_fixed.sum(-1)
+        evidence[: len(rows)] += log_weights.logsumexp(-1)
+        inverse_sizes += log_weights.softmax(-1).square().sum().item() / n_runs
+        fewest = min(fewest, 1 / log_weights.flatten(1).softmax(-1).square().sum(-1).max().item())
+
+        # Move on, and divide the twist out. A trial's last row has the twist 1/2 for either value.
+        particles, log_weights = _move(
+            log_weights, free_logits + (if_up - if_down).nan_to_num(0, 0, 0), shown, generator
+        )
+        log_twist = torch.log((1 + particles * y) / 2).sum(-1)
+        log_weights -= log_twist
+        ends_here = torch.from_numpy(lengths[: len(rows)] == t + 1)
+        evidence[: len(rows)] -= (ends_here * log_twist[:, 0, 0])[:, None]
+    return _Runs(evidence, inverse_sizes, fewest)
 
 
 def estimate_log_evidence(
@@ -119,29 +189,53 @@ def estimate_log_evidence(
         >>> bool(estimate.standard_error < 0.5)
         True
     """
-    problem, seed = bind(network, observed, inputs), resolve_seed(seed)
-    shape = whole_number("n_runs", n_runs, 4), whole_number("n_particles", n_particles, 2)
-    floats = math.prod(shape) * network.n_spins
-    require_memory(80.0 * floats, "The particle filter", "Use fewer particles.")
-    twist = _TWIST * cavity.solve(problem, tolerance=0.02, max_iterations=12).messages.future_field.tanh()
-    generator, trials = torch.Generator().manual_seed(child_seed(seed, "particles")), problem.trials
-    runs, inverse_sizes = torch.empty(trials.n_trials, n_runs, dtype=torch.float64), 0.0
+    problem = bind(network, observed, inputs)
+    n_particles = whole_number("n_particles", n_particles, 2)
+    n_runs = whole_number("n_runs", n_runs, 4)
+    found = estimate(problem, resolve_seed(seed), given_first_row, n_particles, n_runs)
+    if not found.converged:
+        warn(
+            f"Too few of the {n_particles} particles counted in some steps, and {found.effective_particles:.1f} in a "
+            "typical one. The log evidence is likely too low by more than its standard error. Raise n_particles."
+        )
+    return found
+
+
+def estimate(
+    problem: Problem, seed: int, given_first_row: bool, n_particles: int = 256, n_runs: int = 12
+) -> EvidenceEstimate:
+    """`estimate_log_evidence`, without its warning."""
+    problem.require_precision()
+    trials = problem.trials
+    floats_in_a_trial = n_runs * n_particles * problem.network.n_spins
+    require_memory(120.0 * floats_in_a_trial, "The particle filter", "Lower n_particles.")
+    rough_solution = cavity.solve(problem, tolerance=0.02, max_iterations=12)  # a twist need only point the right way
+    twist = _TWIST * rough_solution.messages.future_field.tanh()
+    generator = torch.Generator().manual_seed(child_seed(seed, "particles"))
+    runs = torch.empty(trials.n_trials, n_runs, dtype=torch.float64)
+    inverse_sizes = 0.0
+    fewest = math.inf
     for index in range(len(problem.couplings)):
         own = np.flatnonzero(problem.network_of_trial == index)
         own = own[np.argsort(-trials.lengths[own], kind="stable")]
-        for chosen in np.array_split(own, math.ceil(len(own) / max(1, _FLOATS_AT_ONCE // floats))):
-            runs[chosen], part = _filter(problem, chosen, twist, shape, generator)
-            inverse_sizes += part
+        n_groups = math.ceil(len(own) / max(1, _FLOATS_AT_ONCE // floats_in_a_trial))
+        for chosen in np.array_split(own, n_groups):
+            found = _filter(problem, chosen, twist, n_runs, n_particles, generator)
+            runs[chosen] = found.log_evidence
+            inverse_sizes += found.inverse_sizes
+            fewest = min(fewest, found.fewest)
     effective = len(trials.values) / inverse_sizes
-    converged = effective >= _FEWEST_EFFECTIVE_PARTICLES
-    if not converged:
-        warn(
-            f"Only {effective:.1f} of {n_particles} particles counted in a typical step, so the log evidence is likely "
-            "too low by more than its standard error. Raise n_particles."
-        )
     variance = runs.var(1)
-    estimate = runs.mean(1) + variance / 2 - given_first_row * torch.from_numpy(first_row_log_probability(problem))
+    log_evidence = runs.mean(1) + variance / 2
+    if given_first_row:
+        log_evidence -= torch.from_numpy(first_row_log_probability(problem))
     error = (variance / n_runs + variance**2 / (2 * (n_runs - 1))).sqrt()
     return EvidenceEstimate(
-        trials.per_trial(estimate), trials.per_trial(error), effective, converged, n_particles, n_runs, seed
+        log_evidence=trials.per_trial(log_evidence),
+        standard_error=trials.per_trial(error),
+        effective_particles=effective,
+        converged=effective >= _FEWEST_IN_A_TYPICAL_STEP and fewest >= _FEWEST_IN_ANY_STEP,
+        n_particles=n_particles,
+        n_runs=n_runs,
+        seed=seed,
     )

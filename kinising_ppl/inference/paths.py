@@ -12,6 +12,7 @@ from kinising_ppl.core.trials import Spins
 from kinising_ppl.inference.auto import exact_is_cheap
 from kinising_ppl.inference.exact import engine
 from kinising_ppl.inference.gibbs import api as gibbs
+from kinising_ppl.inference.gibbs.sampler import FEWEST_SWEEPS
 from kinising_ppl.models.network import KineticIsing
 from kinising_ppl.models.problem import bind
 
@@ -46,11 +47,13 @@ def sample_paths(
     n_samples: int = 100,
     method: str = "auto",
     inputs: Any = None,
+    max_iterations: int = gibbs.DEFAULT_MAX_ITERATIONS,
     seed: int | None = None,
 ) -> Paths:
     """Draw whole paths of the unseen spins: exactly while that is cheap (2^H a row and draw), by Gibbs beyond.
 
-    `method` is `"auto"`, `"exact"` or `"gibbs"`. The other arguments are those of `infer`.
+    `method` is `"auto"`, `"exact"` or `"gibbs"`. `max_iterations` limits the sweeps in which the Gibbs chains must
+    mix. The other arguments are those of `infer`.
 
     Examples:
         >>> network = kp.KineticIsing.random(6, n_hidden=2, seed=0)
@@ -58,12 +61,16 @@ def sample_paths(
         torch.Size([50, 11, 6])
     """
     problem, seed = bind(network, observed, inputs), resolve_seed(seed)
-    problem.require_floats(1.5 * whole_number("n_samples", n_samples, 1), f"Holding {n_samples} paths")
+    problem.require_floats(
+        1.5 * whole_number("n_samples", n_samples, 1), f"Holding {n_samples} paths", "Or lower n_samples."
+    )
+    problem.require_precision()
+    whole_number("max_iterations", max_iterations, 2 * FEWEST_SWEEPS)
     if one_of("method", method, ("auto", "exact", "gibbs")) == "auto":
         method = "exact" if exact_is_cheap(problem) else "gibbs"
     if method == "exact":
         uniforms = stream(seed, "paths").random((n_samples, len(problem.trials.values)))
         drawn, converged = engine.paths(problem, uniforms), True
     else:
-        drawn, converged = gibbs.paths(problem, n_samples, seed)
+        drawn, converged = gibbs.paths(problem, n_samples, seed, max_iterations)
     return Paths(problem.trials.restore(drawn.astype(np.float64)), method, converged, seed)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import Spins, as_trials, flat_rows
 from kinising_ppl.models.problem import Problem
@@ -102,17 +103,17 @@ def error_rate(posterior: Posterior, spins: Any) -> torch.Tensor:
         0.5
     """
     if not isinstance(posterior, Posterior):
-        raise ValueError(f"Expected a Posterior first, but got {type(posterior).__name__}. Pass the result of infer.")
+        raise InputError(f"Expected a Posterior first, but got {type(posterior).__name__}. Pass the result of infer.")
     truth, guess = as_trials(spins), as_trials(posterior.prediction)
     if truth.shape and guess.shape and truth.n_trials < guess.n_trials and truth.shape[-1] == guess.shape[-1]:
         truth = truth.broadcast(guess.shape)
     if truth.values.shape != guess.values.shape or not np.array_equal(truth.starts, guess.starts):
-        raise ValueError(
+        raise InputError(
             f"The true spins must match the posterior's {guess.describe()}, but have {truth.describe()}. "
             "Pass all spins, the hidden ones too."
         )
     unseen = flat_rows(posterior.unseen).numpy()
     if not truth.values[unseen].all():
-        raise ValueError("The true spins are NaN where the posterior inferred them. Pass the spins from before hide.")
+        raise InputError("The true spins are NaN where the posterior inferred them. Pass the spins from before hide.")
     n_wrong = np.count_nonzero(truth.values[unseen] != guess.values[unseen])
     return torch.tensor(n_wrong / max(int(unseen.sum()), 1), dtype=torch.float64)

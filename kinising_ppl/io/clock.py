@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from kinising_ppl.core.checks import one_of, positive_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 
 TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
@@ -36,11 +37,11 @@ def stated_ticks(name: str, reading: Reading) -> float | None:
         source = f"from the name {name!r}"
     if rate is not None:
         if unit not in (None, "samples"):
-            raise ValueError(f"sample_rate= says that times count samples, but time_unit= says {unit!r}. Give one.")
+            raise InputError(f"sample_rate= says that times count samples, but time_unit= says {unit!r}. Give one.")
         reading.note(f"Times count samples at {positive_number('sample_rate', rate):g} Hz, as given.")
         return float(rate)
     if unit == "samples":
-        raise ValueError(f"Times count samples ({source}), but the rate is unknown. Pass sample_rate= in Hz.")
+        raise InputError(f"Times count samples ({source}), but the rate is unknown. Pass sample_rate= in Hz.")
     if unit is not None:
         reading.note(f"Times are in {unit}, {source}.")
     return None if unit is None else TICKS_IN_A_SECOND[unit]
@@ -54,9 +55,9 @@ def spike_ticks(times: np.ndarray, units: np.ndarray, name: str, reading: Readin
     mend = "Pass time_unit= ('s', 'ms' or 'us'), or sample_rate= if they count samples."
     span = float(times.max()) - float(times.min())
     if are_whole(times):
-        raise ValueError(f"The spike times are whole numbers, up to {times.max():.12g}, in no stated unit. {mend}")
+        raise InputError(f"The spike times are whole numbers, up to {times.max():.12g}, in no stated unit. {mend}")
     if span > _LONG_SPAN and np.bincount(units).max() / span < _SLOWEST_RATE:
-        raise ValueError(
+        raise InputError(
             f"The spike times span {span:.6g} in no stated unit; as seconds, no unit would reach 0.1 Hz. {mend}"
         )
     reading.note(f"Times state no unit and were taken as seconds; they span {span:.6g} s. time_unit= changes that.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from kinising_ppl.core.files import PathLike, atomic
-from kinising_ppl.core.running import progress_bar
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.diagnostics.plot.paper import FIGURES
 from kinising_ppl.ensembles.experiments import EXPERIMENTS, Budget
 from kinising_ppl.io.tables import export_csv

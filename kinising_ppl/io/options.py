@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from kinising_ppl.core.checks import DataWarning, listing, warn
+from kinising_ppl.core.checks import listing
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 
 
 @dataclass
@@ -30,4 +31,4 @@ class Reading:
         """Raise if an option was given that does not apply to this source."""
         unused = [f"{name}=" for name, value in self.options.items() if value is not None and name not in self.used]
         if unused:
-            raise ValueError(f"{listing(unused)} does not apply to this data, so leave it out. {' '.join(self.notes)}")
+            raise InputError(f"{listing(unused)} does not apply to this data, so leave it out. {' '.join(self.notes)}")

@@ -12,6 +12,7 @@ import torch
 from scipy import sparse
 
 from kinising_ppl.core.checks import real_tensor
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.options import Reading
@@ -36,15 +37,15 @@ _REFUSED = {
 def _opening(path: Path) -> Iterator[str]:
     """Yield the file's suffix. Parsers fail on a damaged file in many ways, and all become one message."""
     if not path.exists():
-        raise ValueError(f"There is no file or folder {path}.")
+        raise InputError(f"There is no file or folder {path}.")
     if path.suffix.lower() in _REFUSED:
-        raise ValueError(f"{path.name} is refused: {_REFUSED[path.suffix.lower()]}.")
+        raise InputError(f"{path.name} is refused: {_REFUSED[path.suffix.lower()]}.")
     try:
         yield path.suffix.lower()
-    except (ValueError, Warning):
+    except (InputError, Warning):
         raise
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"{path.name} cannot be read; it may be damaged or misnamed ({type(error).__name__}: {error})."
         ) from error
 
@@ -86,7 +87,7 @@ def _interpret(source: Any, reading: Reading) -> SpikeTrains | Recording:
         return from_mapping(source, reading)
     if isinstance(source, np.ndarray | torch.Tensor) or sparse.issparse(source):
         return arrays.read_array(source.detach().numpy() if isinstance(source, torch.Tensor) else source, "", reading)
-    raise ValueError(
+    raise InputError(
         "Expected a recording: a path, a DataFrame, an array, a dict of spike times or a TsGroup, "
         f"but got {type(source).__name__}."
     )
@@ -165,17 +166,17 @@ def read_numbers(path: PathLike) -> tuple[torch.Tensor, tuple[str, ...] | None]:
     found = _contents(Path(path).expanduser(), reading)
     if isinstance(found, dict):
         if len(found) != 1:
-            raise ValueError(f"{Path(path).name} must hold exactly one array, but holds {len(found)}.")
+            raise InputError(f"{Path(path).name} must hold exactly one array, but holds {len(found)}.")
         (found,) = found.values()
     if isinstance(found, np.ndarray):
         return real_tensor(Path(path).name, found), None
     if not isinstance(found, Table):
-        raise ValueError(f"{Path(path).name} must be a table or an array of numbers.")
+        raise InputError(f"{Path(path).name} must be a table or an array of numbers.")
     columns = [c for c in found.columns if len(c.name) < 2 or role_of(c.name) not in ("time", "step", "trial")]
     if found.named and len(columns) > 1 and (is_row_number(columns[0]) or columns[0].name in ("", "target")):
         columns.pop(0)
     if not columns:
-        raise ValueError(f"{Path(path).name} has no column of numbers besides times and trials.")
+        raise InputError(f"{Path(path).name} has no column of numbers besides times and trials.")
     for column in columns:
         column.require(np.isfinite(column.numbers), f"a number in {Path(path).name}")
     names = tuple(column.name for column in columns) if found.named else None

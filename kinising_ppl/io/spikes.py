@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, positive_number, real_tensor, require_memory, unique_names
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.trials import Trials, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, spike_ticks
@@ -63,7 +64,7 @@ def join_trains(trains: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
     parts = [np.asarray(train) for train in trains]
     for position, part in enumerate(parts):
         if part.size and (part.dtype.kind not in "iuf" or part.size != max(part.shape, default=1)):
-            raise ValueError(
+            raise InputError(
                 f"Entry {position} must be a list of spike times, but is {part.dtype} of shape {part.shape}."
             )
     times = np.concatenate([part.ravel() for part in parts if part.size] or [np.zeros(0)])
@@ -89,14 +90,14 @@ def _bins(times: np.ndarray, ticks: float, origin: float, width: float) -> np.nd
 def _intervals(given: Any, spikes: SpikeTrains, reading: Reading) -> np.ndarray:
     if isinstance(given, str):
         if given not in spikes.tables:
-            raise ValueError(
+            raise InputError(
                 f"There is no interval table {given!r}. The tables are: {listing(spikes.tables) or 'none'}."
             )
         reading.note(f"Trials are the {len(spikes.tables[given])} rows of {given!r}.")
         given = spikes.tables[given]
     intervals = np.atleast_2d(real_tensor("trials", getattr(given, "values", given)).numpy())
     if intervals.shape[1:] != (2,) or not len(intervals) or (intervals[:, 1] <= intervals[:, 0]).any():
-        raise ValueError(f"trials must be pairs (start, stop) in seconds with start < stop, but got {intervals!r:.80}.")
+        raise InputError(f"trials must be pairs (start, stop) in seconds with start < stop, but got {intervals!r:.80}.")
     return intervals
 
 
@@ -111,7 +112,7 @@ def _by_intervals(spikes: SpikeTrains, intervals: np.ndarray, width: float, read
     _blank(np.diff(intervals) / width, 0, width)
     lengths = np.array([_bins(pair[1:], 1.0, pair[0], width)[0] for pair in intervals])
     if not lengths.all():
-        raise ValueError(f"Trial {lengths.argmin()} is shorter than one bin of {width:g} s. Lower bin_width=.")
+        raise InputError(f"Trial {lengths.argmin()} is shorter than one bin of {width:g} s. Lower bin_width=.")
     values, order, n_binned = _blank(lengths, len(spikes.names), width), np.argsort(spikes.times), 0
     edges = np.searchsorted(spikes.times[order] / spikes.ticks, intervals + [-width, width])
     for (first, last), origin, start, length in zip(edges, intervals[:, 0], starts_of(lengths), lengths, strict=False):
@@ -129,7 +130,7 @@ def _by_intervals(spikes: SpikeTrains, intervals: np.ndarray, width: float, read
 def _by_extent(spikes: SpikeTrains, width: float, reading: Reading) -> tuple[Any, ...]:
     extremes = np.array([spikes.times.min(), spikes.times.max()], dtype=float) / spikes.ticks
     if np.abs(extremes).max() / width > 2**52:
-        raise ValueError(
+        raise InputError(
             f"Times up to {np.abs(extremes).max():.3g} s cannot resolve bins of {width:g} s. Check time_unit=."
         )
     bins = _bins(spikes.times, spikes.ticks, 0.0, width)
@@ -167,18 +168,18 @@ def _mark_gaps(values: np.ndarray, times: np.ndarray, width: float, spikes: Spik
 def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
     """+1 where a unit fired at least once in a bin, in time linear in the number of spikes."""
     if not len(spikes.times):
-        raise ValueError("There are no spikes in this data.")
+        raise InputError("There are no spikes in this data.")
     if not np.isfinite([spikes.times.min(), spikes.times.max()]).all():
-        raise ValueError(
+        raise InputError(
             f"Spike {np.flatnonzero(~np.isfinite(spikes.times))[0]} has no finite time. Remove such spikes."
         )
     if reading.get("bin_width") is None:
-        raise ValueError(
+        raise InputError(
             f"This data holds spike times of {len(spikes.names)} units. Pass bin_width= in seconds, such as 0.02."
         )
     width, given = positive_number("bin_width", reading.get("bin_width")), reading.get("trials")
     if given is not None and spikes.trials is not None:
-        raise ValueError("The data has trials of its own, so leave trials= out, or pass trial_column=False.")
+        raise InputError("The data has trials of its own, so leave trials= out, or pass trial_column=False.")
     if given is None and spikes.tables:
         reading.note(f"Read as one continuous recording; trials= can name {listing(map(repr, spikes.tables))}.")
     values, lengths, origins, n_binned = (

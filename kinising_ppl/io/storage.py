@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from kinising_ppl.core.arviz_versions import groups_of, to_arviz
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, read_netcdf, write_netcdf
 from kinising_ppl.core.results import Result, result_class
 
@@ -32,10 +33,10 @@ def save(result: Any, path: PathLike) -> None:
     elif (groups := groups_of(result)) is not None:
         data = xr.DataTree.from_dict({"/": xr.Dataset(attrs={**result.attrs, "kind": "Draws"}), **groups})
     else:
-        raise ValueError(
+        raise InputError(
             f"save takes a result and then a path, but got {type(result).__name__}. Wrap spins in a Recording."
         )
-    write_netcdf(data, path)
+    write_netcdf(data, path, version=int(data.attrs.get("kinising_format", 1)))
 
 
 def load(path: PathLike) -> Any:
@@ -63,5 +64,7 @@ def load(path: PathLike) -> Any:
             if kind == "Table"
             else result_class(kind).from_xarray(dataset)
         )
-    except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} lacks a part of its {kind} ({error}). It was changed after it was saved.") from error
+    except InputError:
+        raise
+    except (KeyError, TypeError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path} lacks a part of its {kind} ({error}). It was changed after it was saved.") from error

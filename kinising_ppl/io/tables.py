@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.trials import Trials, as_trials, decode, flat_rows, row_numbers
@@ -43,7 +44,7 @@ def as_table(result: Any) -> pd.DataFrame:
     if isinstance(network, KineticIsing) and not network.batch_shape:
         names = network.names or [f"spin {i}" for i in range(network.n_spins)]
         return pd.DataFrame(network.couplings.detach().numpy(), pd.Index(names, name="target"), names)
-    raise ValueError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
+    raise InputError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
 
 
 def _as_text(cell: Any) -> Any:

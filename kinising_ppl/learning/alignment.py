@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import positions
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import as_array
@@ -43,7 +44,7 @@ class Alignment(Result):
             return [self.apply(trial) for trial in values]
         array = as_array(values)
         if array.shape[-1:] != self.order.shape:
-            raise ValueError(f"Expected values with {len(self.order)} columns, but got shape {array.shape}.")
+            raise InputError(f"Expected values with {len(self.order)} columns, but got shape {array.shape}.")
         return torch.from_numpy(array[..., self.order.numpy()] * self.signs.numpy())
 
 
@@ -81,7 +82,7 @@ def best_match(parameters: np.ndarray, reference: np.ndarray, hidden: np.ndarray
 def align(network: Any, reference: Any, *, hidden: Any = None) -> Alignment:
     """Match the hidden spins of a network or a fit to those of another, in about H^2 N + H^3 operations.
 
-    `hidden` gives their positions. By default they are a fit's, or else the last `n_hidden` of either network.
+    `hidden` gives their positions. By default they are a fit's, or else the hidden spins of either network.
 
     Examples:
         >>> network = kp.KineticIsing.random(5, n_hidden=2, seed=0)
@@ -91,16 +92,15 @@ def align(network: Any, reference: Any, *, hidden: Any = None) -> Alignment:
     """
     ours, theirs = (getattr(item, "network", item) for item in (network, reference))
     if not all(isinstance(item, KineticIsing) and not item.batch_shape for item in (ours, theirs)):
-        raise ValueError(
+        raise InputError(
             f"align takes two networks or fits, without batch axes, but got {ours!r:.60} and {theirs!r:.60}."
         )
     n = ours.n_spins
     if (n, ours.n_inputs) != (theirs.n_spins, theirs.n_inputs):
-        raise ValueError(f"Networks to align must have as many spins and inputs, but are {ours} and {theirs}.")
+        raise InputError(f"Networks to align must have as many spins and inputs, but are {ours} and {theirs}.")
     if hidden is None:
-        hidden = getattr(
-            network, "hidden", getattr(reference, "hidden", range(n - max(ours.n_hidden, theirs.n_hidden), n))
-        )
+        fits = [item for item in (network, reference) if not isinstance(item, KineticIsing)]
+        hidden = fits[0].hidden if fits else max(ours.hidden, theirs.hidden, key=len)
     parameters, target = parameters_of(ours), parameters_of(theirs)
     order, signs = best_match(parameters, target, np.unique(positions("hidden", hidden, n, ours.names)))
     moved = transformed(parameters, order, signs)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.basis import time_basis
-from kinising_ppl.core.checks import DataWarning
+from kinising_ppl.core.errors import DataWarning, InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.trials import Trials, as_trials
@@ -72,7 +72,7 @@ def score_baselines(
     )
     lengths, n = np.append(train.lengths, test.lengths), len(seen)
     if repeats and train.n_trials < 2:
-        raise ValueError("repeats=True needs at least two training trials, but the fit has one.")
+        raise InputError("repeats=True needs at least two training trials, but the fit has one.")
 
     def baseline(pair: Any, mask: Any, penalty: Penalty) -> Score:
         return fit_to_the_end(pair[0], penalty=penalty, mask=mask, tolerance=_TOLERANCE, seed=result.seed).score(
@@ -116,12 +116,12 @@ def shuffle_trials(recording: Any, *, seed: int | None = None) -> Recording:
     data, seed = Recording(recording), resolve_seed(seed)
     trials = data.as_trials()
     if trials.n_trials < 2 or trials.shape is None:
-        raise ValueError(
+        raise InputError(
             f"Shuffling needs several trials of equal length, but got {trials.describe()}. "
             "Cut them with select(steps=...)."
         )
     if not trials.shares_inputs and not (data.inputs == data.inputs[:1]).all():  # type: ignore[index, union-attr]
-        raise ValueError(
+        raise InputError(
             "Shuffling needs the same inputs in every trial, but these differ. Shuffle each condition apart."
         )
     cube, generator = trials.values.reshape(trials.n_trials, -1, data.n_units), stream(seed, "shuffle")

@@ -8,7 +8,7 @@ import torch
 from kinising_ppl.core.running import compiled, thread_map
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.vector import add_rows, exp_in_place
-from kinising_ppl.inference.cavity import Equations
+from kinising_ppl.inference.cavity import Equations, require_room
 from kinising_ppl.inference.gibbs.chain import Influence, fields_of, influence_of, sweep
 from kinising_ppl.learning.task import Task
 from kinising_ppl.models.dynamics import fill_forward
@@ -109,7 +109,7 @@ class MessagePassing:
 
     def __init__(self, task: Task, parameters: np.ndarray, seed: int) -> None:
         self.task, self.rows, problem = task, np.arange(len(task.trials.values)), task.problem(parameters)
-        problem.require_floats(30, "The cavity method")
+        require_room(problem)
         self.messages = Equations(problem, 0, self.rows).start(None)
 
     @property

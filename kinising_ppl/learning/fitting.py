@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import ConvergenceWarning, one_of, positive_number, warn, whole_number
+from kinising_ppl.core.checks import one_of, positive_number, whole_number
+from kinising_ppl.core.errors import ConvergenceWarning, warn
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.running import progress_bar
 from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 from kinising_ppl.inference import cavity
 from kinising_ppl.inference.exact import api as exact

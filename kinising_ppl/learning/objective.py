@@ -1,5 +1,6 @@
 """The objective of the M-step, for people who write their own."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch.nn.functional import logsigmoid
 
 from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.inference.exact.chain import as_chain
 from kinising_ppl.inference.exact.engine import evidence_and_gradient, state_probabilities
 from kinising_ppl.models.network import KineticIsing
@@ -48,16 +50,19 @@ def expected_log_joint(
         >>> torch.autograd.grad(objective, couplings)[0][:, 0].tolist()
         [1.0, -1.0, 0.0]
     """
-    new, old = bind(network, observed, inputs), bind(network if current is None else current, observed, inputs)
+    new = bind(network, observed, inputs)
+    old = bind(network if current is None else current, observed, inputs)
+    old = replace(old, couplings=old.couplings.detach(), drive=old.drive.detach())
+    old.require_precision()
     if new.network.batch_shape or old.network.batch_shape or not np.array_equal(new.trials.values, old.trials.values):
-        raise ValueError(
+        raise InputError(
             f"network and current must be single networks with the same spins hidden, but are {network} and {current}."
         )
     trials, chain = old.trials, as_chain(old)
     require_memory(
         50.0 * chain.edges[-1] * network.n_spins,
         "The expected log joint",
-        "Pass fewer trials at a time, or use log_evidence.",
+        "Pass less data at a time, or use log_evidence.",
     )
     first_rows = torch.tensor(-np.log(2) * trials.n_trials * network.n_spins)
     if not trials.has_next.any():

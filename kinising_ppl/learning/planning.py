@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import flat_rows
 from kinising_ppl.learning.result import Fit, check_fit
@@ -101,7 +102,7 @@ def plan_experiment(result: Fit) -> Plan:
     """
     network, hidden = check_fit(result).network, list(result.hidden)
     if not hidden:
-        raise ValueError("The fit has no hidden spin, so there is no error to expect. Fit with n_hidden of 1 or more.")
+        raise InputError("The fit has no hidden spin, so there is no error to expect. Fit with n_hidden of 1 or more.")
     errors = (1 - flat_rows(result.posterior.magnetization)[:, hidden].abs()).mean(0) / 2
     fraction, strength = (
         1 - len(hidden) / network.n_spins,

@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import torch
 
+from kinising_ppl.core.checks import check_options
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import Trials, as_trials
@@ -63,11 +65,16 @@ class Fit(Result):
 
     _axes: ClassVar = {"history": ("iteration",), "restarts": ("restart",), "mask": ("target", "source")}
 
+    def _upgrade(self) -> None:
+        """In format 1, only the fit knew of hidden spins that do not come last."""
+        earlier = [position for position in self.hidden if position < self.network.n_observed]
+        object.__setattr__(self, "network", self.network.replace(also_hidden=earlier))
+
     def as_seen(self, data: Any, inputs: Any = None) -> Trials:
         """New data with the fit's hidden spins hidden, wherever they stand."""
         trials = as_trials(data, inputs)
-        inner = [i for i in self.hidden if i < min(self.network.n_observed, trials.values.shape[1])]
-        return hide(Recording(trials), inner).as_trials() if inner else trials
+        earlier = [position for position in self.network.also_hidden if position < trials.values.shape[1]]
+        return hide(Recording(trials), earlier).as_trials() if earlier else trials
 
     def infer(self, data: Any, *, inputs: Any = None, **options: Any) -> Posterior:
         """The posterior of the hidden spins in new data. The options are those of `infer`."""
@@ -93,6 +100,7 @@ class Fit(Result):
             seed: for the particle filter; by default the fit's.
             **options: `n_particles` and `n_runs` of `estimate_log_evidence`.
         """
+        check_options("score", options, ("unit", "inputs", "method", "seed", "n_particles", "n_runs"))
         return score_network(
             self.network, self.as_seen(held_out, inputs), unit, method, self.seed if seed is None else seed, options
         )
@@ -111,5 +119,5 @@ class Fit(Result):
 def check_fit(fit: Any) -> Fit:
     """Refuse what is not a fit."""
     if not isinstance(fit, Fit):
-        raise ValueError(f"Expected a Fit, but got {type(fit).__name__}. Pass the result of fit.")
+        raise InputError(f"Expected a Fit, but got {type(fit).__name__}. Pass the result of fit.")
     return fit

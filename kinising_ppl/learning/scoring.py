@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.trials import Trials
 from kinising_ppl.inference.auto import exact_is_cheap
@@ -65,7 +66,7 @@ class Score(Result):
     def gain_over(self, other: "Score") -> tuple[float, float]:
         """This score less another on the same data, and the standard error of that from paired differences."""
         if self.unit != other.unit or not torch.equal(self.part_steps, other.part_steps):
-            raise ValueError("Scores can be paired only if they are of the same data and in the same unit.")
+            raise InputError("Scores can be paired only if they are of the same data and in the same unit.")
         return float(self.mean - other.mean), error_of_ratio(
             (self.part_totals - other.part_totals).numpy(), self.part_steps.numpy()
         )
@@ -93,7 +94,7 @@ def score_network(
     """See `Fit.score`."""
     scale, steps = NATS_IN[one_of("unit", unit, NATS_IN)], trials.lengths - 1
     if not steps.any():
-        raise ValueError("There is nothing to score: every trial has a single row, and the first row is given.")
+        raise InputError("There is nothing to score: every trial has a single row, and the first row is given.")
     if one_of("method", method, ("auto", "exact", "particle")) == "auto":
         method = "exact" if exact_is_cheap(bind(network, trials)) else "particle"
 

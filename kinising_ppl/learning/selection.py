@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from kinising_ppl.core.checks import ConvergenceWarning, DataWarning, one_of, warn, whole_number
+from kinising_ppl.core.checks import one_of, whole_number
+from kinising_ppl.core.errors import ConvergenceWarning, DataWarning, InputError, warn
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.running import progress_bar
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.learning.fitting import fit_to_the_end
 from kinising_ppl.learning.penalty import Penalty, as_penalty
@@ -71,7 +72,7 @@ def _table(candidates: tuple[dict[str, Any], ...], totals: np.ndarray, steps: np
 def _as_list(name: str, values: Any) -> list[Any]:
     items = list(values) if isinstance(values, list | tuple | range | np.ndarray) else [values]
     if not items:
-        raise ValueError(f"{name} must hold at least one candidate, but is empty.")
+        raise InputError(f"{name} must hold at least one candidate, but is empty.")
     return items
 
 
@@ -114,7 +115,7 @@ def cross_validate(
     by = one_of("by", by or ("trials" if trials.n_trials >= 2 * n_folds else "blocks"), ("trials", "blocks"))
     parts = in_blocks(trials, _BLOCKS_IN_A_FOLD * n_folds) if by == "blocks" and trials.has_next.any() else trials
     if parts.n_trials < n_folds:
-        raise ValueError(
+        raise InputError(
             f"{n_folds} folds need as many {by}, but there are {parts.n_trials}. Lower n_folds, or use by='blocks'."
         )
     index = np.arange(parts.n_trials)

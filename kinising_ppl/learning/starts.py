@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning import exact_em
 from kinising_ppl.learning.monitor import Monitor
 from kinising_ppl.learning.task import Task, parameters_of
@@ -24,15 +25,15 @@ def warm_start(task: Task, initial: Any) -> tuple[np.ndarray, np.ndarray]:
     """The parameters of a given network, and the last hidden spins, which it lacks."""
     network, n = getattr(initial, "network", initial), task.n_spins
     if not isinstance(network, KineticIsing) or network.batch_shape:
-        raise ValueError(f"initial must be one KineticIsing or a Fit, but got {initial!r:.80}.")
+        raise InputError(f"initial must be one KineticIsing or a Fit, but got {initial!r:.80}.")
     new = np.arange(network.n_spins, n)
     if network.n_spins > n or not np.isin(new, task.hidden).all() or network.n_inputs not in (0, task.inputs.shape[1]):
-        raise ValueError(
+        raise InputError(
             f"initial must have {n} spins, or lack hidden ones only, and {task.inputs.shape[1]} inputs, "
             f"but is {network}."
         )
     if network.names and task.trials.names and any(network.names[i] != task.trials.names[i] for i in task.seen):
-        raise ValueError(
+        raise InputError(
             "initial names other units than the data, or in another order. Use recording.select(units=...)."
         )
     parameters, own = np.zeros(task.free.shape), np.arange(network.n_spins)

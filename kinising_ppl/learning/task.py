@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import DataWarning, listing, warn, whole_number
+from kinising_ppl.core.checks import listing, whole_number
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.quality import count_units
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.trials import Trials, as_array
@@ -77,7 +78,11 @@ class Task:
         """The parameters as a network, whose `n_hidden` counts the hidden spins that come last."""
         n, seen = self.n_spins, self.seen
         weights = parameters[:, n + 1 :] if self.inputs.shape[1] else None
-        return KineticIsing(parameters[:, :n], parameters[:, n], weights, self.trials.names, n - 1 - int(seen[-1]))
+        earlier = self.hidden[self.hidden < seen[-1]].tolist()
+        n_last = n - 1 - int(seen[-1])
+        return KineticIsing(
+            parameters[:, :n], parameters[:, n], weights, self.trials.names, n_last, also_hidden=earlier
+        )
 
     def problem(self, parameters: np.ndarray) -> Problem:
         """The network bound to the data."""
@@ -107,11 +112,11 @@ def make_task(data: Recording, n_hidden: int | None, penalty: Penalty, mask: Any
     blank = np.asarray(~trials.values.any(0))
     n_further = 0 if n_hidden is None else whole_number("n_hidden", n_hidden) - int(blank.sum())
     if n_further < 0:
-        raise ValueError(
+        raise InputError(
             f"n_hidden is the total, and {blank.sum()} columns are all NaN, but got {n_hidden}. Raise it, or drop them."
         )
     if not trials.values[np.roll(trials.has_next, 1)].any():
-        raise ValueError(
+        raise InputError(
             "There is nothing to learn from: no seen entry follows another row. A trial needs two rows or more."
         )
     n, n_inputs = len(blank) + n_further, 0 if trials.inputs is None else trials.inputs.shape[1]
@@ -123,7 +128,7 @@ def make_task(data: Recording, n_hidden: int | None, penalty: Penalty, mask: Any
     if mask is not None:
         allowed = as_array(mask)
         if allowed.shape not in ((n, n), (len(blank),) * 2) or not np.isin(allowed, (0, 1)).all():
-            raise ValueError(
+            raise InputError(
                 f"mask must be ({n}, {n}) and true where a coupling may exist, "
                 f"but got {allowed.dtype} of shape {allowed.shape}."
             )

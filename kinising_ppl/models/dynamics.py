@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import require_memory, whole_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.running import compiled
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.trials import Trials, as_array, encode
@@ -81,7 +82,7 @@ def simulate(
     if first is not None:
         shape = (*(trials.shape or ()), network.n_spins)
         if first.shape != shape[len(shape) - first.ndim :]:
-            raise ValueError(f"first_row must have shape {shape[-1:]} or {shape}, but got {first.shape}.")
+            raise InputError(f"first_row must have shape {shape[-1:]} or {shape}, but got {first.shape}.")
         trials.values[trials.starts[:-1]] = np.broadcast_to(first, shape).reshape(-1, network.n_spins)
     problem = bind(network.replace(n_hidden=0), trials)
     spins = fill_forward(problem, stream(seed, "simulate").random(trials.values.shape))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording, positions
 from kinising_ppl.core.trials import as_trials
 
@@ -19,7 +20,7 @@ def hide(spins: Any, columns: Any) -> Any:
         [[1.0, nan], [-1.0, nan]]
     """
     if columns is None:
-        raise ValueError("columns must say which spins to hide, such as range(32, 40), but got None.")
+        raise InputError("columns must say which spins to hide, such as range(32, 40), but got None.")
     trials = as_trials(spins)
     values = trials.values.copy()
     values[:, positions("columns", columns, values.shape[1], trials.names)] = 0

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import real_number, real_tensor, require_memory, unique_names, whole_number
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.tracing import untraced
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -28,6 +30,7 @@ class KineticIsing(Result):
         input_weights: W, `(*batch, N, n_inputs)`.
         names: one for each spin, or one for each seen spin.
         n_hidden: how many of the last spins are unseen, whatever the data holds for them.
+        also_hidden: the positions of any earlier spins that are unseen too, as after a fit to a column of NaN.
         seed: the seed that drew the network, if one did.
 
     Examples:
@@ -42,6 +45,7 @@ class KineticIsing(Result):
     names: tuple[str, ...] | None
     n_hidden: int
     seed: int | None
+    also_hidden: tuple[int, ...] = added_in_format(2, default=())
 
     _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",), "input_weights": ("spin", "input")}
 
@@ -53,22 +57,28 @@ class KineticIsing(Result):
         names: Iterable[Any] | None = None,
         n_hidden: int = 0,
         *,
+        also_hidden: Iterable[int] = (),
         seed: int | None = None,
     ) -> None:
         couplings = real_tensor("couplings", couplings)
-        if couplings.ndim < 2 or couplings.shape[-1] != couplings.shape[-2] or not couplings.numel():
-            raise ValueError(f"couplings must be square, (N, N) or (*batch, N, N), but got {tuple(couplings.shape)}.")
-        n = couplings.shape[-1]
+        shape = _shape(couplings)
+        if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+            raise InputError(f"couplings must be square, (N, N) or (*batch, N, N), but got {shape}.")
+        n = shape[-1]
         biases = couplings.new_zeros(n) if biases is None else real_tensor("biases", biases)
-        biases = biases.expand(n) if biases.ndim == 0 else biases
-        if biases.shape[-1] != n:
-            raise ValueError(f"biases must have one entry for each of {n} spins, but got shape {tuple(biases.shape)}.")
+        if biases.ndim == 0:
+            biases = biases.expand(n)
+        if _shape(biases)[-1] != n:
+            raise InputError(f"biases must have one entry for each of {n} spins, but got shape {_shape(biases)}.")
         if input_weights is not None:
             input_weights = real_tensor("input_weights", input_weights)
-            if input_weights.ndim < 2 or input_weights.shape[-2] != n:
-                raise ValueError(f"input_weights must be ({n}, n_inputs), but got {tuple(input_weights.shape)}.")
+            if input_weights.ndim < 2 or _shape(input_weights)[-2] != n:
+                raise InputError(f"input_weights must be ({n}, n_inputs), but got {_shape(input_weights)}.")
         if whole_number("n_hidden", n_hidden) > n:
-            raise ValueError(f"n_hidden can be at most the number of spins, {n}, but got {n_hidden}.")
+            raise InputError(f"n_hidden can be at most the number of spins, {n}, but got {n_hidden}.")
+        earlier = sorted({whole_number("Each position in also_hidden", position) for position in also_hidden})
+        if earlier and earlier[-1] >= n - n_hidden:
+            raise InputError(f"also_hidden must hold positions below {n - n_hidden}, but got {earlier[-1]}.")
         fields = {
             "couplings": couplings,
             "biases": biases,
@@ -76,39 +86,52 @@ class KineticIsing(Result):
             "names": None if names is None else _all_names(unique_names(names), n, n_hidden),
             "n_hidden": int(n_hidden),
             "seed": seed,
+            "also_hidden": tuple(earlier),
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
-        _ = self.batch_shape
+        _ = self.batch_shape  # refuses batch axes that do not broadcast
 
     @property
     def n_spins(self) -> int:
         """N."""
-        return self.couplings.shape[-1]
+        return _shape(self.couplings)[-1]
 
     @property
     def n_observed(self) -> int:
-        """N less the hidden spins."""
+        """N less the last `n_hidden` spins: the columns that data must have."""
         return self.n_spins - self.n_hidden
+
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        """The positions of all hidden spins."""
+        return (*self.also_hidden, *range(self.n_observed, self.n_spins))
 
     @property
     def n_inputs(self) -> int:
         """The number of inputs that drive the network."""
-        return 0 if self.input_weights is None else self.input_weights.shape[-1]
+        return 0 if self.input_weights is None else _shape(self.input_weights)[-1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The batch axes of the couplings, biases and input weights, broadcast together."""
-        shapes = [tuple(self.couplings.shape[:-2]), tuple(self.biases.shape[:-1])]
-        shapes += [] if self.input_weights is None else [tuple(self.input_weights.shape[:-2])]
+        shapes = [_shape(self.couplings)[:-2], _shape(self.biases)[:-1]]
+        if self.input_weights is not None:
+            shapes.append(_shape(self.input_weights)[:-2])
         try:
             return np.broadcast_shapes(*shapes)
         except ValueError:
-            raise ValueError(f"The batch axes of the network's tensors must broadcast, but are {shapes}.") from None
+            raise InputError(f"The batch axes of the network's tensors must broadcast, but are {shapes}.") from None
 
     def replace(self, **changes: Any) -> KineticIsing:
-        """A copy with some arguments changed, such as `network.replace(n_hidden=2)`."""
-        return KineticIsing(**{**self._fields(), "seed": None, **changes})
+        """A copy with some arguments changed, such as `network.replace(n_hidden=2)`.
+
+        A new `n_hidden` says anew which spins are hidden, so it clears `also_hidden`.
+        """
+        arguments = {**self._fields(), "seed": None}
+        if "n_hidden" in changes:
+            arguments["also_hidden"] = ()
+        return KineticIsing(**{**arguments, **changes})
 
     @classmethod
     def random(
@@ -162,7 +185,16 @@ class KineticIsing(Result):
 
     def __repr__(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
-        return f"KineticIsing(n_spins={self.n_spins}, n_hidden={self.n_hidden}, n_inputs={self.n_inputs}{batch})"
+        earlier = f", also_hidden={self.also_hidden}" if self.also_hidden else ""
+        return (
+            f"KineticIsing(n_spins={self.n_spins}, n_hidden={self.n_hidden}{earlier}, n_inputs={self.n_inputs}{batch})"
+        )
+
+
+def _shape(tensor: torch.Tensor) -> tuple[int, ...]:
+    """The shape as plain numbers. Under a trace, `tensor.shape` holds tensors."""
+    with untraced():
+        return tuple(tensor.shape)
 
 
 def random_couplings(generator: np.random.Generator, n_spins: int, strength: float, symmetry: float) -> np.ndarray:
@@ -176,6 +208,6 @@ def random_couplings(generator: np.random.Generator, n_spins: int, strength: flo
 
 def _all_names(names: tuple[str, ...], n_spins: int, n_hidden: int) -> tuple[str, ...]:
     if not n_spins - n_hidden <= len(names) <= n_spins:
-        raise ValueError(f"Expected a name for each of {n_spins} spins, or for the seen ones, but got {len(names)}.")
+        raise InputError(f"Expected a name for each of {n_spins} spins, or for the seen ones, but got {len(names)}.")
     spare = [f"hidden {i}" for i in range(1, 2 * n_spins + 1) if f"hidden {i}" not in names]
     return (*names, *spare[: n_spins - len(names)])

@@ -6,7 +6,7 @@ import pyro
 import torch
 
 from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.sites import ProgramData, join_row, spin_site
+from kinising_ppl.models.sites import ProgramData, join_row, joint_site, spin_site
 from kinising_ppl.models.spin import Spin
 
 
@@ -17,6 +17,7 @@ def kinetic_ising(
     inputs: Any = None,
     *,
     n_trials: int | None = None,
+    joint: bool = False,
 ) -> list[torch.Tensor]:
     """Score `observed`, or simulate `n_steps` steps without it. Returns the rows, one tensor `(..., N)` each.
 
@@ -24,6 +25,7 @@ def kinetic_ising(
 
     - `seen_{t}`: a vector of the spins that every trial shows in row t. Without data, the network's seen spins.
     - `hidden_{t}_{i}`: each other spin i of row t, enumerated in parallel at 4^H operations a step.
+    - `hidden_{t}`: with `joint=True`, those spins as one site of 2^H values instead, which Pyro sums faster.
 
     Examples:
         >>> network = kp.KineticIsing.random(3, n_hidden=1, seed=0)
@@ -34,14 +36,21 @@ def kinetic_ising(
     data = ProgramData(network, observed, n_steps, inputs, n_trials)
     rows: list[torch.Tensor] = []
     with data.plate:
-        for t in pyro.markov(range(len(data.seen))):
+        for t in pyro.markov(range(data.n_rows)):
             if t == 0:
                 field = torch.zeros_like(data.drive[..., 0, :])  # the first row is uniform
             else:
                 field = rows[-1] @ network.couplings.T + data.drive[..., t, :]
-            seen, shown = data.seen[t], None
-            if seen.any():
-                shown = pyro.sample(f"seen_{t}", Spin(logits=2 * field[..., seen]).to_event(1), obs=data.shown(t))
-            hidden = {i: spin_site(f"hidden_{t}_{i}", field[..., i], data.spins[..., t, i]) for i in data.unseen(t)}
-            rows.append(join_row(seen, shown, hidden))
+            seen, unseen = data.columns(t)
+            parts = []
+            if seen:
+                law = Spin(logits=2 * field[..., seen]).to_event(1)
+                parts.append(pyro.sample(f"seen_{t}", law, obs=data.values(t, seen)))
+            if unseen and joint:
+                parts.append(joint_site(f"hidden_{t}", field[..., unseen], data.values(t, unseen)))
+            else:
+                for i in unseen:
+                    spin = spin_site(f"hidden_{t}_{i}", field[..., i], data.values(t, i))
+                    parts.append(spin[..., None])
+            rows.append(join_row(parts, seen + unseen))
     return rows

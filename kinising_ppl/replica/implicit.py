@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.replica.step import Step, advance
 
 
@@ -28,7 +29,7 @@ class FixedPointGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         if torch.is_grad_enabled():
-            raise ValueError(
+            raise InputError(
                 "The replica solution has first derivatives only. Take differences of them for second ones."
             )
         return torch.linalg.solve(ctx.saved_tensors[0].mT, upstream[0][..., None])[..., 0], None, None

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of, real_tensor, require_memory, warn, whole_number
+from kinising_ppl.core.checks import one_of, real_tensor, require_memory, whole_number
+from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.iteration import iterate
 from kinising_ppl.core.results import Result
+from kinising_ppl.core.tracing import refuse_transforms
 from kinising_ppl.replica import stationary, transient
 from kinising_ppl.replica.distribution import density_and_cdf
 from kinising_ppl.replica.step import Step, bayes_error, free_energy
@@ -76,7 +78,7 @@ class Theory(Result):
     def _law(self, m: Any, t: int | None) -> torch.Tensor:
         m, state = real_tensor("m", m).detach(), torch.stack([1 - self.overlap, self.conjugate_overlap], -1)
         if self.n_steps is None and t is not None:
-            raise ValueError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
+            raise InputError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
         step = Step(
             *torch.broadcast_tensors(
                 *_equations(self.n_steps).steps(self.observed_fraction, self.coupling_strength, state)
@@ -92,7 +94,7 @@ class Theory(Result):
 def check_row(t: Any, n_steps: int) -> int:
     """`t` as a row from 0 to `n_steps`; a negative one counts from the end."""
     if isinstance(t, bool) or not isinstance(t, int | np.integer) or not -n_steps - 1 <= t <= n_steps:
-        raise ValueError(f"t must be a row from 0 to {n_steps}, but got {t!r}. Mid-time is t={n_steps // 2}.")
+        raise InputError(f"t must be a row from 0 to {n_steps}, but got {t!r}. Mid-time is t={n_steps // 2}.")
     return int(t) % (n_steps + 1)
 
 
@@ -109,7 +111,7 @@ def _starts(branch: str, initial: Any, strength: torch.Tensor, rows: tuple[int, 
             pair = 1 - real_tensor("initial Q", overlap, 0, 1), real_tensor("initial qhat", conjugate, 0)
             return torch.stack([part.detach().expand(shape) for part in pair], -1)[None]
         except (TypeError, RuntimeError):
-            raise ValueError(
+            raise InputError(
                 f"initial must be a pair (Q, qhat) that broadcasts to {shape}, but got {initial!r}."
             ) from None
     starts = torch.zeros(2, *shape, 2, dtype=torch.float64)
@@ -172,13 +174,14 @@ def solve(
         real_tensor("observed_fraction", observed_fraction, 0, 1),
         real_tensor("coupling_strength", coupling_strength, 0, 1e4),
     )
+    refuse_transforms("replica.solve", *pair)
     try:
         fractions, strengths = torch.broadcast_tensors(*pair)
     except RuntimeError:
         shapes = " and ".join(str(tuple(part.shape)) for part in pair)
-        raise ValueError(f"observed_fraction and coupling_strength must broadcast, but have shapes {shapes}.") from None
+        raise InputError(f"observed_fraction and coupling_strength must broadcast, but have shapes {shapes}.") from None
     if not fractions.numel():
-        raise ValueError("observed_fraction and coupling_strength must hold at least one value each, but one is empty.")
+        raise InputError("observed_fraction and coupling_strength must hold at least one value each, but one is empty.")
     one_of("branch", branch, ("bayes", "uninformed", "informed"))
     rows = () if n_steps is None else (whole_number("n_steps", n_steps) + 1,)
     require_memory(600.0 * fractions.numel() * math.prod(rows), "The theory", "Solve fewer points or steps at a time.")
@@ -197,7 +200,10 @@ def solve(
         blind = (fraction * strength == 0) & ((state - ignorant).abs().reshape(len(state), -1).amax(1) < 1e-8)
         state = torch.where(blind.reshape(-1, *[1] * (state.ndim - 1)), ignorant, state)
     if not end.converged:
-        warn(f"The replica equations did not converge in {end.iterations} iterations (residual {end.residual:.2g}).")
+        warn(
+            f"The replica equations did not converge in {end.iterations} iterations (residual {end.residual:.2g}). "
+            "Raise max_iterations."
+        )
     if torch.is_grad_enabled() and (fraction.requires_grad or strength.requires_grad):
         state = equations.with_gradient(fraction, strength, state)
     error = bayes_error(equations.steps(fraction, strength, state))

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.diagnostics import findings
-from kinising_ppl.diagnostics.comparison import Comparison
+from kinising_ppl.diagnostics.comparison import Comparison, on_each_row
 from kinising_ppl.diagnostics.plot.style import curve, expect, finish, one_axes, points, several_axes
 from kinising_ppl.ensembles.experiments import magnetization_histogram
 from kinising_ppl.replica.theory import Theory
@@ -28,7 +29,7 @@ def _theory_of(result: Comparison | Theory) -> Theory:
     expect(result, Comparison, Theory)
     theory = result.theory if isinstance(result, Comparison) else result
     if theory.observed_fraction.ndim:
-        raise ValueError(
+        raise InputError(
             f"This plot takes the theory at one point, but got a batch {tuple(theory.observed_fraction.shape)}."
         )
     return theory
@@ -38,8 +39,10 @@ def _over_time(
     result: Comparison | Theory, field: str, simulated: dict[str, str], ylabel: str, ax: Axes | None
 ) -> Axes:
     values = getattr(_theory_of(result), field).detach().numpy()
+    if isinstance(result, Comparison):
+        values = on_each_row(result.theory, field, result.study.n_steps + 1)
     if not values.ndim:
-        raise ValueError("A stationary theory has no rows to plot. Solve it with n_steps.")
+        raise InputError("A stationary theory has no rows to plot. Solve it with n_steps.")
     ax, time = one_axes(ax), np.arange(len(values))
     curve(ax, time, values, "replica theory")
     if isinstance(result, Comparison):
@@ -84,7 +87,7 @@ def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axe
     if isinstance(table, Comparison):
         return error(table, ax=ax)
     if "error_counted" not in table or x not in (None, *table.dims):
-        raise ValueError(f"Expected the result of sweep, and x among its axes {list(table.dims)}, but got x={x!r}.")
+        raise InputError(f"Expected the result of sweep, and x among its axes {list(table.dims)}, but got x={x!r}.")
     along = x or str(max(table.dims, key=lambda name: table.sizes[name]))
     shown = "observed_fraction" if x is None and along in ("n_observed", "n_hidden") else along
     ax, frame, others = one_axes(ax), table.to_dataframe().reset_index(), [name for name in table.dims if name != along]
@@ -105,10 +108,13 @@ def density(result: Comparison | Theory, *, t: int | None = None, ax: Axes | Non
         >>> ax = kp.plot.density(kp.replica.solve(0.8, 0.6))
     """
     theory, ax = _theory_of(result), one_axes(ax)
-    if t is None and theory.n_steps is not None:
-        t = result.t if isinstance(result, Comparison) else theory.n_steps // 2
+    if t is None and isinstance(result, Comparison):
+        t = result.t
+    elif t is None and theory.n_steps is not None:
+        t = theory.n_steps // 2
     m = np.linspace(-0.99, 0.99, 400)
-    curve(ax, m, theory.density(m, t=t), "replica theory")
+    has_no_rows = isinstance(result, Comparison) and theory.n_steps is None
+    curve(ax, m, theory.density(m, t=None if has_no_rows else t), "replica theory")
     if isinstance(result, Comparison) and t is not None:
         table = magnetization_histogram(result.study, t, 31)
         points(ax, table.m, table.density, table.density_mcse, "simulation")
@@ -173,7 +179,7 @@ def phase_diagram(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """
     expect(table, xr.Dataset)
     if "two_solutions" not in table or min(table.sizes.values()) < 2:
-        raise ValueError("Expected the result of replica.phase_diagram, with at least two values on each axis.")
+        raise InputError("Expected the result of replica.phase_diagram, with at least two values on each axis.")
     ax, table = one_axes(ax, (6, 4.4)), table.transpose("coupling_strength", "observed_fraction")
     grid, two = (table.observed_fraction.values, table.coupling_strength.values), table.two_solutions.values
     filled = ax.contourf(*grid, table.bayes_error.values.clip(0, 0.5), levels=np.linspace(0, 0.5, 11), cmap="Blues")

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
     curve,
@@ -36,7 +37,7 @@ def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axe
     expect(result, Fit, KineticIsing)
     network = result.network if isinstance(result, Fit) else result
     if network.batch_shape:
-        raise ValueError(f"This plot takes one network, but got a batch {network.batch_shape}.")
+        raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}.")
     ax, matrix = one_axes(ax, (5.4, 4.4)), network.couplings.detach().numpy()
     limit = limit or float(np.quantile(np.abs(matrix), 0.998, method="higher")) or 1.0
     # Lightness rises steadily through this map, so the sign survives in grey.

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording, positions
 from kinising_ppl.core.trials import as_trials, decode, flat_rows
 from kinising_ppl.diagnostics.plot.style import expect, name_ticks, one_axes, several_axes
@@ -19,7 +20,7 @@ def _rows(starts: np.ndarray, trial: int, steps: slice | None) -> np.ndarray:
     index = positions("trial", trial, len(starts) - 1)[0]
     rows = np.arange(starts[index], starts[index + 1])[steps or slice(None)]
     if not len(rows):
-        raise ValueError(f"steps={steps!r} selects no row of this trial.")
+        raise InputError(f"steps={steps!r} selects no row of this trial.")
     return rows
 
 
@@ -87,12 +88,12 @@ def posterior(
         result.names,
     )
     if not len(columns):
-        raise ValueError("Nothing is unseen in these rows, so there is no posterior to plot.")
+        raise InputError("Nothing is unseen in these rows, so there is no posterior to plot.")
     panels = {"posterior magnetization": flat_rows(result.magnetization).numpy()[rows]}
     if spins is not None:
         truth = as_trials(spins)
         if truth.values.shape != layout.values.shape:
-            raise ValueError(f"The true spins must have {layout.describe()}, but have {truth.describe()}.")
+            raise InputError(f"The true spins must have {layout.describe()}, but have {truth.describe()}.")
         panels = {"true spins": decode(truth.values[rows]), **panels}
     axes = several_axes(ax, len(panels), 1, (8, 2.0 * len(panels) + 0.4))
     names = [result.names[column] if result.names else str(column) for column in columns]

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from kinising_ppl.core.errors import InputError
+
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 MARKERS = ("o", "s", "^", "D", "v")
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -32,7 +34,7 @@ def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: t
         return plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
     axes = np.array(ax, dtype=object).ravel()
     if len(axes) != n_rows * n_columns:
-        raise ValueError(f"This plot needs {n_rows * n_columns} axes in ax=, but got {len(axes)}.")
+        raise InputError(f"This plot needs {n_rows * n_columns} axes in ax=, but got {len(axes)}.")
     return axes
 
 
@@ -70,6 +72,6 @@ def name_ticks(axis: Any, names: Sequence[str] | None, **text: Any) -> None:
 def expect(value: Any, *kinds: type) -> None:
     """Refuse the wrong kind of result."""
     if not isinstance(value, kinds):
-        raise ValueError(
+        raise InputError(
             f"This plot takes a {' or a '.join(k.__name__ for k in kinds)}, but got {type(value).__name__}."
         )

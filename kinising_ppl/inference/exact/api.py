@@ -8,12 +8,12 @@ from kinising_ppl.core.trials import Spins, decode
 from kinising_ppl.inference.exact import engine
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.problem import Problem, bind
+from kinising_ppl.models.problem import Problem, bind, replayed_on_network
 
 
-def infer(problem: Problem) -> Posterior:
+def infer(problem: Problem, *, progress: bool = False) -> Posterior:
     """`method="exact"`: the factored forward-backward algorithm."""
-    magnetization, evidence = engine.marginals(problem)
+    magnetization, evidence = engine.marginals(problem, progress=progress)
     return posterior_of(problem, magnetization, "exact", evidence)
 
 
@@ -36,11 +36,15 @@ def log_evidence(
         >>> round(kp.log_evidence(network, [[1, 1], [1, -1]]).exp().item(), 4)  # four fair coins
         0.0625
     """
-    problem = bind(network, observed, inputs)
-    evidence = engine.evidence(problem)
-    if not given_first_row:
-        evidence = evidence + torch.from_numpy(engine.first_row_log_probability(problem))
-    return problem.trials.per_trial(evidence)
+
+    def evidence_of(network: KineticIsing, observed: Any, inputs: Any) -> torch.Tensor:
+        problem = bind(network, observed, inputs)
+        evidence = engine.evidence(problem)
+        if not given_first_row:
+            evidence = evidence + torch.from_numpy(engine.first_row_log_probability(problem))
+        return problem.trials.per_trial(evidence)
+
+    return replayed_on_network(evidence_of, network, observed, inputs)
 
 
 def filter_spins(network: KineticIsing, observed: Any, *, inputs: Any = None) -> Spins:
@@ -52,6 +56,7 @@ def filter_spins(network: KineticIsing, observed: Any, *, inputs: Any = None) ->
         [1.0, 0.0]
     """
     problem = bind(network, observed, inputs)
+    problem.require_precision()
     return problem.trials.restore(engine.marginals(problem, smoothed=False)[0])
 
 
@@ -66,5 +71,6 @@ def most_likely_path(network: KineticIsing, observed: Any, *, inputs: Any = None
         [[1.0, -1.0], [-1.0, -1.0]]
     """
     problem = bind(network, observed, inputs)
+    problem.require_precision()
     problem.require_floats(1, "The path")
     return problem.trials.restore(decode(engine.paths(problem, None)[0]))

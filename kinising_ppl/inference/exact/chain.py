@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinising_ppl.core.checks import memory_limit
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.running import compiled
 from kinising_ppl.models.problem import Problem
 
@@ -83,18 +84,23 @@ def refusal(problem: Problem, n_unseen: np.ndarray | None = None) -> str | None:
     return (
         f"Exact inference with {most} unseen spins in a row has 2^{most} states, "
         f"and needs {'over' if most > 400 else 'about'} "
-        f"{operations(problem):.1e} operations and {n_bytes / 1e9:.3g} GB. Use method='cavity' or method='gibbs', "
-        "and estimate_log_evidence for the evidence."
+        f"{operations(problem):.1e} operations and {n_bytes / 1e9:.3g} GB."
     )
 
 
-def as_chain(problem: Problem) -> Chain:
+def require_exact(problem: Problem, advice: str) -> None:
+    """Refuse what is out of reach, with its cost and with what this caller can do instead."""
+    if reason := refusal(problem):
+        raise InputError(f"{reason} {advice}")
+
+
+def as_chain(problem: Problem, advice: str = "Hide fewer spins.") -> Chain:
     """The problem's chain, or a refusal that names its cost."""
     trials = problem.trials
     has_next = trials.has_next
     n_unseen, kind = _survey(trials.values, problem.network_of_row)
     if message := refusal(problem, n_unseen):
-        raise ValueError(message)
+        raise InputError(f"{message} {advice}")
     edges = np.zeros(len(kind) + 1, dtype=np.int64)
     np.cumsum(1 << n_unseen, out=edges[1:])
     return Chain(trials.values, has_next, kind, edges, problem.network_of_row, problem.drive_of_row, *problem.arrays())

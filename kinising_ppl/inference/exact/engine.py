@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.progress import progress_bar
+from kinising_ppl.core.running import ITEMS_AHEAD
 from kinising_ppl.core.vector import add_rows
 from kinising_ppl.inference.exact.chain import Chain, as_chain
 from kinising_ppl.inference.exact.schedule import Task, run
 from kinising_ppl.models.problem import Problem
+
+_ESTIMATE_INSTEAD = "estimate_log_evidence gives an estimate for any number, without a gradient."
 
 
 def first_row_log_probability(problem: Problem) -> np.ndarray:
@@ -17,9 +23,10 @@ def first_row_log_probability(problem: Problem) -> np.ndarray:
     return -math.log(2) * np.count_nonzero(problem.trials.values[problem.trials.starts[:-1]], axis=1)
 
 
-def marginals(problem: Problem, *, smoothed: bool = True) -> tuple[np.ndarray, np.ndarray]:
+def marginals(problem: Problem, *, smoothed: bool = True, progress: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The magnetization `(row, N)`, smoothed or filtered, and each trial's log evidence."""
-    chain, starts = as_chain(problem), problem.trials.starts
+    advice = "Use method='auto'." if smoothed else "infer gives the smoothed magnetization for any number."
+    chain, starts = as_chain(problem, advice), problem.trials.starts
     problem.require_floats(1, "The magnetization")
     magnetization, log_steps = np.empty(chain.spins.shape), np.zeros(len(chain.spins))
 
@@ -27,8 +34,10 @@ def marginals(problem: Problem, *, smoothed: bool = True) -> tuple[np.ndarray, n
         for rows, window in task.smoothed_windows() if smoothed else task.filtered_windows():
             window.write_magnetizations(magnetization[rows], smoothed=smoothed)
             log_steps[rows][:-1] = window.log_steps()
+            bar.update(window.n_rows)
 
-    list(run(chain, starts, work))
+    with progress_bar(None, "Rows", progress, total=len(log_steps)) as bar:
+        list(run(chain, starts, work))
     return magnetization, np.add.reduceat(log_steps, starts[:-1]) + first_row_log_probability(problem)
 
 
@@ -63,22 +72,30 @@ def evidence_and_gradient(
     log_steps = np.zeros(len(chain.spins))
     row_weights = np.ones(len(log_steps)) if weights is None else np.repeat(weights, np.diff(starts))
 
-    def work(task: Task) -> tuple[list[tuple[int, np.ndarray]], int, np.ndarray]:
-        drive_rows = chain.drive_row[task.start : task.stop]
-        lowest = int(drive_rows.min())
-        terms, by_drive = [], np.zeros((drive_rows.max() - lowest + 1, chain.drive.shape[1]))
-        for rows, window in task.smoothed_windows():
-            residuals, by_coupling = window.gradient(row_weights[rows])
-            add_rows(by_drive, chain.drive_row[rows][1:] - lowest, residuals)
-            terms += by_coupling
-            log_steps[rows][:-1] = window.log_steps()
-        return terms, lowest, by_drive
+    n = chain.spins.shape[1]
+    n_copies = len(chain.couplings) + (ITEMS_AHEAD + 3) * torch.get_num_threads()
+    require_memory(8.0 * n_copies * n**2, f"The gradient in the couplings of {n} spins", "Use fewer units.")
 
-    by_coupling, by_drive = np.zeros(chain.couplings.shape), np.zeros(chain.drive.shape)
-    for terms, lowest, part in run(chain, starts, work):
-        by_drive[lowest : lowest + len(part)] += part
-        for first, term in terms:
-            by_coupling[first : first + len(term)] += term
+    def work(task: Task) -> tuple[slice, np.ndarray, slice, np.ndarray]:
+        """The networks and the rows of the drive that the task touches, each with its part of the gradient."""
+        networks = slice(chain.network[task.start], chain.network[task.stop - 1] + 1)
+        own_drive_rows = chain.drive_row[task.start : task.stop]
+        drive_rows = slice(own_drive_rows.min(), own_drive_rows.max() + 1)
+        by_coupling = np.zeros(chain.couplings[networks].shape)
+        by_drive = np.zeros(chain.drive[drive_rows].shape)
+        for rows, window in task.smoothed_windows():
+            residuals, terms = window.gradient(row_weights[rows])
+            add_rows(by_drive, chain.drive_row[rows][1:] - drive_rows.start, residuals)
+            for first, term in terms:
+                by_coupling[first - networks.start :][: len(term)] += term
+            log_steps[rows][:-1] = window.log_steps()
+        return networks, by_coupling, drive_rows, by_drive
+
+    by_coupling = np.zeros(chain.couplings.shape)
+    by_drive = np.zeros(chain.drive.shape)
+    for networks, coupling_part, drive_rows, drive_part in run(chain, starts, work):
+        by_coupling[networks] += coupling_part
+        by_drive[drive_rows] += drive_part
     return np.add.reduceat(log_steps, starts[:-1]), by_coupling, by_drive
 
 
@@ -88,7 +105,7 @@ class _Evidence(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, couplings: torch.Tensor, drive: torch.Tensor, problem: Problem) -> torch.Tensor:
         ctx.save_for_backward(couplings, drive)  # so that torch notices if they are changed in place
-        ctx.problem, ctx.chain = problem, as_chain(problem)
+        ctx.problem, ctx.chain = problem, as_chain(problem, _ESTIMATE_INSTEAD)
         values, *ctx.gradients = evidence_and_gradient(ctx.chain, problem.trials.starts)
         return torch.from_numpy(values)
 
@@ -96,7 +113,7 @@ class _Evidence(torch.autograd.Function):
     def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:
         _ = ctx.saved_tensors
         if torch.is_grad_enabled():
-            raise ValueError(
+            raise InputError(
                 "log_evidence has first derivatives only. For second ones, differentiate the Pyro program."
             )
         weights, gradients = upstream[0].numpy().astype(np.float64), ctx.gradients
@@ -112,12 +129,14 @@ def evidence(problem: Problem) -> torch.Tensor:
     if torch.is_grad_enabled() and (problem.couplings.requires_grad or problem.drive.requires_grad):
         return _Evidence.apply(problem.couplings, problem.drive, problem)
     starts = problem.trials.starts
-    return torch.from_numpy(np.add.reduceat(step_log_probabilities(as_chain(problem), starts), starts[:-1]))
+    return torch.from_numpy(
+        np.add.reduceat(step_log_probabilities(as_chain(problem, _ESTIMATE_INSTEAD), starts), starts[:-1])
+    )
 
 
 def paths(problem: Problem, uniforms: np.ndarray | None) -> np.ndarray:
     """`(sample, row, N)` posterior paths, one for each row of `uniforms`; without them, the most likely path."""
-    chain, best = as_chain(problem), uniforms is None
+    chain, best = as_chain(problem, "sample_paths with method='gibbs' draws paths for any number."), uniforms is None
     numbers = np.full((1, len(chain.spins)), np.nan) if uniforms is None else uniforms
     drawn = np.repeat(chain.spins[None], len(numbers), axis=0)
 

@@ -5,6 +5,7 @@ means of batches of sweeps, and not from ArviZ.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,14 @@ class Chains:
         sweep(*state, self.influence, self.generators[chain], n_sweeps, sums)
         return sums / n_sweeps
 
-    def _round(self, n_sweeps: int) -> Estimate:
+    def _round(self, n_sweeps: int, on_sweeps: Callable[[int], object]) -> Estimate:
         size = max(1, n_sweeps // _BATCHES)
 
         def run(chain: int) -> tuple[np.ndarray, np.ndarray]:
-            means = np.array([self.advance(chain, size) for _ in range(_BATCHES)])
+            means = np.empty((_BATCHES, self.n_entries))
+            for batch in range(_BATCHES):
+                means[batch] = self.advance(chain, size)
+                on_sweeps(size)
             by_half = means.reshape(2, _BATCHES_IN_A_HALF, self.n_entries)
             return by_half.mean(1), by_half.var(1).sum(0)
 
@@ -75,22 +79,30 @@ class Chains:
         halves = np.concatenate([half for half, _ in results]).clip(-1, 1)
         magnetization, between = halves.mean(0), halves.var(0, ddof=1)
         among_batches = sum(spread for _, spread in results) / len(halves) + halves.var(0)
-        # Batches understate the error if they are shorter than the chain's memory, and half chains are few: take both.
-        variance = np.maximum(among_batches / (len(halves) * _BATCHES_IN_A_HALF - 1), between / len(halves))
+        from_batches = among_batches / (len(halves) * _BATCHES_IN_A_HALF - 1)
+        from_halves = between / len(halves)
+        # Stretches shorter than the chain's memory understate the error. If it grows from batches to half chains, it
+        # is taken to grow as much again: the lugsail estimate of Vats and Flegal (2022).
+        variance = np.maximum(from_batches, 2 * from_halves - from_batches)
         within = (1 - halves**2).mean(0) + 1 / (size * _BATCHES)  # the floor is what one unlucky draw would add
         # Among a million entries, some R-hat is large by chance. Up to a thousand, this quantile is the largest.
         r_hat = math.sqrt(1 + np.quantile(np.append(between / within, 0), 0.999, method="higher"))
         n_draws = size * _BATCHES * len(self.spins)
         effective = 1 / (variance / (within + between)).max(initial=1 / n_draws)
-        return Estimate(magnetization, np.sqrt(variance), r_hat, float(effective), size * _BATCHES)
+        # At strong coupling, a state that no draw visited may still have a probability of 3 / n (the rule of three),
+        # and it would move m by twice that.
+        error = np.sqrt(variance + (6 / n_draws) ** 2)
+        return Estimate(magnetization, error, r_hat, float(effective), size * _BATCHES)
 
-    def estimate(self, tolerance: float, max_iterations: int) -> tuple[Estimate, bool]:
+    def estimate(
+        self, tolerance: float, max_iterations: int, on_sweeps: Callable[[int], object] = lambda _: None
+    ) -> tuple[Estimate, bool]:
         """Run ever longer rounds, each with the earlier ones as its warm-up. Returns the last, and whether it mixed."""
         affordable = _UPDATES_IN_A_FIRST_ROUND / (1 + self.n_entries * (self.unseen.shape[1] + 50))
         n_sweeps = min(int(np.clip(affordable, *_FIRST_ROUND)), 2 * max_iterations // 3)
-        self._round(n_sweeps // 2)
+        self._round(n_sweeps // 2, on_sweeps)
         while True:
-            found = self._round(n_sweeps)
+            found = self._round(n_sweeps, on_sweeps)
             if found.r_hat < MOST_R_HAT and found.typical_error <= tolerance:
                 return found, True
             left = max_iterations - self.n_sweeps

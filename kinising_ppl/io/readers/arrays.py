@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from kinising_ppl.core.checks import listing, one_of, require_memory
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
@@ -26,7 +27,7 @@ def _axis_order(given: Any, expected: tuple[str, ...], shape: tuple[int, ...], r
     words = re.findall(r"\w+", given) if isinstance(given, str) else [str(word) for word in np.atleast_1d(given)]
     names = [_SYNONYMS.get(word, word) for word in (word.lower().removesuffix("s") for word in words)]
     if sorted(names) != sorted(expected):
-        raise ValueError(
+        raise InputError(
             f"axes must name the axes of shape {shape} with {listing(expected)}, in their order, but got {given!r}."
         )
     reading.note(f"The axes are {listing(f'{name} ({size})' for name, size in zip(names, shape, strict=True))}.")
@@ -37,11 +38,11 @@ def _binned(array: np.ndarray, reading: Reading) -> np.ndarray:
     """The array as `(time, unit)` or `(trial, time, unit)`, with counts made binary."""
     axes, shape = reading.get("axes"), array.shape
     if array.ndim > 3:
-        raise ValueError(f"Binned spins have two or three axes, but this array has shape {shape}.")
+        raise InputError(f"Binned spins have two or three axes, but this array has shape {shape}.")
     if axes is None:
         if array.ndim == 3 or (min(shape) > 1 and max(shape) < _PLAINLY_LONGER * min(shape)):
             options = "'trial,time,unit' or 'trial,unit,time'" if array.ndim == 3 else "'time,unit' or 'unit,time'"
-            raise ValueError(f"The shape {shape} does not show which axis is which. Pass axes=, such as {options}.")
+            raise InputError(f"The shape {shape} does not show which axis is which. Pass axes=, such as {options}.")
         axes = "time,unit" if shape[0] >= shape[1] else "unit,time"
         reading.note("The longer axis was taken as time; axes= changes that.")
     array = array.transpose(_axis_order(axes, ("trial", "time", "unit")[-array.ndim :], shape, reading))
@@ -65,7 +66,7 @@ def _cells(cells: np.ndarray, name: str, reading: Reading) -> SpikeTrains | Reco
     units, trials, n_units, n_trials = positions, None, cells.size, 1
     if cells.size != max(cells.shape, default=1):
         if reading.get("axes") is None or cells.ndim != 2:
-            raise ValueError(f"The cells have shape {cells.shape}. Pass axes='unit,trial' or axes='trial,unit'.")
+            raise InputError(f"The cells have shape {cells.shape}. Pass axes='unit,trial' or axes='trial,unit'.")
         order = _axis_order(reading.get("axes"), ("unit", "trial"), cells.shape, reading)
         units, trials = (np.unravel_index(positions, cells.shape)[axis] for axis in order)
         n_units, n_trials = (cells.shape[axis] for axis in order)
@@ -84,7 +85,7 @@ def _lists_spikes(array: np.ndarray, reading: Reading) -> bool:
     if not finite.size or (are_whole(finite.ravel("K")) and finite.max() <= 1):
         return False
     if are_whole(finite.ravel("K")) and finite.max() <= _LARGEST_COUNT:
-        raise ValueError(
+        raise InputError(
             "These small whole numbers may be counts in bins or a list of spikes. "
             "Pass layout='spins' or layout='spikes'."
         )
@@ -101,12 +102,12 @@ def read_array(array: Any, name: str, reading: Reading) -> SpikeTrains | Recordi
     if array.dtype == object:
         return _cells(array, name, reading)
     if array.dtype.kind not in "biuf" or not array.size or not array.ndim:
-        raise ValueError(f"Expected an array of spins or spike times, but got {array.dtype} of shape {array.shape}.")
+        raise InputError(f"Expected an array of spins or spike times, but got {array.dtype} of shape {array.shape}.")
     array = array[:, None] if array.ndim == 1 else array
     if not _lists_spikes(array, reading):
         return Recording(_binned(array, reading), bin_width=reading.get("bin_width"))
     if array.ndim != 2:
-        raise ValueError(f"A list of spikes has a row for each spike, but this array has shape {array.shape}.")
+        raise InputError(f"A list of spikes has a row for each spike, but this array has shape {array.shape}.")
     rows = array.T if array.shape[0] <= 2 and array.shape[0] < array.shape[1] else array
     frame = pd.DataFrame(rows, columns=[name] if rows.shape[1] == 1 else None, copy=False)
     reading.options["layout"] = "spikes"
@@ -123,7 +124,7 @@ def choose_variable(variables: Mapping[str, Any], reading: Reading) -> str:
     name = reading.get("variable") or (arrays[0] if len(arrays) == 1 else None)
     if name is None or name not in variables:
         shapes = listing((f"{key!r} {variables[key].shape}" for key in arrays), 20)
-        raise ValueError(f"Say which array to read with variable=. The file holds: {shapes or 'no array of numbers'}.")
+        raise InputError(f"Say which array to read with variable=. The file holds: {shapes or 'no array of numbers'}.")
     reading.note(f"Read the variable {name!r}.")
     return name
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "-", "--", ".", "?", "\\n"})
@@ -57,10 +58,10 @@ class Column:
         """The column, for a message."""
         return f"column {self.name!r}" if self.name else f"column {self.position + 1}"
 
-    def complaint(self, row: int, expected: str) -> ValueError:
+    def complaint(self, row: int, expected: str) -> InputError:
         """An error that names the cell."""
         where = f"Row {row}" if self.lines is None else f"Line {self.lines[row]}"
-        return ValueError(f"{where}, {self.label}: expected {expected}, but got {str(self.cells[row])!r}.")
+        return InputError(f"{where}, {self.label}: expected {expected}, but got {str(self.cells[row])!r}.")
 
     @cached_property
     def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +104,7 @@ class Column:
         elif any("." in text or text.count(",") > 1 for text in numeric):
             return "."
         elif self.decimal_hint is None:
-            raise ValueError(
+            raise InputError(
                 f"In {self.label}, {with_comma[0]!r} may be a decimal or thousands. Pass decimal=',' or decimal='.'."
             )
         else:

@@ -9,6 +9,8 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from kinising_ppl.core.errors import InputError
+
 
 def load_numpy(path: Path) -> Any:
     """The array of an .npy file, or a dict of those in an .npz file."""
@@ -18,8 +20,8 @@ def load_numpy(path: Path) -> Any:
             return loaded if isinstance(loaded, np.ndarray) else _unpack(dict(loaded))
     except ValueError as error:
         if "pickle" not in str(error):
-            raise ValueError(f"{path.name} is damaged or cut short ({error}).") from error
-        raise ValueError(
+            raise InputError(f"{path.name} is damaged or cut short ({error}).") from error
+        raise InputError(
             f"{path.name} is not a plain NumPy file. If it holds Python objects, loading it could run code: save two "
             "columns, unit and time, instead."
         ) from None

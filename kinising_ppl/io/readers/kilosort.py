@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from kinising_ppl.core.checks import listing, positive_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.containers import load_numpy
@@ -22,7 +23,7 @@ def _sample_rate(folder: Path, reading: Reading) -> float:
     stated = _RATE.findall(decode_text(params.read_bytes(), Reading({}))) if params.is_file() else []
     given = reading.get("sample_rate")
     if given is None and not stated:
-        raise ValueError(
+        raise InputError(
             f"Times count samples, and no params.py in {folder.name} gives the rate as a number. "
             "Pass sample_rate= in Hz."
         )
@@ -48,7 +49,7 @@ def _labels(folder: Path, reading: Reading) -> dict[str, str]:
         key = next((header.index(name) for name in ("cluster_id", "id") if name in header), None)
         columns = [header.index(name) for name in ("kslabel", "ks_label", "group") if name in header]
         if key is None or not columns or not all(re.fullmatch(r"\d+(_0+)?", "".join(r[key : key + 1])) for r in rows):
-            raise ValueError(f"{path.name} must have a header of cluster_id and group or KSLabel, and whole numbers.")
+            raise InputError(f"{path.name} must have a header of cluster_id and group or KSLabel, and whole numbers.")
         labels |= {str(int(row[key].split("_")[0])): row[i] for i in columns for row in rows if any(row[i : i + 1])}
         reading.note(f"Labels come from {path.name}.")
     return labels
@@ -62,7 +63,7 @@ def _vector(path: Path) -> np.ndarray:
         or array.size != max(array.shape, default=0)
         or not are_whole(array)
     ):
-        raise ValueError(f"{path.name} must hold one whole number for each spike.")
+        raise InputError(f"{path.name} must hold one whole number for each spike.")
     return array.ravel()
 
 
@@ -70,10 +71,10 @@ def read_folder(folder: Path, reading: Reading) -> SpikeTrains:
     """The clusters with the wanted labels: by default, all but noise."""
     source = next((name for name in ("spike_clusters.npy", "spike_templates.npy") if (folder / name).is_file()), None)
     if source is None or not (folder / "spike_times.npy").is_file():
-        raise ValueError(f"{folder} is no Kilosort or Phy folder: it needs spike_times.npy and spike_clusters.npy.")
+        raise InputError(f"{folder} is no Kilosort or Phy folder: it needs spike_times.npy and spike_clusters.npy.")
     times, clusters, rate = _vector(folder / "spike_times.npy"), _vector(folder / source), _sample_rate(folder, reading)
     if len(times) != len(clusters):
-        raise ValueError(
+        raise InputError(
             f"spike_times.npy has {len(times)} spikes, but {source} has {len(clusters)}. They are from different runs."
         )
     (units, names), known, wanted = number_labels(clusters), _labels(folder, reading), reading.get("labels")
@@ -83,12 +84,12 @@ def read_folder(folder: Path, reading: Reading) -> SpikeTrains:
     else:
         wanted = ["_".join(words_of(label)) for label in (wanted.split(",") if isinstance(wanted, str) else wanted)]
         if strangers := set(wanted) - {*labels, "good", "mua", "noise", "unsorted"}:
-            raise ValueError(
+            raise InputError(
                 f"No cluster is labelled {listing(strangers)}. The labels are: {listing(np.unique(labels))}."
             )
         keep = np.isin(labels, wanted)
     if not keep.any():
-        raise ValueError(f"No cluster is left. Pass labels= with some of: {listing(np.unique(labels)) or 'none'}.")
+        raise InputError(f"No cluster is left. Pass labels= with some of: {listing(np.unique(labels)) or 'none'}.")
     taken, dropped = (
         listing(f"{n} {label}" for label, n in zip(*np.unique(labels[side], return_counts=True), strict=True))
         for side in (keep, ~keep)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import UNIT_OF_WORD, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import MISSING, Column, as_name, is_value, tidy
@@ -77,7 +78,7 @@ def _numbered_header(rows: list[list[str]]) -> bool:
     if numbers == [str(i) for i in range(len(numbers))] and len(first) > 2:
         return True
     if numbers == ["0", "1"] and not body <= _SPIN_TEXTS and any("." in text for text in body):
-        raise ValueError("The first line, 0 and 1, may be a header or a spike. Pass header=True or header=False.")
+        raise InputError("The first line, 0 and 1, may be a header or a spike. Pass header=True or header=False.")
     return body <= _SPIN_TEXTS and (
         not set(numbers) <= {"0", "1"} or ("0" in numbers and "0" not in body and "-1" in body)
     )
@@ -95,7 +96,7 @@ def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: R
     wanted, found = reading.get("header"), _worded_header(rows, width)
     position, body = found or (-1, 0)
     if position >= 0 and wanted is False:
-        raise ValueError(f"header=False, but the row {rows[position]!r:.80} holds words where values are expected.")
+        raise InputError(f"header=False, but the row {rows[position]!r:.80} holds words where values are expected.")
     if position < 0 and (_numbered_header(rows[body:]) if wanted is None else wanted):
         position, body = body, body + 1
     header = rows[position] if position >= 0 else None
@@ -110,7 +111,7 @@ def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: R
         body += 1
     for row in rows[position + 1 : body] if header else ():
         if not all(set(words_of(cell)) <= {*UNIT_OF_WORD, "id"} for cell in row):
-            raise ValueError(
+            raise InputError(
                 f"The row {row!r:.80}, under the header, holds words where values are expected. Mend or remove it."
             )
         header = [
@@ -134,7 +135,7 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     """The sheet's table, without titles, footnotes, repeated headers and empty margins."""
     present = [i for i, row in enumerate(sheet.rows) if "".join(row).strip()]
     if not present:
-        raise ValueError("The table holds no data.")
+        raise InputError("The table holds no data.")
     rows = [sheet.rows[i] for i in present]
     width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
     header, body = _header_and_body(sheet, rows, width, reading)
@@ -144,14 +145,14 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     while kept and width > 1 and _is_footer(sheet.rows[kept[-1]]):
         reading.note(f"Skipped the text on line {sheet.lines[kept.pop()]}, below the table.")
     if not kept or (header is None and not any(map(is_value, sheet.rows[kept[-1]]))):
-        raise ValueError("The table has no rows of values.")
+        raise InputError("The table has no rows of values.")
     for i in kept:
         if len(row := sheet.rows[i]) < width or _filled(row[width:]):
-            raise ValueError(
+            raise InputError(
                 f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA."
             )
     if header is not None and _filled(header[width:]):
-        raise ValueError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")
+        raise InputError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")
     cells, lines = np.array([sheet.rows[i][:width] for i in kept], dtype=object), np.array(sheet.lines)[kept]
     empty = [not "".join(column).strip() for column in cells.T]
     names = [as_name(name) for name in header or [""] * width]
@@ -180,7 +181,7 @@ def table_of_frame(frame: pd.DataFrame, reading: Reading) -> Table:
         if index.name is not None or index.dtype.kind in "fmM":
             series.insert(0, (str(index.name or "time"), index.to_series()))
     if not len(frame) or not series:
-        raise ValueError("The table holds no data.")
+        raise InputError("The table holds no data.")
     columns = [Column(name, i, _cells_of(values), None, reading) for i, (name, values) in enumerate(series)]
     return Table(columns, named, np.zeros(0, dtype=np.int64))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kinising_ppl.core.checks import optional_module, unique_names
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import SpikeTrains, join_trains
 
@@ -20,7 +21,7 @@ def read_nwb(path: Path, reading: Reading) -> SpikeTrains:
             file = source.read()
             table = file.units
             if table is None or "spike_times" not in table.colnames:
-                raise ValueError(f"{path.name} has no units table with spike times. Sort its spikes first.")
+                raise InputError(f"{path.name} has no units table with spike times. Sort its spikes first.")
             ids, rows = list(table.id[:]), range(len(table))
             units, times = join_trains(table["spike_times"][row] for row in rows)
             spikes = SpikeTrains(unique_names(ids if len(set(ids)) == len(ids) else rows), units, times, 1.0)

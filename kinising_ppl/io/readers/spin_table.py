@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of, require_memory, unique_names
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.trials import Trials, encode, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, stated_ticks
@@ -17,7 +18,7 @@ _JITTER = 0.2  # of a bin: what rounding in the file may move a time by
 
 def _values(columns: list[Column]) -> np.ndarray:
     if not columns:
-        raise ValueError("The table has no column of spins.")
+        raise InputError("The table has no column of spins.")
     for column in columns:
         column.require(column.is_spin, "a spin (-1/+1, 0/1 or true/false) or an empty cell")
     return encode(np.stack([column.numbers.astype(np.float32) for column in columns], axis=1))
@@ -72,7 +73,7 @@ def _count_rows(table: Table, trial: np.ndarray, has_trials: bool, reading: Read
         return bins
     if choice is None:
         lines = table.columns[0].lines
-        raise ValueError(
+        raise InputError(
             f"The row of empty cells above line {lines[table.empty_rows[0]] if lines is not None else '?'} may "
             "be a bin in "
             "which nothing was seen, or mere spacing. Pass empty_rows='gap' or empty_rows='skip'."
@@ -110,7 +111,7 @@ def read_spin_table(
     if not in_seconds:
         return Recording(whole, bin_width=given)
     if given is not None and width is not None and not np.isclose(given, width, rtol=0.01):
-        raise ValueError(
+        raise InputError(
             f"The table's bins are {width:g} s wide, but bin_width={given!r}. Leave it out, or check time_unit=."
         )
     width, origins = given or width, pd.Series(times).groupby(trials).min().to_numpy()

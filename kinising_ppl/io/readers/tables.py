@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
@@ -24,7 +25,7 @@ def _pick(columns: list[Column], option: str, roles: tuple[str, ...], reading: R
     if given is not None:
         found = [c for c in columns if c.name == given] or [c for c in columns if str(c.position) == str(given)]
         if not found:
-            raise ValueError(
+            raise InputError(
                 f"{option}={given!r} is no column's name or position. The columns are: "
                 f"{listing(c.name or c.position for c in columns)}."
             )
@@ -33,7 +34,7 @@ def _pick(columns: list[Column], option: str, roles: tuple[str, ...], reading: R
         # A spin may well be called "t" or "h".
         found = [c for c in columns if role_of(c.name) == role and not (len(c.name) <= 2 and _holds_spins(c))]
         if len(found) > 1:
-            raise ValueError(
+            raise InputError(
                 f"Both {found[0].label} and {found[1].label} could be the {role}. Say which with {option}=."
             )
         if found:
@@ -63,7 +64,7 @@ def _unit_and_time(columns: list[Column], reading: Reading) -> tuple[Column, Col
             return columns[clue[0]], columns[clue[1]]
     variety = [len(pd.unique(column.numbers)) for column in columns]
     if any(fractional) or max(variety) < 2 * min(variety):
-        raise ValueError(
+        raise InputError(
             "The two columns are neither spins nor plainly a unit and a time. For spikes, pass unit_column= (0 or 1)."
         )
     return columns[int(np.argmin(variety))], columns[int(np.argmax(variety))]
@@ -77,7 +78,7 @@ def _spike_list(
     elif len(rest) == 1 and (unit is None or time is None):
         unit, time = (unit, rest[0]) if time is None else (rest[0], time)
     elif time is None or (unit is None and rest):
-        raise ValueError(
+        raise InputError(
             "A list of spikes needs a unit and a time. Say which columns those are with unit_column= and time_column=."
         )
     elif rest:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kinising_ppl.core.checks import listing, require_memory
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import is_value
 
@@ -43,7 +44,7 @@ def decode_text(content: bytes, reading: Reading) -> str:
         text = content.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
-            raise ValueError(
+            raise InputError(
                 f"The file is not text in the encoding {encoding!r}. Check its format, or encoding=."
             ) from error
         text = content.decode("cp1252", errors="replace")
@@ -51,7 +52,7 @@ def decode_text(content: bytes, reading: Reading) -> str:
             "The file is not UTF-8 and was read as Windows-1252. If names look wrong, pass encoding=.", loud=True
         )
     if re.search("[\0-\x08]", text[:2000]):
-        raise ValueError(
+        raise InputError(
             "The file is neither text nor any binary format that can be read. See read_recording for those."
         )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
@@ -99,7 +100,7 @@ def read_text(path: Path, reading: Reading) -> Sheet:
     numbered = numbered[bool(declared) :]
     kept = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     if not kept:
-        raise ValueError(f"{path.name} holds no data.")
+        raise InputError(f"{path.name} holds no data.")
     delimiter = declared[1] if declared else _delimiter([line for _, line in kept])
     reading.note(f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
     above = [line for number, line in numbered if number < kept[0][0]]
@@ -133,7 +134,7 @@ def read_workbook(path: Path, reading: Reading) -> Sheet:
     tables = tables or [name for name, rows in sheets.items() if any(map(any, rows))]
     name = reading.get("variable") or (tables[0] if len(tables) == 1 else None)
     if name not in sheets:
-        raise ValueError(
+        raise InputError(
             f"Say which sheet to read with variable=. Those with data are: {listing(map(repr, tables)) or 'none'}."
         )
     reading.note(f"Read the sheet {name!r}.")

@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 from kinising_ppl.core.arviz_versions import groups_of
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.trials import Trials, decode, ranges, starts_of
 from kinising_ppl.inference.exact.api import log_evidence
@@ -110,7 +111,7 @@ def data_groups(trials: Trials) -> dict[str, xr.Dataset]:
 def _groups(draws: Any) -> dict[str, xr.Dataset]:
     groups = groups_of(draws) or {}
     if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
-        raise ValueError(f"Expected the result of sample_couplings, but got {type(draws).__name__}.")
+        raise InputError(f"Expected the result of sample_couplings, but got {type(draws).__name__}.")
     return groups
 
 

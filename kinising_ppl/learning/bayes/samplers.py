@@ -11,8 +11,8 @@ from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
 from pyro.infer.mcmc.util import initialize_model
 
-from kinising_ppl.core.running import progress_bar
-from kinising_ppl.core.seeds import torch_stream
+from kinising_ppl.core.progress import progress_bar
+from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.trials import Trials
 from kinising_ppl.inference.exact.api import log_evidence
 from kinising_ppl.models.network import KineticIsing
@@ -80,7 +80,7 @@ def nuts_chain(
         if stage.startswith("Sample"):
             records.append((-float(kernel._potential_energy_last), kernel.step_size))
 
-    with torch_stream(seed, "nuts", chain), pyro.poutine.block(), torch.enable_grad():
+    with pyro_scope(seed, "nuts", chain):
         potential = _Whitened(model, start)
         kernel = NUTS(potential_fn=potential, step_size=0.1, target_accept_prob=target_accept)
         first = {"point": torch.zeros_like(potential.origin)}
@@ -99,7 +99,7 @@ def variational_draws(
     """Draws from a Gaussian fitted by SVI, and the ELBO at each step."""
     size = model.prior.n_spins * (model.prior.n_spins + 1 + model.prior.n_inputs)
     family = AutoMultivariateNormal if size <= _MOST_FOR_FULL_RANK else AutoLowRankMultivariateNormal
-    with torch_stream(seed, "svi"), pyro.get_param_store().scope(), pyro.poutine.block(), torch.enable_grad():
+    with pyro_scope(seed, "svi"), pyro.get_param_store().scope():
         guide, elbo = (
             family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03),
             Trace_ELBO(max_plate_nesting=0),

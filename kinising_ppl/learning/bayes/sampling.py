@@ -6,23 +6,16 @@ from typing import Any
 
 import joblib
 import numpy as np
-import pyro
 import torch
 import xarray as xr
 from pyro.ops.stats import split_gelman_rubin
 
 from kinising_ppl.core.arviz_versions import to_arviz
-from kinising_ppl.core.checks import (
-    ConvergenceWarning,
-    DataWarning,
-    one_of,
-    real_number,
-    require_memory,
-    warn,
-    whole_number,
-)
+from kinising_ppl.core.checks import one_of, real_number, require_memory, whole_number
+from kinising_ppl.core.errors import ConvergenceWarning, DataWarning, warn
+from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute, torch_stream
+from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute
 from kinising_ppl.inference.exact.chain import as_chain
 from kinising_ppl.learning.alignment import best_match, transformed
 from kinising_ppl.learning.bayes import groups
@@ -99,6 +92,7 @@ def _judge_elbo(history: np.ndarray) -> list[str]:
     return [] if settled else ["The ELBO was still rising when SVI stopped. Raise n_iterations."]
 
 
+@torch.inference_mode(False)
 def sample_couplings(
     recording: Any,
     n_hidden: int | None = None,
@@ -191,7 +185,7 @@ def sample_couplings(
         settings["elbo"] = float(elbo[-max(len(elbo) // 10, 1) :].mean())
     for problem in problems:
         warn(problem)
-    with torch_stream(seed, "prior"), pyro.poutine.block():
+    with pyro_scope(seed, "prior"):
         samples = [_parameters(law, law()) for _ in range(_PRIOR_DRAWS)]
     before = {name: torch.stack([sample[name] for sample in samples])[None] for name in samples[0]}
     posterior = groups.parameter_group(draws, trials)
