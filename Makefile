@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # Two test processes of one thread each keep two cores busier than one process of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-all test-arviz lint docs notebooks bench
+.PHONY: install demo test test-all test-bounds test-arviz lint docs notebooks bench
 
 install: $(VENV)/.core
 
@@ -20,6 +20,10 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# The kernels again, compiled so that any access outside an array raises an error.
+test-bounds: $(VENV)/.dev
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/test_exact.py tests/test_approximate.py tests/test_compatibility.py
 
 test-arviz: $(VENV)/.dev
 	$(PYTEST) -m "arviz and not slow"

@@ -12,7 +12,8 @@ from kinising_ppl.core.results import Result
 def _entry(heading: str, value: Any) -> str:
     """Results are returned and not built, so their constructors are left out."""
     returned = inspect.isclass(value) and issubclass(value, Result) and value not in (kp.KineticIsing, kp.Recording)
-    options = f"{{heading: {heading}, merge_init_into_class: {not returned}}}"
+    inherited = value is kp.KineticIsing
+    options = f"{{heading: {heading}, merge_init_into_class: {not returned}, inherited_members: {inherited}}}"
     return f"::: {value.__module__}.{value.__qualname__}\n    options: {options}"
 
 

@@ -110,6 +110,37 @@ def families() -> None:
     publish("families", header, rows())
 
 
+def misfit() -> None:
+    def rows() -> Iterator[list[Any]]:
+        for n_hidden, strength in [(3, 2.0), (3, 5.0), (3, 15.0), (8, 3.0), (8, 5.0), (12, 2.0)]:
+            records = []
+            for seed in range(200, 260):
+                network = kp.KineticIsing.random(20, strength, n_hidden=n_hidden, seed=seed)
+                coins = np.random.default_rng(seed).choice([-1.0, 1.0], (11, 20))
+                found = kp.estimate_log_evidence(network, coins, seed=seed)
+                gap = abs(found.log_evidence - kp.log_evidence(network, coins))
+                records.append([found.converged, bool(gap > 4 * found.standard_error + 0.05)])
+            converged, off = np.transpose(records)
+            yield [n_hidden, f"{strength:g}", converged.sum(), (off & converged).sum(), (off & ~converged).sum()]
+
+    publish("misfit", ["H", "k", "Converged", "Off, and converged", "Off, and warned of"], rows())
+
+
+def coverage() -> None:
+    def rows() -> Iterator[list[Any]]:
+        for strength in (1.0, 4.0, 6.0):
+            gaps, errors = [], []
+            for seed in range(60):
+                case = draw(seed, strength=strength)
+                found = kp.infer(*case, method="gibbs", seed=seed)
+                gaps += (found.magnetization - kp.infer(*case).magnetization)[found.unseen].tolist()
+                errors += found.monte_carlo_error[found.unseen].tolist()
+            z = np.abs(gaps) / errors
+            yield [f"{strength:g}", f"{rms(gaps):.4f}", f"{rms(errors):.4f}", f"{np.mean(z > 3):.2%}", f"{z.max():.1f}"]
+
+    publish("coverage of gibbs", ["k", "RMS gap", "RMS stated error", "Entries with z above 3", "Largest z"], rows())
+
+
 def large(fraction: float, strength: float) -> list[str]:
     seen, theory = round(2000 * fraction), kp.replica.solve(fraction, strength, 20)
     study, seconds = timed(kp.simulate_ensemble, seen, 2000 - seen, strength, 20, 5, method="cavity", seed=0)
@@ -191,4 +222,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run(families, limit, special, scaling)
+    run(families, misfit, coverage, limit, special, scaling)

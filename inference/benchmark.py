@@ -86,9 +86,20 @@ def pyro() -> None:
     small, long = problem(40, 8, 20), problem(8, 2, 1000)
     np.testing.assert_allclose(pyro_marginals(*small), smooth(*small), atol=1e-10)
     np.testing.assert_allclose(gradient(*long, True), gradient(*long), atol=1e-9)
+    np.testing.assert_allclose(smooth(*small, "enum"), smooth(*small), atol=1e-10)
+    # The two take turns, so that a change in the machine's speed falls on both.
+    turns = [
+        (repeated(pyro_marginals, *small, seconds=0.5), repeated(smooth, *small, "enum", seconds=0.5)) for _ in range(6)
+    ]
+    plain, enum = (np.concatenate(times) for times in zip(*turns, strict=True))
+    exact = repeated(smooth, *small)
     pairs = {
-        "`compute_marginals`, N = 40, H = 8, T = 20": (repeated(pyro_marginals, *small), repeated(smooth, *small)),
-        '`method="enum"`, the same': (repeated(smooth, *small, "enum"), repeated(smooth, *small)),
+        "`compute_marginals` with one site a row, N = 40, H = 8, T = 20": (plain, exact),
+        '`method="enum"`, the same': (enum, exact),
+        "`enumerate_marginals` with one site a spin, the same": (
+            repeated(kp.enumerate_marginals, kp.models.kinetic_ising, *small),
+            exact,
+        ),
         "Gradient of the enumerated program, N = 8, H = 2, T = 1,000": (
             repeated(gradient, *long, True),
             repeated(gradient, *long),

@@ -20,7 +20,7 @@ def kinising(*arguments: Any) -> None:
 def rows(folder: str) -> Iterator[list[Any]]:
     def row(label: str, point: Any, name: str, theory: str) -> list[Any]:
         gap, error = point[name] - point[theory], point[f"{name}_mcse"]
-        cause = "" if abs(gap) < 3 * error else "finite size" if point.get("covered", True) else "not covered"
+        cause = "" if abs(gap) < 3 * error else "beyond chance" if point.get("covered", True) else "not covered"
         return [label, f"{point[theory]:.4f}", f"{point[name]:.4f} ± {error:.4f}", f"{gap / error:+.1f}", cause]
 
     def points(name: str, query: str) -> list[dict[str, Any]]:

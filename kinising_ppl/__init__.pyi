@@ -1,10 +1,11 @@
 from . import models as models
 from . import replica as replica
-from .core.basis import time_basis as time_basis
+from .core.data.basis import time_basis as time_basis
+from .core.data.hiding import hide as hide
+from .core.data.recording import Recording as Recording
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import DataWarning as DataWarning
 from .core.errors import InputError as InputError
-from .core.recording import Recording as Recording
 from .diagnostics import plot as plot
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
@@ -15,14 +16,14 @@ from .ensembles.study import Study as Study
 from .ensembles.study import simulate_ensemble as simulate_ensemble
 from .ensembles.sweeps import sweep as sweep
 from .inference.dispatch import infer as infer
-from .inference.distribution import HiddenKineticIsing as HiddenKineticIsing
-from .inference.exact.api import filter_spins as filter_spins
-from .inference.exact.api import log_evidence as log_evidence
-from .inference.exact.api import most_likely_path as most_likely_path
 from .inference.marginals import Marginals as Marginals
 from .inference.marginals import enumerate_marginals as enumerate_marginals
-from .inference.particle import EvidenceEstimate as EvidenceEstimate
-from .inference.particle import estimate_log_evidence as estimate_log_evidence
+from .inference.parallel.distribution import HiddenKineticIsing as HiddenKineticIsing
+from .inference.parallel.exact.api import filter_spins as filter_spins
+from .inference.parallel.exact.api import log_evidence as log_evidence
+from .inference.parallel.exact.api import most_likely_path as most_likely_path
+from .inference.parallel.particle import EvidenceEstimate as EvidenceEstimate
+from .inference.parallel.particle import estimate_log_evidence as estimate_log_evidence
 from .inference.paths import Paths as Paths
 from .inference.paths import sample_paths as sample_paths
 from .inference.posterior import Posterior as Posterior
@@ -40,16 +41,17 @@ from .learning.baselines import shuffle_trials as shuffle_trials
 from .learning.bayes.hidden import hidden_posterior as hidden_posterior
 from .learning.bayes.sampling import sample_couplings as sample_couplings
 from .learning.fitting import fit as fit
-from .learning.objective import expected_log_joint as expected_log_joint
-from .learning.penalty import Penalty as Penalty
+from .learning.objectives.expected import expected_log_joint as expected_log_joint
 from .learning.planning import Plan as Plan
 from .learning.planning import plan_experiment as plan_experiment
+from .learning.priors import Penalty as Penalty
 from .learning.result import Fit as Fit
 from .learning.scoring import Score as Score
 from .learning.selection import CrossValidation as CrossValidation
 from .learning.selection import cross_validate as cross_validate
-from .models.hiding import hide as hide
-from .models.network import KineticIsing as KineticIsing
+from .models.parallel.network import KineticIsing as KineticIsing
 from .replica.theory import Theory as Theory
 
 __version__: str
+from .inference.parallel.reference_engine import forward_backward as forward_backward
+from .learning.analysis import hold_out as hold_out

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
@@ -34,22 +33,6 @@ def sum_over_paths(network, observed, inputs=None):
     paths = completions(observed)
     logs = log_joint(network, paths, inputs)
     return np.tensordot(np.exp(logs - logsumexp(logs)), paths, 1), logsumexp(logs)
-
-
-def log_forward_backward(couplings, biases, observed):
-    """The same from full transition tables in log space, differentiable by torch."""
-    states = [torch.from_numpy(completions(row)) for row in np.asarray(observed)]
-    tables = [
-        torch.nn.functional.logsigmoid(2 * (now @ couplings.T + biases)[:, None] * then).sum(-1)
-        for now, then in itertools.pairwise(states)
-    ]
-    alphas = [torch.full((len(states[0]),), -len(biases) * np.log(2), dtype=torch.float64)]
-    betas = [torch.zeros(len(states[-1]), dtype=torch.float64)]
-    for forward, backward in zip(tables, reversed(tables), strict=True):
-        alphas.append((alphas[-1][:, None] + forward).logsumexp(0))
-        betas.insert(0, (backward + betas[0]).logsumexp(1))
-    means = [(alpha + beta).softmax(0) @ state for alpha, beta, state in zip(alphas, betas, states, strict=True)]
-    return torch.stack(means), alphas[-1].logsumexp(0)
 
 
 def with_gaps(spins, share, seed):

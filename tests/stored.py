@@ -21,6 +21,8 @@ def examples():
     study, fit = kp.simulate_ensemble(3, 2, 1.0, 3, 8, seed=1), kp.fit(recording, 1, seed=2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kp.ConvergenceWarning)
+        warnings.simplefilter("ignore", kp.DataWarning)
+        selection = kp.cross_validate(recording, [0], penalty=[1, 10], n_folds=2, seed=8)
         draws = kp.sample_couplings(recording, 1, method="svi", n_iterations=20, n_chains=1, n_draws=4, seed=3)
     return {
         "network": network,
@@ -38,7 +40,7 @@ def examples():
         "baselines": kp.score_baselines(fit, recording),
         "alignment": kp.align(fit, network),
         "plan": kp.plan_experiment(fit),
-        "cross_validation": kp.cross_validate(recording, [0], penalty=[1, 10], n_folds=2, seed=8),
+        "cross_validation": selection,
         "predictive_check": kp.predictive_check(fit, n_replicates=2, seed=9),
         "draws": draws,
     }

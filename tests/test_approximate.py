@@ -168,3 +168,28 @@ def test_the_hard_phase():
     )
     assert abs(cold.magnetization[20, 300:].square().mean() - expected) < 0.06
     assert warm.magnetization[20, 300:].square().mean() > 0.98
+
+
+@pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
+@pytest.mark.parametrize(("n_hidden", "strength"), [(3, 5.0), (8, 3.0), (6, 10.0)])
+def test_the_particle_filter_is_not_confidently_wrong_on_data_from_no_model(n_hidden, strength):
+    z = []
+    for seed in range(100, 130):
+        network = kp.KineticIsing.random(20, strength, n_hidden=n_hidden, seed=seed)
+        spins = np.random.default_rng(seed).choice([-1.0, 1.0], (11, 20))
+        found = kp.estimate_log_evidence(network, spins, seed=seed)
+        if found.converged:
+            z.append(((found.log_evidence - kp.log_evidence(network, spins)) / found.standard_error).item())
+    assert np.abs(z).max(initial=0) < stats.t(11).isf(0.001 / 60)
+    assert len(z) >= 15 or strength == 10
+
+
+def test_gibbs_errors_cover_each_entry_at_strong_coupling():
+    z = []
+    for seed in range(12):
+        network = kp.KineticIsing.random(40, 4.0, n_hidden=8, seed=seed)
+        spins = network.simulate(20, seed=seed)
+        found, exact = kp.infer(network, spins, method="gibbs", seed=seed), kp.infer(network, spins)
+        z += list(gap(found, exact) / found.monte_carlo_error[exact.unseen].numpy())
+    # Errors from eight half chains have the tails of Student's t.
+    assert np.mean(np.abs(z) > 3) < 2 * stats.t(7).sf(3) and np.abs(z).max() < stats.t(7).isf(0.01 / len(z))

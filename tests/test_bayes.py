@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pyro
@@ -9,7 +11,8 @@ from references import completions, with_gaps
 from scipy import stats
 
 import kinising_ppl as kp
-from kinising_ppl.learning.bayes.sampling import _judge_chains
+from kinising_ppl.learning.bayes.judging import judge_chains
+from kinising_ppl.learning.priors import PRIORS, Prior
 
 NETWORK = kp.KineticIsing.random(4, 2.0, n_hidden=1, seed=1)
 SEEN = NETWORK.simulate(30, n_trials=30, seed=0)[..., :3]
@@ -56,6 +59,7 @@ def draws():
 
 
 @pytest.mark.arviz
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # few trials, as the manual explains
 def test_arviz_and_the_package_take_the_draws(draws):
     table = az.summary(draws, round_to=4)
     assert len(table) == 16 and float(table.r_hat.max()) < 1.1
@@ -66,6 +70,7 @@ def test_arviz_and_the_package_take_the_draws(draws):
     assert in_sample - 20 < (loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd) < in_sample
 
     couplings = draws.posterior["couplings"]
+    assert draws.attrs["r_hat"] == pytest.approx(az.rhat(draws)["couplings"].max().item())
     network = kp.KineticIsing(couplings.values[1, 7], n_hidden=1)
     np.testing.assert_allclose(draws.log_likelihood["spins"][1, 7], kp.log_evidence(network, SEEN))
     assert list(couplings.target.values) == ["a", "b", "c", "hidden 1"]
@@ -92,20 +97,55 @@ def test_the_posterior_of_one_coupling_matches_quadrature(method):
     assert abs(found.mean() - mean) < 4 * spread / np.sqrt(500) and abs(found.std() / spread - 1) < 4 / np.sqrt(1000)
 
 
-@pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
-@pytest.mark.parametrize("prior", ["hierarchical", "laplace", "horseshoe"])
-def test_each_prior_finds_the_couplings(prior):
-    spins = NETWORK.simulate(2, n_trials=500, seed=0)  # a long trial of this network freezes, and tells nothing
-    found = kp.sample_couplings(spins, method="svi", prior=prior, n_iterations=400, n_draws=50, seed=0).posterior
-    mean, spread = (getattr(found["couplings"], name)(("chain", "draw")).values for name in ("mean", "std"))
-    assert np.abs((mean - NETWORK.couplings.numpy()) / spread).max() < 4 and spread.max() < 0.3
+def prior_draws(prior, size):
+    """One coupling of a single spin under each prior with k = 0.3, written out afresh."""
+    generator = np.random.default_rng(0)
+    if prior == "laplace":
+        return generator.laplace(0, 0.3 / np.sqrt(2), size)
+    scale = 0.3 if prior == "normal" else 0.3 * np.exp(generator.normal(size=size))
+    if prior == "horseshoe":
+        scale = scale * np.abs(generator.standard_cauchy(size))
+        scale = 3 * scale / np.sqrt(9 + scale**2)
+    return scale * generator.normal(size=size)
 
 
+@pytest.mark.parametrize("prior", PRIORS)
+def test_each_prior_has_its_own_law_and_no_other(prior):
+    law = Prior.from_scales(1, 0, kind=prior, coupling_strength=0.3, bias_scale=0, input_scale=1)
+    torch.manual_seed(0)
+    drawn = [abs(law.blocks(law.sample())["couplings"].item()) for _ in range(3000)]
+    for other in PRIORS:
+        assert (stats.ks_2samp(drawn, np.abs(prior_draws(other, 100_000))).pvalue > 0.001) == (other == prior)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", PRIORS)
+def test_each_prior_gives_its_own_posterior(prior):
+    spins = np.ones((13, 1))
+    spins[0] = -1  # eleven steps that keep the sign and one that does not: far more than k = 0.3 expects
+
+    def posterior_mean(name):
+        values = prior_draws(name, 1_000_000)
+        return np.average(values, weights=np.exp(10 * values - 12 * np.logaddexp(values, -values)))
+
+    options = {"coupling_strength": 0.3, "bias_scale": 0, "n_chains": 2, "n_warmup": 200, "target_accept": 0.95}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kp.ConvergenceWarning)  # the horseshoe has a divergence now and then
+        found = kp.sample_couplings(spins, prior=prior, n_draws=750, seed=0, **options)
+    error = az.mcse(found, var_names="couplings")["couplings"].item()
+    mean = found.posterior["couplings"].mean().item()
+    assert abs(mean - posterior_mean(prior)) < 4 * error
+    assert prior == "normal" or abs(mean - posterior_mean("normal")) > 4 * error
+
+
+@pytest.mark.arviz
 def test_chains_in_different_modes_are_reported():
     values = torch.from_numpy(np.random.default_rng(0).normal(size=(4, 500, 2, 2)))
-    assert _judge_chains({"couplings": values}, 0)[1] == []
+    assert judge_chains({"couplings": values}, 0, True)[1] == []
     values[0] += 3
-    assert "different modes" in _judge_chains({"couplings": values}, 0)[1][0]
+    assert "different modes" in judge_chains({"couplings": values}, 0, True)[1][0]
+    assert "hidden" not in judge_chains({"couplings": values}, 0, False)[1][0]
+    assert judge_chains({"couplings": values[:1]}, 0, False)[0] < 1.05
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 import base64
 import json
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 
 import kinising_ppl as kp
 from kinising_ppl.cli.app import main
+from kinising_ppl.inference.parallel.exact import engine
+from kinising_ppl.learning.analysis import Analysis
 
 
 @pytest.fixture
@@ -108,3 +111,58 @@ def test_the_quick_paper_writes_each_figure_with_its_numbers(run, tmp_path):
     assert pd.read_csv(tmp_path / "paper" / "figure_1.csv").overlap_theory[10] == pytest.approx(
         kp.replica.solve(7 / 17, 1.0, 20).overlap[10].item()
     )
+
+
+def test_compare_fails_if_the_exact_engine_differs_from_pyro(run, monkeypatch):
+    line = "compare --n-samples 20 --n-hidden 3 --seed 1 --out a.csv --json"
+    assert run(line)["pyro_gap"] < 1e-10
+    assert (
+        "skipped"
+        in run("compare --n-samples 2 --n-hidden 30 --method cavity --out a.csv --seed 1 --json")["pyro_check"]
+    )
+    right = engine.marginals
+    monkeypatch.setattr(engine, "marginals", lambda *a, **k: tuple(x * (1 - 1e-7) for x in right(*a, **k)))
+    code, error = run(line)
+    assert code == 1 and "disagrees with the Pyro program" in error
+
+
+def test_a_bug_is_not_reported_as_bad_input(monkeypatch):
+    monkeypatch.setattr(kp.replica, "solve", lambda *_, **__: int("a bug"))
+    with pytest.raises(ValueError, match="a bug"):
+        main(["theory"])
+
+
+@pytest.fixture
+def spins_file(tmp_path):
+    kp.export_csv(kp.Recording(kp.KineticIsing.random(4, 2.0, seed=0).simulate(300, seed=0)[:, :3]), tmp_path / "a.csv")
+
+
+@pytest.mark.filterwarnings("default::kinising_ppl.ConvergenceWarning")
+def test_a_second_fit_leaves_no_table_of_the_first_and_can_go_on_from_it(run, spins_file, tmp_path):
+    run("fit a.csv --n-hidden 1 --penalty 1,2 --max-iterations 2 --seed 0")
+    (tmp_path / "fit" / "mine.txt").touch()
+    found = run("fit a.csv --held-out 0 --initial fit/fit.nc --json")
+    assert found["n_hidden"] == 1 and found["converged"]
+    assert {path.name for path in (tmp_path / "fit").iterdir()} == {
+        "mine.txt",
+        "fit.nc",
+        "couplings.csv",
+        "report.html",
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out a.csv/fit", "is a file"),
+        pytest.param(
+            "--out /proc/fit", "Cannot write", marks=pytest.mark.skipif(sys.platform != "linux", reason="No /proc.")
+        ),
+        ("--n-hidden 0,24 --posterior nuts", "Lower --n-hidden"),
+        ("--n-hidden 0,20000", "KINISING_MEMORY_GB"),
+    ],
+)
+def test_fit_checks_the_whole_job_before_it_starts(run, spins_file, flags, message, monkeypatch):
+    monkeypatch.setattr(Analysis, "fit", lambda _: pytest.fail("It began."))
+    code, error = run(f"fit a.csv {flags}")
+    assert code == 2 and message in error

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import torch
 from scipy import stats
 
 import kinising_ppl as kp
+from kinising_ppl.diagnostics import comparison
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +18,32 @@ def main_job():
 def test_the_main_job_matches_the_theory(main_job):
     table = main_job.summary().loc[["overlap", "error_counted", "error_expected", "free_energy"]]
     assert ((table.estimate - table.theory).abs() < 3 * table.mcse + 0.005).all()
-    assert main_job.verdict in ("agrees", "finite size")
+    assert main_job.verdict == "agrees"
+
+
+def test_a_wrong_theory_differs(main_job):
+    found = kp.compare(main_job.study, theory=kp.replica.solve(0.8, 1.3, 20))
+    assert found.verdict == "differs" and found.summary().z["overlap"] < -20
+
+
+@pytest.mark.slow
+def test_a_gap_that_only_shrinks_with_size_differs():
+    """At N = 10 the overlap is 0.03 above the limit, and this theory lies as far again and more below it."""
+    right = kp.replica.solve(0.2, 2.0, 20)
+    found = kp.compare(kp.simulate_ensemble(2, 8, 2.0, seed=0), theory=replace(right, overlap=right.overlap - 0.06))
+    assert found.verdict == "differs" and "does not close it" in found.explanation
+
+
+def test_a_stationary_theory_serves_every_row(main_job, tmp_path):
+    found = kp.compare(main_job.study, theory=kp.replica.solve(0.8, 1.0))
+    assert found.verdict == "agrees" and "free_energy" not in found.summary().index
+    assert len(kp.plot.comparison(found)) == 3 and found.to_arviz().constant_data["overlap"].shape == (21,)
+
+
+@pytest.mark.parametrize("theory", [0.55, "paper", (0.8, 1.0, 5), ([0.8, 0.9], 1.0, 20)])
+def test_a_theory_of_another_shape_is_refused(theory, main_job):
+    with pytest.raises(kp.InputError, match="n_steps=20"):
+        kp.compare(main_job.study, theory=kp.replica.solve(*theory) if isinstance(theory, tuple) else theory)
 
 
 def test_standard_errors_count_networks(main_job):
@@ -45,11 +73,13 @@ def test_planted_faults_are_miscalibrated(fault):
 
 
 @pytest.mark.slow
-def test_correct_inference_is_seldom_called_miscalibrated():
+def test_correct_inference_is_seldom_called_miscalibrated(monkeypatch):
+    monkeypatch.setattr(comparison, "extrapolate", lambda *_: None)  # it has no part in this verdict
     verdicts = [kp.compare(kp.simulate_ensemble(12, 4, 1.0, 10, 100, seed=seed)).verdict for seed in range(200)]
     assert verdicts.count("miscalibrated") <= 7
 
 
+@pytest.mark.slow
 def test_a_small_system_is_finite_size_for_exact_inference_by_any_name():
     assert kp.compare(kp.simulate_ensemble(2, 8, 2.0, seed=0)).verdict == "finite size"
     own = kp.simulate_ensemble(1, 2, 2.0, n_samples=800, method=lambda n, x: kp.infer(n, x), seed=0)
@@ -71,8 +101,8 @@ def test_two_time_correlations_vanish_unless_couplings_are_symmetric():
         assert (np.abs(found[name].values[apart]) < 4 * found[f"{name}_error"].values[apart] + 1 / 40).all()
         assert kp.two_time_correlations(symmetric)[name][4, 6] > 0.15
     np.testing.assert_allclose(found.overlap.values.diagonal(), plain.by_network()["overlap"].mean(0))
-    comparison = kp.compare(symmetric)
-    assert not comparison.covered and "does not cover" in comparison.explanation
+    judged = kp.compare(symmetric)
+    assert not judged.covered and judged.verdict == "differs" and "does not cover" in judged.explanation
 
 
 @pytest.mark.arviz

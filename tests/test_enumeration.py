@@ -9,7 +9,7 @@ from pyro.infer import Predictive, TraceEnum_ELBO, infer_discrete
 from references import log_joint, small_problems, sum_over_paths, with_gaps
 
 import kinising_ppl as kp
-from kinising_ppl.models.program import kinetic_ising
+from kinising_ppl.models.parallel.program import kinetic_ising
 
 
 @given(small_problems())
@@ -124,3 +124,49 @@ def test_pyros_own_tools_take_the_program():
     gappy = with_gaps(spins, 0.2, 0)
     best = torch.stack(infer_discrete(kinetic_ising, first_available_dim=-1, temperature=0)(network, gappy))
     assert (best == kp.most_likely_path(network, gappy)).all()
+
+
+@given(small_problems())
+def test_joint_sites_give_the_same_marginals(problem):
+    network, trials, inputs = problem
+    single, joint = (
+        kp.enumerate_marginals(kinetic_ising, network, trials, inputs=inputs, joint=j) for j in (False, True)
+    )
+    assert joint.log_evidence.item() == pytest.approx(single.log_evidence.item(), abs=1e-10)
+    for name, mean in joint.mean.items():
+        columns = [value for key, value in single.mean.items() if key.startswith(f"{name}_")]
+        assert_allclose(mean, torch.stack(columns, -1), atol=1e-10)
+
+
+def chain(n_states, n_steps, loop=pyro.markov):
+    """A hidden Markov model with random tables, and its evidence by the forward recursion."""
+    generator = torch.Generator().manual_seed(0)
+    transition = torch.rand(n_states, n_states, dtype=torch.float64, generator=generator).mul(5).softmax(1)
+    emission = torch.rand(n_steps, n_states, dtype=torch.float64, generator=generator)
+
+    def program():
+        state = 0
+        for t in loop(range(n_steps)):
+            state = pyro.sample(f"state_{t}", dist.Categorical(transition[state]))
+            pyro.factor(f"seen_{t}", emission[t, state].log())
+
+    message = torch.eye(n_states, dtype=torch.float64)[0]
+    for likelihood in emission:
+        message = message @ transition * likelihood
+    return program, message.sum().log().item()
+
+
+def test_no_table_is_larger_than_two_rows_however_many_sites(monkeypatch):
+    monkeypatch.setenv("KINISING_MEMORY_GB", "0.01")  # room for 600^2 entries, and for 2^18
+    program, evidence = chain(600, 30)
+    assert kp.enumerate_marginals(program).log_evidence.item() == pytest.approx(evidence, abs=1e-9)
+    network = kp.KineticIsing.random(10, n_hidden=8, seed=0)
+    spins = network.simulate(8, seed=0)
+    assert_allclose(kp.enumerate_marginals(kinetic_ising, network, spins).log_evidence, kp.log_evidence(network, spins))
+
+
+def test_a_long_chain_without_markov_is_told_to_use_it():
+    with pytest.raises(kp.InputError, match="pyro.markov"):
+        kp.enumerate_marginals(chain(2, 80, loop=iter)[0])
+    program, evidence = chain(2, 80)
+    assert kp.enumerate_marginals(program).log_evidence.item() == pytest.approx(evidence, abs=1e-9)

@@ -1,16 +1,19 @@
+import os
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from numpy.testing import assert_allclose
-from references import completions, log_forward_backward, log_joint, small_problems, sum_over_paths, with_gaps
+from references import completions, log_joint, small_problems, sum_over_paths, with_gaps
 from scipy import stats
 from scipy.special import softmax
 
 import kinising_ppl as kp
+from kinising_ppl.inference.parallel.exact.kernels import linear
 
 
-@pytest.mark.parametrize("method", ["exact", "enum"])
+@pytest.mark.parametrize("method", ["exact", "reference", "enum"])
 @given(problem=small_problems())
 def test_agrees_with_the_sum_over_paths(method, problem):
     network, trials, inputs = problem
@@ -41,9 +44,10 @@ def test_most_likely_path_is_the_best_of_all(problem):
         assert (path.numpy()[seen] == trials[index][seen]).all()
 
 
-def check_against_log_space(network, observed):
+def check_against_the_reference(network, observed):
     couplings, biases = network.couplings.clone().requires_grad_(), network.biases.clone().requires_grad_()
-    magnetization, evidence = log_forward_backward(couplings, biases, observed)
+    reference = kp.infer(kp.KineticIsing(couplings, biases), observed, method="reference")
+    magnetization, evidence = reference.magnetization, reference.log_evidence
     posterior = kp.infer(network, observed, method="exact")
     assert_allclose(posterior.magnetization, magnetization.detach(), rtol=0, atol=1e-9)
     assert_allclose(posterior.log_evidence, evidence.detach(), rtol=0, atol=1e-9)
@@ -55,11 +59,11 @@ def check_against_log_space(network, observed):
 @pytest.mark.parametrize("strength", [1, 5, 20, 50, 200])
 @pytest.mark.parametrize("n_hidden", [1, 4, 7])
 @pytest.mark.parametrize("own_data", [True, False])
-def test_strong_couplings_match_log_space(strength, n_hidden, own_data):
+def test_strong_couplings_match_the_reference(strength, n_hidden, own_data):
     for seed in range(3):
         network = kp.KineticIsing.random(12, strength, seed=seed)
         spins = (network if own_data else kp.KineticIsing.random(12, seed=99)).simulate(12, seed=seed)
-        check_against_log_space(network, with_gaps(kp.hide(spins, range(n_hidden)), 0.05 * (seed == 2), seed))
+        check_against_the_reference(network, with_gaps(kp.hide(spins, range(n_hidden)), 0.05 * (seed == 2), seed))
 
 
 @pytest.mark.parametrize("counts", [(9, 9, 9), (10, 1, 11, 0, 9), (0, 12, 2, 10, 3), (6, 6, 5, 7)])
@@ -68,12 +72,12 @@ def test_every_shape_of_the_factored_product(counts):
     observed = network.simulate(len(counts) - 1, seed=1).numpy()
     for row, count in zip(observed, counts, strict=True):
         row[np.random.default_rng(count).permutation(13)[:count]] = np.nan
-    check_against_log_space(network, observed)
+    check_against_the_reference(network, observed)
 
 
 def test_a_wide_network_does_not_overflow():
     network = kp.KineticIsing.random(1500, 1.0, seed=0)
-    check_against_log_space(network, kp.hide(network.simulate(3, seed=0), range(3)))
+    check_against_the_reference(network, kp.hide(network.simulate(3, seed=0), range(3)))
 
 
 @pytest.mark.parametrize("strength", [1, 60])
@@ -147,3 +151,9 @@ def test_sampled_paths_have_the_exact_probabilities(method):
     counts = (drawn.spins.numpy()[:, None] == paths).all((-2, -1)).sum(0)
     assert drawn.method == method and drawn.converged and counts.sum() == 8000
     assert stats.chisquare(counts, 8000 * softmax(log_joint(network, paths))).pvalue > 1e-3
+
+
+@pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="It needs the checks of `make test-bounds`.")
+def test_the_bounds_checks_see_lanes_that_overrun():
+    with pytest.raises(IndexError):
+        linear._divide_by_odds(np.ones((1, 1)), np.ones((2, 1), np.int8), 0, 0, 1, np.ones((16, 2)), np.ones(2))

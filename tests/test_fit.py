@@ -35,9 +35,11 @@ def test_with_nothing_hidden_it_is_logistic_regression(kind):
 def test_the_exact_history_is_the_penalised_evidence_and_never_falls():
     trials, networks = [with_gaps(SEEN[i, : 40 + i], 0.03, i) for i in range(20)], []
     found = kp.fit(trials, 2, callback=lambda iteration, network, objective: networks.append(network), seed=0)
-    values = [kp.log_evidence(n, trials, given_first_row=True).sum() - n.couplings.square().sum() for n in networks]
-    assert found.converged and (np.diff(values) >= 0).all()
-    np.testing.assert_allclose(found.history, values, atol=0.05 * 2 * 4)  # less the weak prior on hidden biases
+    evidence = [kp.log_evidence(network, trials, given_first_row=True).sum() for network in networks]
+    # The penalty is 2 on the couplings, and 0.1 on the biases of the hidden spins.
+    penalties = [network.couplings.square().sum() + 0.05 * network.biases[8:].square().sum() for network in networks]
+    np.testing.assert_allclose(found.history, np.subtract(evidence, penalties), rtol=0, atol=1e-8)
+    assert found.converged and (found.history.diff() >= 0).all()
 
 
 @pytest.mark.parametrize("e_step", ["exact", "gibbs", pytest.param("cavity", marks=pytest.mark.slow)])
@@ -182,3 +184,73 @@ def test_the_published_example():
         accuracies.append((alignment.apply(found.posterior.prediction) == spins)[:, 25:].double().mean())
         errors.append(alignment.relative_error)
     assert np.mean(accuracies) >= 0.97 and np.mean(errors) <= 0.02
+
+
+def test_the_fitted_network_knows_which_columns_are_hidden(tmp_path):
+    found = kp.fit(kp.hide(SEEN, [2]), 2, seed=0)
+    kp.save(found, tmp_path / "fit.nc")
+    for network in (found.network, kp.load(tmp_path / "fit.nc").network, kp.align(found, found).network):
+        assert torch.equal(kp.infer(network, SEEN).magnetization, found.posterior.magnetization)
+    assert torch.equal(found.infer(SEEN).magnetization, found.posterior.magnetization)
+    spins = kp.HiddenKineticIsing(found.network, 100)
+    torch.testing.assert_close(spins.log_prob(SEEN), found.posterior.log_evidence)
+    assert spins.sample().isnan().all(0).tolist() == [column == 2 for column in range(8)]
+
+
+@pytest.mark.parametrize("answer", [True, np.True_, np.array([True]), torch.tensor(True)])
+def test_any_kind_of_true_stops_a_fit(answer):
+    with pytest.warns(kp.ConvergenceWarning, match="stopped after 1 "):
+        assert kp.fit(SEEN, 1, callback=lambda *_: answer, seed=0).stopped
+
+
+@pytest.mark.parametrize("answer", [None, np.False_, 1, "logged", np.ones(3)])
+def test_nothing_else_stops_it(answer):
+    assert not kp.fit(SEEN, callback=lambda *_: answer).stopped
+
+
+def test_cross_validation_leaves_out_a_unit_that_only_the_held_out_fold_shows():
+    spins = SEEN[:8].clone()
+    spins[1:, :, 3] = np.nan
+    with pytest.warns(kp.DataWarning, match="only in the held-out part.*: 3"):
+        found = kp.cross_validate(spins, 0, seed=0)
+    without = kp.cross_validate(spins[..., [0, 1, 2, 4, 5, 6, 7]], 0, seed=0)
+    torch.testing.assert_close(found.totals[0, [0, 4]], without.totals[0, [0, 4]], atol=0.02, rtol=0)
+
+
+def test_cross_validation_starts_at_the_columns_of_nan():
+    found = kp.cross_validate(kp.hide(SEEN[:4, :, :5], [3, 4]), n_folds=2, seed=0)
+    assert found.summary().n_hidden.tolist() == [2, 3, 4, 5]
+
+
+def test_an_interrupt_ends_cross_validation_even_with_a_callback():
+    def interrupt(iteration, network, objective):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        kp.cross_validate(SEEN, callback=interrupt)
+
+
+@pytest.mark.parametrize(("n_trials", "held_out"), [(10, [4, 9]), (5, [4]), (2, None)])
+def test_hold_out_spreads_the_trials_or_takes_the_end(n_trials, held_out):
+    train, test = kp.hold_out(SEEN[:n_trials])
+    expected = SEEN[:n_trials, 81:] if held_out is None else SEEN[held_out]
+    assert torch.equal(test.spins.double(), expected)
+    assert train.values.size + test.values.size == SEEN[:n_trials].numel()
+
+
+def test_a_posterior_keeps_the_names_and_times_of_its_recording(tmp_path):
+    recording = kp.Recording([SEEN[0], SEEN[1, :7]], names=list("abcdefgh"), bin_width=0.5).select(steps=slice(2, None))
+    kp.save(kp.infer(NETWORK, recording), tmp_path / "a.nc")
+    found = kp.load(tmp_path / "a.nc")
+    assert found.times[1].tolist() == [1.0, 1.5, 2.0, 2.5, 3.0] and found.layout.lengths.tolist() == [99, 5]
+    assert kp.infer(NETWORK, SEEN).times is None
+
+
+def test_a_fit_with_nothing_hidden_takes_little_more_room_than_its_recording(tmp_path):
+    found = kp.fit(kp.KineticIsing.random(30, seed=0).simulate(20_000, seed=0))
+    kp.save(found, tmp_path / "fit.nc")
+    kp.save(found.data, tmp_path / "data.nc")
+    assert (tmp_path / "fit.nc").stat().st_size < 2 * (tmp_path / "data.nc").stat().st_size
+    torch.testing.assert_close(
+        kp.load(tmp_path / "fit.nc").posterior.magnetization, found.posterior.magnetization, atol=0, rtol=0
+    )

@@ -12,7 +12,7 @@ import pytest
 from references import command
 
 import kinising_ppl as kp
-from kinising_ppl.inference.dispatch import ENGINES
+from kinising_ppl.inference.engines import ENGINES
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,16 @@ ROOT = Path(__file__).parent.parent
 def test_the_core_needs_no_notebook_dask_or_nwb():
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     assert not [name for name in needs if name.startswith(("ipy", "jupyter", "nb", "dask", "distributed", "pynwb"))]
+
+
+def test_every_library_that_the_package_imports_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {re.match(r"[\w-]+", need)[0].replace("-ppl", "").replace("-", "_") for need in project["dependencies"]}
+    source = "\n".join(path.read_text("utf-8") for path in (ROOT / "kinising_ppl").rglob("*.py"))
+    imported = {
+        a or b for a, b in re.findall(r"^\s*(?:import (\w+)[\w. ]*(?:#.*)?$|from (\w+)\S* import)", source, re.M)
+    }
+    assert imported - declared - sys.stdlib_module_names == {"kinising_ppl"}
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from stored import COUPLINGS, FIXTURES, examples
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import groups_of
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import KINDS, Result
 
 OLD = FIXTURES / "format-1"
 
@@ -44,11 +44,15 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
     results = examples()
     public = {kind for name in kp.__all__ if isinstance(kind := getattr(kp, name), type) and issubclass(kind, Result)}
     assert public - {type(result) for result in results.values()} == {kp.Penalty}  # which a fit holds
+    assert {kind.__name__ for kind in public} == set(KINDS)
     for name, result in results.items():
         kp.save(result, tmp_path / f"{name}.nc")
         assert_same(kp.load(tmp_path / f"{name}.nc"), result)
         with xr.open_dataset(tmp_path / f"{name}.nc") as plain:
-            assert (plain.kinising_format, plain.kinising_version) == (1, kp.__version__)
+            assert (plain.kinising_format, plain.kinising_version) == (
+                2 if name in ("posterior", "fit") else 1,
+                kp.__version__,
+            )
 
 
 @pytest.mark.arviz

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -38,7 +38,7 @@ def _root(
     """Kinetic Ising models with hidden spins. Start with: kinising compare"""
 
 
-def _show_warning(message: Any, *_where: Any, **_more: Any) -> None:
+def _show_warning(message: Warning | str, *_where: object, **_more: object) -> None:
     print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
 
 

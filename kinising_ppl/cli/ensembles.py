@@ -97,7 +97,8 @@ def theory(
     check_target(out, _TABLES)
     points = list(
         itertools.product(
-            numbers("--observed-fraction", observed_fraction), numbers("--coupling-strength", coupling_strength)
+            numbers("--observed-fraction", observed_fraction, float),
+            numbers("--coupling-strength", coupling_strength, float),
         )
     )
     fractions, strengths = zip(*points, strict=True)

@@ -7,29 +7,18 @@ from typer import Option
 
 import kinising_ppl as kp
 from kinising_ppl.cli.options import DataFile, Json, Seed, numbers, reads_data
-from kinising_ppl.cli.output import check_target, show
+from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import network_from, recording_from
-from kinising_ppl.core.errors import InputError
+
+_FILES = ("fit.nc", "couplings.csv", "cross-validation.csv", "scores.csv", "draws.nc", "report.html")
+_SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
 
-def _prepare(
-    recording: "kp.Recording", time_basis: int | None, shuffle: bool, held_out: float, seed: int
-) -> tuple[Any, Any]:
-    """The training and the held-out data."""
-    if time_basis is not None:
-        if recording.input_values is not None or recording.n_trials < 2:
-            raise InputError("--time-basis needs repeated trials, and takes the place of --inputs.")
-        recording = recording.with_inputs(kp.time_basis(recording, time_basis or None))
-    recording = kp.shuffle_trials(recording, seed=seed) if shuffle else recording
-    if not 0 <= held_out < 1:
-        raise InputError(f"--held-out must be at least 0 and below 1, but got {held_out:g}.")
-    if not held_out:
-        return recording, None
-    # Spread evenly over the trials, so that a slow drift does not set the two sides apart.
-    held = [int((trial + 1) * held_out + 1e-9) > int(trial * held_out + 1e-9) for trial in range(recording.n_trials)]
-    if not any(held):
-        return recording.split(1 - held_out, by="time")
-    return recording.select(trials=[not flag for flag in held]), recording.select(trials=held)
+def _clear_earlier_results(folder: Path) -> None:
+    """An earlier fit's tables must not stand beside a new one. A folder without a fit is not ours to clear."""
+    if (folder / "fit.nc").exists():
+        for name in _FILES[1:]:
+            (folder / name).unlink(missing_ok=True)
 
 
 @reads_data
@@ -54,6 +43,8 @@ def fit(
     posterior: Annotated[str | None, Option(help="Also draw from the posterior: nuts or svi.")] = None,
     prior: Annotated[str, Option(help="For --posterior: normal, hierarchical, laplace or horseshoe.")] = "hierarchical",
     n_draws: Annotated[int, Option(help="For --posterior: draws, and NUTS warm-up steps, in each of 4 chains.")] = 500,
+    target_accept: Annotated[float, Option(help="For --posterior nuts. Higher takes smaller steps.")] = 0.8,
+    n_iterations: Annotated[int, Option(help="For --posterior svi.")] = 2000,
     out: Annotated[Path, Option(help="The folder for the fit and its report.")] = Path("fit"),
     seed: Seed = None,
     as_json: Json = False,
@@ -61,84 +52,69 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Learn a network from a recording, score it against baselines, and write a report."""
-    from kinising_ppl.core.checks import one_of, whole_number
+    from kinising_ppl.core.files import as_path
     from kinising_ppl.core.seeds import resolve_seed
-    from kinising_ppl.models.priors import PRIORS
+    from kinising_ppl.learning.analysis import Analysis, Sampling, prepare
+    from kinising_ppl.learning.solver import Settings
 
     check_target(out, None)
-    if posterior is not None:
-        one_of("--posterior", posterior, ("nuts", "svi"))
-        one_of("--prior", prior, PRIORS)
-        whole_number("--n-draws", n_draws, 4)
-    seed, counts = resolve_seed(seed), None if n_hidden is None else numbers("--n-hidden", n_hidden, int)
+    folder = as_path(out)
+    sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
+    for name in _FILES:
+        check_target(folder / name, [Path(name).suffix], *sources)
+    seed = resolve_seed(seed)
+    sampling = None if posterior is None else Sampling(posterior, prior, n_draws, target_accept, n_iterations)
+    counts = None if n_hidden is None else numbers("--n-hidden", n_hidden, int)
+    kind = "l1" if l1 else "gaussian"
     penalties = [
-        kp.Penalty(value, self_penalty, 0.0, input_penalty, "l1" if l1 else "gaussian")
-        for value in numbers("--penalty", penalty)
+        kp.Penalty(value, self_penalty, 0.0, input_penalty, kind) for value in numbers("--penalty", penalty, float)
     ]
-    train, test = _prepare(recording_from(file, reader), time_basis, shuffle, held_out, seed)
-    counts = counts or [int((~train.values.any(0)).sum())]
-    options: dict[str, Any] = {
-        "e_step": e_step,
-        "n_restarts": n_restarts,
-        "max_iterations": max_iterations,
-        "progress": True,
-        "seed": seed,
-    }
-    count, chosen, tables, remarks, written = counts[0], penalties[0], {}, [], []
+    start = None if initial is None else network_from(initial, None)
+    settings = Settings(e_step=e_step, initial=start, n_restarts=n_restarts, max_iterations=max_iterations)
+    recording = recording_from(file, reader)
+    train, test = prepare(recording, n_time_functions=time_basis, shuffle=shuffle, held_out=held_out, seed=seed)
+    analysis = Analysis(train, counts, penalties, settings, sampling, seed, progress=True)
 
-    def place(name: str) -> Path:
-        written.append(name)
-        return out / name
+    # Each result is written as soon as it exists, so that a later failure loses nothing.
+    written: list[str] = []
 
-    if len(counts) * len(penalties) > 1:
-        selection = kp.cross_validate(train, counts, penalty=penalties, **options)
-        count, chosen = selection.n_hidden, selection.penalty
-        heading = "Cross-validation on the training data: penalties, and scores in nats a step"
-        tables[heading] = selection.summary().set_index("n_hidden")
-        kp.export_csv(selection, place("cross-validation.csv"))
-    result = kp.fit(train, count, penalty=chosen, initial=initial and network_from(initial, None), **options)
-    kp.save(result, place("fit.nc"))
-    kp.export_csv(result, place("couplings.csv"))
+    def keep(result: object, name: str) -> None:
+        if result is not None:
+            write(result, folder / name)
+            written.append(name)
+
+    result, selection = analysis.fit()
+    _clear_earlier_results(folder)
+    keep(result, "fit.nc")
+    keep(result, "couplings.csv")
+    keep(selection, "cross-validation.csv")
     scores = None if test is None or result.stopped else kp.score_baselines(result, test, unit="bits")
-    if scores is not None:
-        kp.export_csv(scores, place("scores.csv"))
+    keep(scores, "scores.csv")
+    draws = analysis.sample(result)
+    keep(draws, "draws.nc")
+
     facts = {
-        "n_hidden": count,
-        "penalty": chosen.couplings,
+        "n_hidden": len(result.hidden),
+        "penalty": result.penalty.couplings,
         "e_step": result.e_step,
         "iterations": len(result.history),
         "converged": result.converged,
     }
-    if posterior is not None and not result.stopped:
-        draws = kp.sample_couplings(
-            train,
-            count,
-            method=posterior,
-            prior=prior,
-            bias_scale=3.0,
-            n_warmup=n_draws,
-            n_draws=n_draws,
-            progress=True,
-            seed=seed,
-        )
-        kp.save(draws, place("draws.nc"))
+    remarks = []
+    if draws is not None:
         facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
-        remarks += [] if draws.attrs["converged"] else [f"The draws of the posterior: {draws.attrs['problems']}"]
+        if not draws.attrs["converged"]:
+            remarks.append(f"The draws of the posterior: {draws.attrs['problems']}")
     kp.write_report(
         result,
-        place("report.html"),
+        folder / "report.html",
         scores=scores,
         unit="bits",
         title=f"Fit of {file.name}",
-        tables=tables,
+        tables={} if selection is None else {_SELECTION_HEADING: selection.summary().set_index("n_hidden")},
         remarks=tuple(remarks),
     )
-    notes = [
-        *train.notes,
-        *(
-            []
-            if scores is None
-            else ["Scores are held-out log likelihoods in bits a step; the gain is the fit's over the row."]
-        ),
-    ]
-    show(as_json, {**facts, "seed": seed, "folder": out, "wrote": written}, scores, notes)
+    notes = list(train.notes)
+    if scores is not None:
+        notes.append("Scores are held-out log likelihoods in bits a step; the gain is the fit's over the row.")
+    show(as_json, {**facts, "seed": seed, "folder": out, "wrote": [*written, "report.html"]}, scores, notes)

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
@@ -12,7 +12,7 @@ from kinising_ppl.core.errors import InputError
 
 Seed = Annotated[int | None, Option(help="Fresh by default; the one used is printed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Method = Annotated[str, Option(help="auto, exact, enum, cavity or gibbs.")]
+Method = Annotated[str, Option(help="auto, exact, reference, enum, cavity or gibbs.")]
 Steps = Annotated[int, Option(help="Transitions, T.")]
 Samples = Annotated[int, Option(help="Random networks.")]
 Strength = Annotated[float, Option(help="k: the couplings have variance k^2 / N.")]
@@ -20,8 +20,9 @@ Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from 
 DataFile = Annotated[
     Path, Argument(metavar="FILE", help="A table, .npy, .npz, .mat, .nwb or .nc file, or a Kilosort folder.")
 ]
+Number = TypeVar("Number", int, float)
 
-READER_FLAGS: dict[str, tuple[Any, str]] = {
+READER_FLAGS: dict[str, tuple[type, str]] = {
     "bin_width": (float, "In seconds. Spike times need it."),
     "trials": (str, "An NWB interval table, or a file with a start and a stop in seconds on each row."),
     "inputs": (Path, "A file of numbers with one row for each bin."),
@@ -62,11 +63,10 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
+def numbers(flag: str, text: str, kind: Callable[[str], Number]) -> list[Number]:
     """A comma-separated list."""
     try:
         return [kind(word) for word in text.split(",")]
     except ValueError:
-        raise InputError(
-            f"{flag} takes {'whole ' * (kind is int)}numbers separated by commas, but got {text!r}."
-        ) from None
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{flag} takes {wanted} separated by commas, but got {text!r}.") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +16,17 @@ from kinising_ppl.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from kinising_ppl.core.data.layout import Spins
+
 # `units=` is left as it is: messages mean the argument of `select` by it.
 _FLAGS = "|".join(
     [*(name for name in READER_FLAGS if name != "units"), "method", "e_step", "initial", "max_iterations", "n_hidden"]
 )
 _RAISED = "max_iterations|target_accept|n_iterations|n_draws|n_hidden"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def in_flags(message: str) -> str:
@@ -30,58 +36,61 @@ def in_flags(message: str) -> str:
         .replace("header=False", "--no-header")
         .replace("_column=False", "_column=none")
     )
-    message = re.sub(
-        rf"\b(Raise|Lower|Try a larger) ({_RAISED})\b(?!=)", lambda m: f"{m[1]} --{m[2].replace('_', '-')}", message
-    )
+    message = re.sub(rf"\b(Raise|Lower) ({_RAISED})\b(?!=)", lambda found: f"{found[1]} {_flag(found[2])}", message)
+    message = re.sub(rf"\b({_FLAGS})=(?=[^\s,.)])", lambda found: f"{_flag(found[1])} ", message)  # with a value
+    return re.sub(rf"\b({_FLAGS})=", lambda found: _flag(found[1]), message)
     return re.sub(
         rf"\b({_FLAGS})=(?=(\S?))", lambda m: f"--{m[1].replace('_', '-')}" + " " * (m[2] not in ",.)"), message
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Strict JSON: what is not finite becomes null."""
+    import pandas as pd
+
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if hasattr(value, "to_dict"):
-        return _plain(value.reset_index(drop=value.index.names == [None]).to_dict("records"))
+    if isinstance(value, pd.DataFrame):
+        return _plain(_with_index_as_columns(value).to_dict("records"))
     if hasattr(value, "tolist"):
         return _plain(value.tolist())
-    return (
-        None
-        if isinstance(value, float) and not math.isfinite(value)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-    )
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
 
 
-def _text(value: Any) -> str:
+def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index(drop=table.index.names == [None])
+
+
+def _text(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
-    return (
-        f"{value:.6g}" if isinstance(value, float) else ("no", "yes")[value] if isinstance(value, bool) else str(value)
-    )
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def show(as_json: bool, facts: dict[str, Any], table: pd.DataFrame | None = None, notes: Collection[str] = ()) -> None:
+def show(
+    as_json: bool, facts: Mapping[str, object], table: pd.DataFrame | None = None, notes: Collection[str] = ()
+) -> None:
     """Print notes, a table and named facts, or all of them as one JSON object."""
     notes = [in_flags(note) for note in notes]
     if as_json:
-        print(
-            json.dumps(
-                _plain({**facts, **({} if table is None else {"table": table}), **({"notes": notes} if notes else {})})
-            )
-        )
+        answer = dict(facts)
+        if table is not None:
+            answer["table"] = table
+        if notes:
+            answer["notes"] = notes
+        print(json.dumps(_plain(answer)))
         return
     if notes:
         print("\n".join(notes), end="\n\n")
     if table is not None:
         print(
-            table.reset_index(drop=table.index.names == [None]).to_string(
-                index=False, float_format="{:.4f}".format, max_rows=60
-            ),
+            _with_index_as_columns(table).to_string(index=False, float_format="{:.4f}".format, max_rows=60),
             end="\n\n",
         )
     given = {name.replace("_", " "): value for name, value in _plain(facts).items() if value not in (None, [])}
@@ -102,7 +111,7 @@ def check_target(path: Path | None, suffixes: Collection[str] | None, *sources: 
         raise InputError(f"The output {path} is also an input or another output. Choose another name.")
 
 
-def write(result: Any, path: Path | None, array: Any = None) -> None:
+def write(result: object, path: Path | None, array: Spins | None = None) -> None:
     """Write a result in the format of the path's suffix: `.nc`, `.csv`, or `.npy` for its array."""
     if path is None:
         return
@@ -113,7 +122,7 @@ def write(result: Any, path: Path | None, array: Any = None) -> None:
 
     from kinising_ppl.core.files import atomic
 
-    if isinstance(array, list):
+    if array is None or isinstance(array, list):
         raise InputError("Trials of unequal length make no single array. Write .csv or .nc instead.")
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.save(file, array.numpy())

@@ -1,1 +1,1 @@
-"""What every layer needs: spins and recordings, input checks, seeds, iteration and storage."""
+"""What every layer needs: data, parameters, results, checks, seeds and files."""

@@ -8,21 +8,24 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterable
 from types import ModuleType
-from typing import Any
+from typing import SupportsFloat, SupportsIndex, cast
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.tracing import to_numpy, untraced
+from kinising_ppl.core.tracing import to_numpy
 
 DEFAULT_MEMORY_LIMIT_GB = 4.0
 
+Numbers = ArrayLike | torch.Tensor  # a tensor, an array, a number or nested lists of numbers
 
-def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+
+def whole_number(name: str, value: object, minimum: int = 0) -> int:
     """`value` as an int of at least `minimum`."""
     try:
-        number = None if isinstance(value, bool) else operator.index(value)
+        number = None if isinstance(value, bool) else operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = None
     if number is None or number < minimum:
@@ -36,10 +39,10 @@ def _range_in_words(low: float, high: float) -> str:
     return f" of at least {low:g}" if math.isfinite(low) else ""
 
 
-def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float in [low, high]."""
     try:
-        number = float(value)
+        number = float(cast(SupportsFloat, value))
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not (math.isfinite(number) and low <= number <= high):
@@ -47,7 +50,7 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     return number
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
     number = real_number(name, value)
     if number <= 0:
@@ -55,7 +58,7 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
-def real_tensor(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> torch.Tensor:
+def real_tensor(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> torch.Tensor:
     """`value` as a float64 tensor with finite entries in [low, high]. A tensor keeps its gradient."""
     if not isinstance(value, torch.Tensor):
         try:
@@ -68,17 +71,17 @@ def real_tensor(name: str, value: Any, low: float = -math.inf, high: float = mat
     if value.is_complex():
         raise InputError(f"{name} must be real, but got complex numbers.")
     tensor = value.to(device="cpu", dtype=torch.float64)
-    with untraced():
-        numbers = to_numpy(tensor)
+    numbers = to_numpy(tensor)
     if numbers.size:
-        smallest, largest = numbers.min(), numbers.max()
+        smallest = numbers.min()
+        largest = numbers.max()
         if not (math.isfinite(smallest) and math.isfinite(largest) and low <= smallest and largest <= high):
             first = numbers[~(np.isfinite(numbers) & (numbers >= low) & (numbers <= high))].flat[0]
             raise InputError(f"{name} must hold finite numbers{_range_in_words(low, high)}, but got {first:g}.")
     return tensor
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
@@ -94,7 +97,7 @@ def check_options(owner: str, given: Iterable[str], known: Collection[str], hint
             raise InputError(f"{owner} has no option {name}. {mend}")
 
 
-def unique_names(names: Iterable[Any]) -> tuple[str, ...]:
+def unique_names(names: Iterable[object]) -> tuple[str, ...]:
     """`names` as distinct strings."""
     if isinstance(names, str):
         raise InputError(f"names must be a list with one name for each spin, but got the single string {names!r}.")
@@ -105,7 +108,7 @@ def unique_names(names: Iterable[Any]) -> tuple[str, ...]:
     return strings
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """A short comma-separated list for a message."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
@@ -116,13 +119,20 @@ def memory_limit() -> float:
     return 1e9 * positive_number("KINISING_MEMORY_GB", os.environ.get("KINISING_MEMORY_GB", DEFAULT_MEMORY_LIMIT_GB))
 
 
+def memory_refusal(n_bytes: float, job: str, advice: str) -> str | None:
+    """Why a job would exceed the memory limit, or None."""
+    if n_bytes <= memory_limit():
+        return None
+    return (
+        f"{job} needs about {n_bytes / 1e9:.3g} GB, above the limit of {memory_limit() / 1e9:.3g} GB. "
+        f"{advice} The environment variable KINISING_MEMORY_GB sets the limit."
+    )
+
+
 def require_memory(n_bytes: float, job: str, advice: str) -> None:
     """Refuse a job that would exceed the memory limit, before it allocates."""
-    if n_bytes > memory_limit():
-        raise InputError(
-            f"{job} needs about {n_bytes / 1e9:.3g} GB, above the limit of {memory_limit() / 1e9:.3g} GB. "
-            f"{advice} The environment variable KINISING_MEMORY_GB sets the limit."
-        )
+    if reason := memory_refusal(n_bytes, job, advice):
+        raise InputError(reason)
 
 
 def optional_module(name: str, extra: str) -> ModuleType:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
 FORMAT_VERSION = 2  # the newest; a file gets the oldest format that can hold it
@@ -82,6 +83,13 @@ def check_writable(folder: PathLike) -> None:
         raise InputError(f"Cannot write in {folder}: {error.strerror or error}. Choose another folder.") from error
 
 
+def _packing(values: np.ndarray) -> dict[str, object]:
+    """Compress bytes, and store floats that are all +-1 as bytes. xarray makes floats of those again as it reads."""
+    if values.dtype == "float64" and values.size > 1000 and abs(values.flat[-1]) == 1 and (abs(values) == 1).all():
+        return {"zlib": True, "dtype": "int8", "scale_factor": 1.0, "_FillValue": -128}
+    return {"zlib": values.dtype.itemsize == 1}
+
+
 def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, version: int = 1, overwrite: bool = True) -> None:
     """Write a dataset or a tree of them, with checksums, the format `version` that it needs and the package's."""
     import xarray as xr
@@ -92,7 +100,7 @@ def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, version: int
     tree.attrs = {**tree.attrs, "kinising_format": version, "kinising_version": __version__}
     encoding = {
         node.path: {
-            name: {"zlib": variable.dtype.itemsize == 1, "fletcher32": True}
+            name: {**_packing(variable.values), "fletcher32": True}
             for name, variable in node.data_vars.items()
             if variable.ndim and variable.size and variable.dtype.kind in "biuf"
         }

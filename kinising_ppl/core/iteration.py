@@ -56,11 +56,13 @@ def iterate(
         on_update()
         if not math.isfinite(change):
             return FixedPoint(state, False, iteration, residual, damping)
-        state, residual = proposal, change
+        state = proposal
+        residual = change
         if residual < tolerance:
             return FixedPoint(state, True, iteration, residual, damping)
         lowest, stalled = (residual, 0) if residual < lowest else (lowest, stalled + 1)
         if adapt and stalled >= _PATIENCE:
             damping = max(damping, min(_MOST_DAMPING, damping + 0.25 * (1 - damping)))
-            lowest, stalled = residual, 0
+            lowest = residual
+            stalled = 0
     return FixedPoint(state, False, max_iterations, residual, damping)

@@ -1,8 +1,12 @@
 """Progress bars, and the notice that code is being compiled."""
 
 import sys
-from collections.abc import Iterable
-from functools import cache
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -27,3 +31,38 @@ def announce_compilation() -> None:
     if stream is not None:
         message = "kinising-ppl is compiling its kernels, which can take 40 s. They are cached for later runs."
         print(message, file=stream, flush=True)
+
+
+def _add_one(path: Path | None) -> None:
+    if path is not None:
+        with suppress(OSError), path.open("ab") as file:  # a worker on another machine has no such file
+            file.write(b".")
+
+
+@contextmanager
+def shared_progress(label: str, show: bool, total: int) -> Iterator[Callable[[], None]]:
+    """Yield a function that moves one bar on, from whichever process calls it.
+
+    A notebook shows nothing that a worker prints. So each call adds a byte to a file, whose size this process watches.
+    """
+    with progress_bar(None, label, show, total) as bar:
+        if bar.disable:
+            yield partial(_add_one, None)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "count"
+            path.touch()
+            finished = threading.Event()
+
+            def watch() -> None:
+                while not finished.wait(0.2):
+                    bar.update(path.stat().st_size - bar.n)
+
+            watcher = threading.Thread(target=watch, daemon=True)
+            watcher.start()
+            try:
+                yield partial(_add_one, path)
+            finally:
+                finished.set()
+                watcher.join()
+                bar.update(path.stat().st_size - bar.n)

@@ -18,6 +18,27 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+# Each kind of result that a file may hold, and the module that defines it. A kind's name never changes.
+KINDS = {
+    "Recording": "core.data.recording",
+    "KineticIsing": "models.parallel.network",
+    "Theory": "replica.theory",
+    "Posterior": "inference.posterior",
+    "Paths": "inference.paths",
+    "Marginals": "inference.marginals",
+    "EvidenceEstimate": "inference.parallel.particle",
+    "Study": "ensembles.study",
+    "Penalty": "learning.priors",
+    "Fit": "learning.result",
+    "Score": "learning.scoring",
+    "Alignment": "learning.alignment",
+    "CrossValidation": "learning.selection",
+    "Plan": "learning.planning",
+    "Comparison": "diagnostics.comparison",
+    "PredictiveCheck": "diagnostics.predictive",
+}
+
+
 def added_in_format(version: int, *, default: object) -> Any:
     """A field of a result that files of earlier formats lack.
 
@@ -27,7 +48,7 @@ def added_in_format(version: int, *, default: object) -> Any:
     return dataclasses.field(default=default, metadata={"format": version})
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if isinstance(value, torch.Tensor | np.ndarray):
         return f"{value.item():.6g}" if value.ndim == 0 else f"<{' x '.join(map(str, value.shape))}>"
     if isinstance(value, list):
@@ -76,7 +97,7 @@ class Result:
     def _axes_of(self, name: str) -> tuple[str, ...]:
         return self._axes.get(name, ())
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
         """Labels for axes, where the result has them."""
         return {}
 
@@ -180,9 +201,7 @@ def _name_axes(axes: tuple[str, ...], shape: tuple[int, ...], variable: str, siz
 
 
 def result_class(kind: str) -> type[Result]:
-    """The public result class of that name. Nothing else can be reached from a file."""
-    package = importlib.import_module("kinising_ppl")
-    found = getattr(package, kind) if kind in package.__all__ else None
-    if not (isinstance(found, type) and issubclass(found, Result)):
+    """The class that a file names. Nothing outside the registry can be reached from a file."""
+    if kind not in KINDS:
         raise InputError(f"{kind!r} is no kind of result that this version knows. Upgrade kinising-ppl.")
-    return found
+    return getattr(importlib.import_module(f"kinising_ppl.{KINDS[kind]}"), kind)

@@ -5,8 +5,8 @@ and a tangent would be lost there. So such code either runs inside `replayed`, o
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,22 +14,25 @@ from torch.autograd import forward_ad
 
 from kinising_ppl.core.errors import InputError
 
+Context: TypeAlias = Any  # what torch hands an autograd function to keep anything on, between its two passes
+
 
 @contextmanager
 def untraced() -> Iterator[None]:
     """Pause a trace, for checks and shapes that the traced result does not depend on."""
     state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
     try:
         yield
     finally:
-        torch._C._set_tracing_state(state)
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def to_numpy(tensor: torch.Tensor) -> np.ndarray:
     """The tensor's numbers, without their gradient."""
     try:
-        return tensor.detach().cpu().numpy()
+        with untraced() if torch.jit.is_tracing() else nullcontext():
+            return tensor.detach().cpu().numpy()
     except RuntimeError:
         if not torch._C._are_functorch_transforms_active():
             raise
@@ -54,7 +57,7 @@ class _Replayed(torch.autograd.Function):
     """A trace keeps this as one operation, which calls back into Python each time that the trace runs."""
 
     @staticmethod
-    def forward(ctx: Any, function: Callable[..., torch.Tensor], *tensors: torch.Tensor) -> torch.Tensor:
+    def forward(ctx: Context, function: Callable[..., torch.Tensor], *tensors: torch.Tensor) -> torch.Tensor:
         with untraced(), torch.enable_grad():
             ctx.leaves = [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors]
             ctx.result = function(*ctx.leaves)
@@ -62,7 +65,7 @@ class _Replayed(torch.autograd.Function):
         return result.clone()
 
     @staticmethod
-    def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(ctx: Context, *upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise InputError("A traced model has first derivatives only. For second ones, run it without the JIT.")
         wanted = [leaf for leaf in ctx.leaves if leaf.requires_grad and ctx.result.requires_grad]

@@ -1,20 +1,20 @@
 """The replica theory beside a study, with a verdict."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kinising_ppl.core.arviz_versions import to_arviz
+from kinising_ppl.core.arviz_versions import ArviZData, to_arviz
 from kinising_ppl.core.checks import listing, real_number
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.diagnostics import findings
 from kinising_ppl.diagnostics.findings import Finding
 from kinising_ppl.diagnostics.finite_size import Gap, extrapolate
-from kinising_ppl.ensembles.study import Study, check_study, has_cheap_exact, run_samples
+from kinising_ppl.ensembles.study import Study, check_study, run_samples
+from kinising_ppl.inference.engines import ENGINES, engine_named, exact_is_cheap
 from kinising_ppl.replica.theory import Theory, check_row, solve
 
 CHECKS = ("self_consistency", "future_check", "calibration")
@@ -50,7 +50,7 @@ class Comparison(Result):
     covered: bool
     verdict: str
     explanation: str
-    findings: dict[str, Any]
+    findings: dict[str, list[float]]
 
     def summary(self) -> pd.DataFrame:
         """A table of theory, estimate, Monte Carlo standard error, interval at 1 - `level`, z and p-value.
@@ -64,13 +64,14 @@ class Comparison(Result):
         failed = _failures({name: Finding(*row) for name, row in self.findings.items()}, self.level)
         return table.assign(passed=~table.index.isin(failed[0] + failed[1]))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> ArviZData:
         """The networks as independent draws, in the container that the installed ArviZ takes.
 
         The groups are `posterior` (each network's quantities on row `t`), `predictions` (the same on every row) and
         `constant_data` (the theory). The networks are dealt into four chains if their number allows.
         """
-        n, time = self.study.n_samples, np.arange(self.study.n_steps + 1)
+        n = self.study.n_samples
+        time = np.arange(self.study.n_steps + 1)
         n_chains = next(count for count in (4, 3, 2, 1) if count == 1 or (n % count == 0 and n >= 4 * count))
         draws = {"chain": np.arange(n_chains), "draw": np.arange(n // n_chains)}
         variables = {
@@ -157,8 +158,8 @@ def _judge(
     if not covered:
         return "differs", f"{opening}."
     exact = study
-    if study.method not in ("exact", "enum"):
-        if not has_cheap_exact(study):
+    if not (study.method in ENGINES and engine_named(study.method).is_exact):
+        if not exact_is_cheap(study.blank_sample()):
             return "differs", f"{opening}, and {study.n_hidden} hidden spins are too many for an exact reference."
         study.redraw(range(1))  # refuses a seed that no longer gives these samples
         exact = run_samples(study, range(study.n_samples), "exact", {})
@@ -221,4 +222,13 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
     if not study.converged:
         explanation += f" The method did not converge on {study.n_unconverged} networks."
     rows = {name: list(row) for name, row in found.items()}
-    return Comparison(study, theory, t, level, covered, verdict, explanation, rows)
+    return Comparison(
+        study=study,
+        theory=theory,
+        t=t,
+        level=level,
+        covered=covered,
+        verdict=verdict,
+        explanation=explanation,
+        findings=rows,
+    )

@@ -68,7 +68,8 @@ def calibration_table(study: Study) -> Calibration:
         )
         for w in (None, predicted, actual, predicted * (1 - predicted))
     )
-    used, total = count.sum(0) > 0, np.maximum(count.sum(0), 1)
+    used = count.sum(0) > 0
+    total = np.maximum(count.sum(0), 1)
     # A bin in which no error happened to fall has no spread, so its variance is at least what m itself implies.
     spread = np.maximum(study.n_samples * (kept - promised).var(0, ddof=1), variance.sum(0))
     return Calibration(*((column / total)[used] for column in (promised.sum(0), kept.sum(0), np.sqrt(spread))))
@@ -97,11 +98,13 @@ def theory_cdf(theory: Theory, t: int) -> np.ndarray:
 
 def ecdf_difference(study: Study, theory: Theory, t: int) -> EcdfDifference:
     """The null law is that of a Gaussian process with the covariance of the networks' own distribution functions."""
-    n, cells = study.n_samples, np.searchsorted(ECDF_GRID, study.magnetization[:, t].numpy())
+    n = study.n_samples
+    cells = np.searchsorted(ECDF_GRID, study.magnetization[:, t].numpy())
     counts = np.zeros((n, len(ECDF_GRID) + 1))
     np.add.at(counts, (np.arange(n)[:, None], cells), 1 / study.n_hidden)
     ecdfs = np.cumsum(counts, axis=1, out=counts)[:, :-1]
-    covariance, generator = np.cov(ecdfs.T) / n, stream(study.seed, "bootstrap")
+    covariance = np.cov(ecdfs.T) / n
+    generator = stream(study.seed, "bootstrap")
     variances, axes = np.linalg.eigh(covariance)
     root = (axes * np.sqrt(variances.clip(0))) @ axes.T
     maxima = np.abs(generator.standard_normal((_BOOTSTRAP_DRAWS, len(root))) @ root).max(1)
@@ -114,7 +117,8 @@ def distance(study: Study, theory: Theory, t: int, level: float) -> Finding:
     """The Kolmogorov distance between the simulated and the theoretical law of m."""
     difference, errors, chance = ecdf_difference(study, theory, t)
     worst = np.argmax(np.abs(difference))
-    found, width = abs(difference[worst]), np.quantile(chance, 1 - level)
+    found = abs(difference[worst])
+    width = np.quantile(chance, 1 - level)
     p_value = (1 + np.count_nonzero(chance >= found)) / (1 + len(chance))
     z = abs(ndtri(p_value / 2))
     return Finding(*map(float, (0.0, found, errors[worst], max(found - width, 0.0), found + width, z, p_value)))

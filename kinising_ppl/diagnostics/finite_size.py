@@ -14,7 +14,8 @@ import numpy as np
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.ensembles.study import Study, exact_operations, run_samples
+from kinising_ppl.ensembles.study import Study, run_samples
+from kinising_ppl.inference.engines import engine_named
 from kinising_ppl.replica.theory import solve
 
 _SHARE_LEFT = 0.5
@@ -100,7 +101,9 @@ def _by_network(study: Study, name: str, gap: Gap, t: int) -> np.ndarray:
 
 
 def _exact_size(design: Design, studies: list[Study]) -> _Size:
-    most = min(_MOST_EXACT_SAMPLES, int(_MOST_EXACT_OPERATIONS / exact_operations(design)))
+    most = min(
+        _MOST_EXACT_SAMPLES, int(_MOST_EXACT_OPERATIONS / engine_named("exact").operations(design.blank_sample()))
+    )
     return _Size(design, "exact", max(most, 2), studies)
 
 

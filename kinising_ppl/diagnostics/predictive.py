@@ -2,21 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import torch
 
+from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import one_of, require_memory, whole_number
+from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.core.trials import Trials, as_trials
 from kinising_ppl.learning.bayes.groups import networks_of, trials_of
 from kinising_ppl.learning.result import Fit
-from kinising_ppl.models.dynamics import replicate
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.simulation import replicate
 from kinising_ppl.models.problem import bind
 
 STATISTICS = {
@@ -59,36 +61,43 @@ class PredictiveCheck(Result):
             if len(observed):
                 simulated = self.simulated[name]
                 inside = (simulated.amin(0) <= observed) & (observed <= simulated.amax(0))
-                gap, spread = (observed - simulated.mean(0)).square().mean().sqrt(), simulated.var(0).mean().sqrt()
+                gap = (observed - simulated.mean(0)).square().mean().sqrt()
+                spread = simulated.var(0).mean().sqrt()
                 rows[name] = [inside.double().mean().item(), 1 - 2 / (len(simulated) + 1), gap.item(), spread.item()]
         return pd.DataFrame.from_dict(
             rows, orient="index", columns=["share_inside", "share_expected", "rms_gap", "rms_spread"]
         )
 
 
+def _pair_sums(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The sums of products of two columns, on the same row and a step apart. One row more only ends the last step."""
+    own = rows[:_ROWS_AT_ONCE]
+    return np.stack([own.T @ own, rows[steps + 1].T @ rows[steps]])
+
+
 def _statistics(values: np.ndarray, has_next: np.ndarray) -> dict[str, np.ndarray]:
     """Each mean is over the entries, or pairs of entries, that were seen. A constant unit has correlations of 0."""
-    n, complete = values.shape[1], values.all()
-    mean = values.sum(0) / np.count_nonzero(values, axis=0)
+    n = values.shape[1]
+    complete = count_seen(values) == values.size
+    mean = seen_part(values).sum(0) / count_seen(values, axis=0)
     scale = np.divide(1, np.sqrt(1 - mean**2), out=np.zeros(n), where=np.abs(mean) < 1)
-    sums = np.zeros((2, 2, n, n))
+    products = np.zeros((2, n, n))  # at equal times, and a step apart
+    counts = np.zeros((2, n, n))
     for first in range(0, len(values), _ROWS_AT_ONCE):
         rows = values[first : first + _ROWS_AT_ONCE + 1]
-        seen, steps = (rows != 0).astype(np.float32), np.flatnonzero(has_next[first : first + _ROWS_AT_ONCE])
-        for kind, part in enumerate(
-            [seen * ((rows - mean) * scale).astype(np.float32), seen[:, :1] if complete else seen]
-        ):
-            sums[kind, 0] += part[:_ROWS_AT_ONCE].T @ part[:_ROWS_AT_ONCE]
-            sums[kind, 1] += part[steps + 1].T @ part[steps]
-    equal_time, delayed = sums[0] / np.maximum(sums[1], 1)
+        steps = np.flatnonzero(has_next[first : first + _ROWS_AT_ONCE])
+        seen = is_seen(rows).astype(np.float32)
+        products += _pair_sums(seen * ((rows - mean) * scale).astype(np.float32), steps)
+        counts += _pair_sums(seen[:, :1] if complete else seen, steps)  # without gaps, every pair has the same count
+    equal_time, delayed = products / np.maximum(counts, 1)
     return {"rate": (1 + mean) / 2, "equal_time": equal_time[np.triu_indices(n, 1)], "delayed": delayed.ravel()}
 
 
-def _networks_and_data(model: Any, data: Any, inputs: Any, n: int, group: str) -> tuple[Iterable[KineticIsing], Trials]:
+def _networks_and_data(
+    model: Fit | KineticIsing | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
+) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
-        return [model.network] * n, bind(
-            model.network, model.as_seen(model.data if data is None else data, inputs)
-        ).trials
+        return [model.network] * n, bind(model.network, model.data if data is None else data, inputs).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
             raise InputError("To check a network, pass a single one, and the data as the second argument.")
@@ -99,10 +108,10 @@ def _networks_and_data(model: Any, data: Any, inputs: Any, n: int, group: str) -
 
 
 def predictive_check(
-    model: Any,
-    data: Any = None,
+    model: Fit | KineticIsing | ArviZData,
+    data: SpinData | None = None,
     *,
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     n_replicates: int = 39,
     group: str = "posterior",
     seed: int | None = None,
@@ -124,15 +133,16 @@ def predictive_check(
         >>> list(kp.predictive_check(kp.fit(spins), seed=0).summary().index)
         ['rate', 'equal_time', 'delayed']
     """
-    n, group, seed = (
-        whole_number("n_replicates", n_replicates, 2),
-        one_of("group", group, ("posterior", "prior")),
-        resolve_seed(seed),
-    )
+    n = whole_number("n_replicates", n_replicates, 2)
+    group = one_of("group", group, ("posterior", "prior"))
+    seed = resolve_seed(seed)
     networks, trials = _networks_and_data(model, data, inputs, n, group)
-    seen, generator = np.flatnonzero(trials.values.any(0)), stream(seed, "predictive check")
+    seen = np.flatnonzero(trials.ever_seen)
+    generator = stream(seed, "predictive check")
     require_memory(
-        24.0 * n * len(seen) ** 2 + 14.0 * trials.values.size, "The predictive check", "Use fewer replicates or units."
+        24.0 * n * len(seen) ** 2 + 14.0 * trials.values.size,
+        "The predictive check",
+        "Lower n_replicates, or use fewer units.",
     )
     observed = _statistics(trials.values[:, seen], trials.has_next)
     replicates = [_statistics(replicate(network, trials, generator)[:, seen], trials.has_next) for network in networks]

@@ -4,18 +4,14 @@ from typing import NamedTuple
 
 import torch
 
-from kinising_ppl.core.checks import memory_limit
-from kinising_ppl.core.trials import flat_rows
-from kinising_ppl.ensembles.study import Study, exact_operations
-from kinising_ppl.inference import enum
+from kinising_ppl.core.data.layout import flat_rows
+from kinising_ppl.ensembles.study import Study
 from kinising_ppl.inference.dispatch import infer
+from kinising_ppl.inference.engines import engine_named
 
 TOLERANCE = 1e-8
 _N_SAMPLES = 3
-# The check should add a few seconds at most. Pyro takes about two milliseconds a row, and some ten times the exact
-# engine's time for each operation.
-_MOST_OPERATIONS = 4e8
-_MOST_ROWS = 1000
+_MOST_OPERATIONS = 1e11  # a couple of seconds
 
 
 class PyroCheck(NamedTuple):
@@ -39,9 +35,10 @@ class PyroCheck(NamedTuple):
 
 def check_against_pyro(study: Study) -> PyroCheck:
     """Run both on the study's first few samples, or on none if enumeration is too dear."""
-    n_rows = study.n_steps + 1
-    n_samples = min(_N_SAMPLES, study.n_samples, int(_MOST_OPERATIONS / exact_operations(study)), _MOST_ROWS // n_rows)
-    if n_samples == 0 or enum.bytes_needed(n_rows, study.n_spins, study.n_hidden) > memory_limit():
+    enum = engine_named("enum")
+    sample = study.blank_sample()
+    n_samples = min(_N_SAMPLES, study.n_samples, int(_MOST_OPERATIONS / enum.operations(sample)))
+    if n_samples == 0 or enum.refusal(sample):
         return PyroCheck(0, None)
     gaps = []
     for index in range(n_samples):

@@ -22,7 +22,8 @@ def two_time_correlations(study: Study) -> xr.Dataset:
         >>> kp.two_time_correlations(study).hidden.sel(time=2, other_time=2).item()
         1.0
     """
-    n, n_rows = check_study(study).n_samples, study.n_steps + 1
+    n = check_study(study).n_samples
+    n_rows = study.n_steps + 1
     require_memory(100.0 * n_rows**2, "The two-time correlations", "Use fewer steps.")
     names = ("observed", "hidden", "overlap") if study.n_observed else ("hidden", "overlap")
     sums = {name: np.zeros((2, n_rows, n_rows)) for name in names}

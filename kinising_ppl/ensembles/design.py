@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import real_number, require_memory, whole_number
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.core.trials import Trials
-from kinising_ppl.models.dynamics import fill_forward
-from kinising_ppl.models.network import KineticIsing, random_couplings
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.parallel.network import KineticIsing, random_couplings
+from kinising_ppl.models.parallel.simulation import fill_forward
+from kinising_ppl.models.problem import Problem, bind
 
 _FLOATS_IN_A_BATCH = 2**20
 
@@ -57,14 +57,22 @@ class Design:
         size = max(1, min(_FLOATS_IN_A_BATCH // self._floats_in_a_sample, most or len(samples)))
         return [samples[first : first + size] for first in range(0, len(samples), size)]
 
+    def blank_sample(self) -> Problem:
+        """A problem with a sample's size and pattern of unseen entries, for asking an engine what one costs."""
+        network = KineticIsing(np.zeros((self.n_spins, self.n_spins)), n_hidden=self.n_hidden)
+        return bind(network, np.ones((self.n_steps + 1, self.n_observed), dtype=np.int8))
+
     def draw(self, samples: range) -> tuple[KineticIsing, np.ndarray]:
         """A batch of networks, and their `(sample, time, N)` int8 spins."""
-        n, n_rows = self.n_spins, self.n_steps + 1
-        couplings, uniforms = np.empty((len(samples), n, n)), np.empty((len(samples), n_rows, n))
+        n = self.n_spins
+        n_rows = self.n_steps + 1
+        couplings = np.empty((len(samples), n, n))
+        uniforms = np.empty((len(samples), n_rows, n))
         for position, sample in enumerate(samples):
             generator = stream(self.seed, "ensemble", sample)
             couplings[position] = random_couplings(generator, n, self.coupling_strength, self.symmetry)
             generator.random(out=uniforms[position])
-        networks, total = KineticIsing(torch.from_numpy(couplings), n_hidden=self.n_hidden), len(samples) * n_rows
-        blank = Trials(np.zeros((total, n), dtype=np.int8), np.arange(0, total + 1, n_rows), (len(samples), 1))
+        networks = KineticIsing(torch.from_numpy(couplings), n_hidden=self.n_hidden)
+        total = len(samples) * n_rows
+        blank = Trials.blank((len(samples), 1), n_rows, n)
         return networks, fill_forward(bind(networks, blank), uniforms.reshape(total, n)).reshape(uniforms.shape)

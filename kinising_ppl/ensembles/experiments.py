@@ -32,7 +32,8 @@ class Budget:
     def study(
         self, label: str, n_samples: int, n_observed: int, n_hidden: int, strength: float, symmetry: float = 0
     ) -> Study:
-        seed, size = child_seed(self.seed, label), self.samples(n_samples)
+        seed = child_seed(self.seed, label)
+        size = self.samples(n_samples)
         return simulate_ensemble(
             n_observed, n_hidden, strength, N_STEPS, size, symmetry=symmetry, seed=seed, progress=self.progress
         )
@@ -57,7 +58,8 @@ def overlap_over_time(budget: Budget) -> pd.DataFrame:
     """Figure 1. Ten hidden spins at lambda = 0.4 is no whole number of seen ones, so this takes seven."""
     study = budget.study("figure 1", 10_000, 7, 10, 1.0)
     mean, error = mean_and_error(study.by_network()["overlap"])
-    theory, stationary = solve(study.observed_fraction, 1.0, N_STEPS), solve(study.observed_fraction, 1.0)
+    theory = solve(study.observed_fraction, 1.0, N_STEPS)
+    stationary = solve(study.observed_fraction, 1.0)
     columns = {"overlap": mean, "overlap_mcse": error, "overlap_theory": theory.overlap.numpy()}
     return pd.DataFrame({"t": range(N_STEPS + 1), **columns, "overlap_stationary": stationary.overlap.item()})
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,12 +15,10 @@ from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.auto import exact_is_cheap
 from kinising_ppl.inference.dispatch import Method, check_method, infer
-from kinising_ppl.inference.exact.chain import operations
+from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.posterior import predict
-from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.problem import Problem, bind
+from kinising_ppl.models.parallel.network import KineticIsing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,13 +103,21 @@ class _Answers(NamedTuple):
 
 
 def _answers(
-    design: Design, samples: range, networks: KineticIsing, spins: np.ndarray, method: Method, options: Any
+    design: Design,
+    samples: range,
+    networks: KineticIsing,
+    spins: np.ndarray,
+    method: Method,
+    options: Mapping[str, Any],
 ) -> _Answers:
     """Exact inference takes the whole batch. Other methods get one sample, so that batching cannot change a result."""
     if method == "exact":
-        network, observed, seed = networks, spins[:, None], 0
+        network = networks
+        observed = spins[:, None]
+        seed = 0
     else:
-        network, observed = networks.replace(couplings=networks.couplings[0]), spins[0]
+        network = networks.replace(couplings=networks.couplings[0])
+        observed = spins[0]
         seed = child_seed(design.seed, "ensemble inference", samples[0])
     posterior = infer(network, observed, method=method, seed=seed, **options)
     assert isinstance(posterior.magnetization, torch.Tensor)
@@ -125,21 +132,6 @@ def _future_check(couplings: torch.Tensor, spins: torch.Tensor, m: torch.Tensor,
     return terms.sum((1, 2)) / max(terms[0].numel(), 1)
 
 
-def _blank_sample(design: Design) -> Problem:
-    network = KineticIsing(np.zeros((design.n_spins, design.n_spins)), n_hidden=design.n_hidden)
-    return bind(network, np.ones((design.n_steps + 1, design.n_observed), dtype=np.int8))
-
-
-def has_cheap_exact(design: Design) -> bool:
-    """Whether `method="auto"` would treat one of the design's samples exactly."""
-    return exact_is_cheap(_blank_sample(design))
-
-
-def exact_operations(design: Design) -> float:
-    """What exact inference on one sample costs."""
-    return operations(_blank_sample(design))
-
-
 def run_samples(
     design: Design, samples: range, method: Method, options: dict[str, Any], progress: bool = False
 ) -> Study:
@@ -148,24 +140,27 @@ def run_samples(
     require_memory(
         30.0 * np.prod(shape, dtype=float), "The study", "Use fewer samples, or a sweep, which keeps only means."
     )
-    if method == "auto" and has_cheap_exact(design):
+    if method == "auto" and exact_is_cheap(design.blank_sample()):
         method = "exact"
-    magnetization, truth = torch.empty(shape, dtype=torch.float64), torch.empty(shape, dtype=torch.int8)
-    evidences, checks, methods, n_unconverged = [], [], set(), 0
+    magnetization = torch.empty(shape, dtype=torch.float64)
+    truth = torch.empty(shape, dtype=torch.int8)
+    evidences = []
+    checks = []
+    methods = set()
+    n_unconverged = 0
     most = max(2, 2**30 // 4 ** min(design.n_hidden, 15)) if method == "exact" else 1
     with progress_bar(None, "Networks", progress, total=len(samples)) as bar:
         for batch in design.batches(samples, most):
             networks, spins = design.draw(batch)
-            answers, place = (
-                _answers(design, batch, networks, spins, method, options),
-                slice(batch.start - samples.start, batch.stop - samples.start),
-            )
+            answers = _answers(design, batch, networks, spins, method, options)
+            place = slice(batch.start - samples.start, batch.stop - samples.start)
             magnetization[place] = answers.magnetization[..., design.n_observed :]
             truth[place] = torch.from_numpy(spins[..., design.n_observed :])
             checks.append(
                 _future_check(networks.couplings, torch.from_numpy(spins), answers.magnetization, design.n_observed)
             )
-            evidences += [] if answers.log_evidence is None else [answers.log_evidence]
+            if answers.log_evidence is not None:
+                evidences.append(answers.log_evidence)
             methods.add(answers.method)
             n_unconverged += not answers.converged
             bar.update(len(batch))
@@ -215,11 +210,17 @@ def simulate_ensemble(
     design = Design(n_observed, n_hidden, coupling_strength, symmetry, n_steps, resolve_seed(seed))
     study = run_samples(design, range(whole_number("n_samples", n_samples, 1)), method, options, progress)
     if not study.converged:
-        warn(f"The method did not converge on {study.n_unconverged} of {n_samples} networks.")
+        warn(f"The method did not converge on {study.n_unconverged} of {n_samples} networks. " + _advice(method))
     return study
 
 
-def check_study(study: Any) -> Study:
+def _advice(method: Method) -> str:
+    return (
+        "Raise max_iterations." if method in ("cavity", "gibbs") else "Try method='gibbs' with a large max_iterations."
+    )
+
+
+def check_study(study: object) -> Study:
     """Refuse what is not a study with enough samples for a standard error."""
     if not isinstance(study, Study):
         raise InputError(f"Expected a Study, but got {type(study).__name__}. Pass the result of simulate_ensemble.")

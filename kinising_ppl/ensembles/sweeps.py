@@ -42,7 +42,7 @@ def run_chunk(design: Design, samples: range, method: Method, options: dict[str,
     return xr.Dataset(variables, attrs={"n_unconverged": study.n_unconverged})
 
 
-def _axes(grid: Any, fixed: dict[str, Any], n_samples: int) -> dict[str, list[Any]]:
+def _axes(grid: object, fixed: dict[str, Any], n_samples: int) -> dict[str, list[Any]]:
     if not isinstance(grid, Mapping) or not grid or any(name not in _DEFAULTS for name in grid):
         raise InputError(f"grid must map some of {listing(_DEFAULTS)} to lists of values, but got {grid!r}.")
     n_points = math.prod(len(values) for values in grid.values() if isinstance(values, Sized) and np.iterable(values))
@@ -183,15 +183,14 @@ def sweep(
         kept.check_settings(record)
         if not is_plain(method, settings):
             _check_method_state(kept, state, designs, method, settings)
-    values, done = (
-        np.empty((len(_QUANTITIES), len(designs), n_samples)),
-        np.zeros((len(designs), n_samples), dtype=bool),
-    )
+    values = np.empty((len(_QUANTITIES), len(designs), n_samples))
+    done = np.zeros((len(designs), n_samples), dtype=bool)
     n_unconverged = np.zeros(len(designs), dtype=np.int64)
 
     def take(point: int, samples: range, chunk: xr.Dataset) -> None:
         if not done[point, samples].any():
-            values[:, point, samples], done[point, samples] = [chunk[name].values for name in _QUANTITIES], True
+            values[:, point, samples] = [chunk[name].values for name in _QUANTITIES]
+            done[point, samples] = True
             n_unconverged[point] += chunk.attrs["n_unconverged"]
 
     if kept:
@@ -207,11 +206,12 @@ def sweep(
         if kept:
             kept.add(*finished)
     if n_unconverged.any():
-        warn(f"The method did not converge on {n_unconverged.sum()} of {done.size} networks.")
-    columns, shape = (
-        {**_summarise(values, designs), "n_unconverged": n_unconverged},
-        [len(axis) for axis in axes.values()],
-    )
+        warn(
+            f"The method did not converge on {n_unconverged.sum()} of {done.size} networks. See n_unconverged for "
+            "where."
+        )
+    columns = {**_summarise(values, designs), "n_unconverged": n_unconverged}
+    shape = [len(axis) for axis in axes.values()]
     attributes = {
         "settings": json.dumps({**record, "method": name_of(method)}),
         "seed": seed_attribute(record["seed"]),

@@ -1,8 +1,7 @@
 """A user's own function as an engine."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.models.problem import Problem, bind
 
 
-def name_of(method: Any) -> str:
+def name_of(method: str | Callable[..., object]) -> str:
     """What a result calls the method. A user's function never passes for a built-in engine."""
     if isinstance(method, str):
         return method
@@ -20,12 +19,14 @@ def name_of(method: Any) -> str:
     return f"{getattr(function, '__name__', type(function).__name__)}()"
 
 
-def infer(problem: Problem, function: Callable[..., Any], seed: int, options: dict[str, Any]) -> Posterior:
+def infer(problem: Problem, function: Callable[..., object], seed: int, options: Mapping[str, object]) -> Posterior:
     """Call `function(network, observed)` for one network at a time, and check what it returns."""
-    trials, parameters = problem.trials, inspect.signature(function).parameters
+    trials = problem.trials
+    parameters = inspect.signature(function).parameters
     if trials.inputs is not None and "inputs" not in parameters:
         raise InputError(f"The data has inputs, but {name_of(function)} has no argument named inputs. Add one.")
-    magnetization, converged = np.empty(trials.values.shape), True
+    magnetization = np.empty(trials.values.shape)
+    converged = True
     for index, rows in enumerate(problem.rows_by_network()):
         own = trials.take(np.flatnonzero(problem.network_of_trial == index)) if problem.network.batch_shape else trials
         network = problem.single(index)

@@ -1,26 +1,23 @@
 """`infer`: one entry to every engine."""
 
-import importlib
 import inspect
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
-from kinising_ppl.core.checks import check_options, one_of
+from kinising_ppl.core.checks import Numbers, check_options
+from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference import custom
+from kinising_ppl.inference.engines import ENGINES, engine_named
 from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import bind
 
-Method = str | Callable[..., Any]
-
-# Each module has `infer(problem, *, options) -> Posterior`, and is given `seed` if it names it.
-ENGINES = {"auto": "auto", "exact": "exact.api", "enum": "enum", "cavity": "cavity", "gibbs": "gibbs.api"}
+Method = str | Callable[..., Numbers | Sequence[Numbers] | Posterior]
 
 
-def _engine(method: str) -> Any:
-    return importlib.import_module(f"kinising_ppl.inference.{ENGINES[one_of('method', method, ENGINES)]}").infer
+def _takes_any_keyword(function: Callable[..., object]) -> bool:
+    return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(function).parameters.values())
 
 
 def check_method(method: Method, options: Collection[str] = (), arguments: Collection[str] = ()) -> None:
@@ -28,16 +25,17 @@ def check_method(method: Method, options: Collection[str] = (), arguments: Colle
 
     `arguments` are those of the caller, among which a misspelt name is looked for too.
     """
-    parameters = list(inspect.signature(method if callable(method) else _engine(method)).parameters.values())
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+    function = method if callable(method) else engine_named(method).infer
+    if _takes_any_keyword(function):
         return
-    known = [p.name for p in parameters[2 if callable(method) else 1 :] if p.name not in ("seed", "inputs")]
+    n_positional = 2 if callable(method) else 1
+    known = [name for name in list(inspect.signature(function).parameters)[n_positional:] if name != "seed"]
     owner = f"The method {custom.name_of(method)!r}"
     for name in options:
         if name not in known and not callable(method):
-            takers = [repr(other) for other in ENGINES if name in inspect.signature(_engine(other)).parameters]
-            if takers and name not in ("seed", "problem"):
-                raise InputError(f"{owner} has no option {name}. Pass method={' or method='.join(takers)} with it.")
+            takers = [f"method={other!r}" for other in ENGINES if name in engine_named(other).options]
+            if takers:
+                raise InputError(f"{owner} has no option {name}. Pass {' or '.join(takers)} with it.")
     if "inputs" in options:
         raise InputError("The random networks of an ensemble have no inputs, so leave inputs= out.")
     check_options(owner, options, list(dict.fromkeys([*known, *arguments])))
@@ -45,13 +43,13 @@ def check_method(method: Method, options: Collection[str] = (), arguments: Colle
 
 def infer(
     network: KineticIsing,
-    observed: Any,
+    observed: SpinData,
     *,
     method: Method = "auto",
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     seed: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> Posterior:
     """The posterior of the unseen spins, given the network.
 
@@ -59,6 +57,7 @@ def infer(
     |---|---|---|
     | `"auto"` | that of `"exact"`, `"cavity"` or `"gibbs"`; `reason` says which and why | |
     | `"exact"` | 4 * 4^H | |
+    | `"reference"` | the same order, in plain torch; slower, but with derivatives of any order | |
     | `"enum"` | the same order, through Pyro; far slower | |
     | `"cavity"` | 8 N H a sweep | `initial`, `damping`, `tolerance`, `max_iterations` |
     | `"gibbs"` | 6 N H a sweep and chain | `initial`, `n_chains`, `tolerance`, `max_iterations` |
@@ -83,13 +82,12 @@ def infer(
     problem = bind(network, observed, inputs)
     problem.require_precision()
     seed = resolve_seed(seed)
-    function = method if callable(method) else _engine(method)
+    function = method if callable(method) else engine_named(method).infer
     parameters = inspect.signature(function).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    if progress is not None and ("progress" in parameters or takes_any):
+    if progress is not None and ("progress" in parameters or _takes_any_keyword(function)):
         options["progress"] = progress
     if callable(method):
         return custom.infer(problem, method, seed, options)
     if "seed" in parameters:
         options["seed"] = seed
-    return function(problem, **options)
+    return engine_named(method).infer(problem, **options)

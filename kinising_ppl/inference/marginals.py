@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import pyro
 import torch
@@ -24,6 +24,8 @@ from kinising_ppl.core.tracing import refuse_transforms
 from kinising_ppl.inference.elimination import IMPOSSIBLE, OrderedTraceEnum
 
 _MOST_AXES = 64
+
+Site: TypeAlias = Any  # Pyro's record of one site: a dict whose keys depend on the handlers around it
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,28 +61,30 @@ class _Tilt(Messenger):
         self.supports: dict[str, torch.Tensor] = {}
         self.deepest_axis = 0
 
-    def _pyro_sample(self, site: Any) -> None:
+    def _pyro_sample(self, site: Site) -> None:
         if site_is_subsample(site):
             return
         _check_site(site)
         if not site["is_observed"]:
             site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False, "num_samples": None}
 
-    def _pyro_post_sample(self, site: Any) -> None:
+    def _pyro_post_sample(self, site: Site) -> None:
         if site_is_subsample(site) or site["is_observed"]:
             return
-        name, distribution = site["name"], site["fn"]
+        name = site["name"]
+        distribution = site["fn"]
         support = distribution.enumerate_support(expand=False).reshape(-1, *distribution.event_shape)
         sizes = {frame.dim: frame.size for frame in site["cond_indep_stack"] if frame.vectorized}
         plates = [sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0)]
         tilt = torch.zeros(len(support), *plates, dtype=torch.float64, requires_grad=True)
-        self.tilts[name], self.supports[name] = tilt, support.to(torch.float64)
+        self.tilts[name] = tilt
+        self.supports[name] = support.to(torch.float64)
         self.deepest_axis = max(self.deepest_axis, -site["infer"]["_enumerate_dim"])
         between = [1] * (-site["infer"]["_enumerate_dim"] - 1 - len(plates))
         pyro.factor(f"{name}__tilt", tilt.reshape(len(support), *between, *plates))
 
 
-def _check_site(site: Any) -> None:
+def _check_site(site: Site) -> None:
     name = site["name"]
     for frame in site["cond_indep_stack"]:
         if frame.full_size not in (None, frame.size):
@@ -105,7 +109,7 @@ def _plate_nesting(program: Callable[[], object]) -> int:
     return max((-frame.dim for site in sites for frame in site.get("cond_indep_stack", ()) if frame.dim), default=0)
 
 
-def enumerate_marginals(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Marginals:
+def enumerate_marginals(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Marginals:
     """Exact marginals and evidence of `model(*args, **kwargs)`, whose latent sites must all be enumerable.
 
     Under `pyro.markov` the cost is linear in the number of steps. A latent site that cannot be enumerated or is

@@ -1,19 +1,19 @@
 """Whole paths drawn from the posterior."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from kinising_ppl.core.checks import one_of, whole_number
+from kinising_ppl.core.data.layout import Spins
+from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.core.trials import Spins
-from kinising_ppl.inference.auto import exact_is_cheap
-from kinising_ppl.inference.exact import engine
-from kinising_ppl.inference.gibbs import api as gibbs
-from kinising_ppl.inference.gibbs.sampler import FEWEST_SWEEPS
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.inference.engines import engine_named, exact_is_cheap
+from kinising_ppl.inference.parallel.gibbs import api as gibbs
+from kinising_ppl.inference.parallel.gibbs.sampler import FEWEST_SWEEPS
+from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import bind
 
 
@@ -42,11 +42,11 @@ class Paths(Result):
 
 def sample_paths(
     network: KineticIsing,
-    observed: Any,
+    observed: SpinData,
     *,
     n_samples: int = 100,
     method: str = "auto",
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     max_iterations: int = gibbs.DEFAULT_MAX_ITERATIONS,
     seed: int | None = None,
 ) -> Paths:
@@ -60,7 +60,8 @@ def sample_paths(
         >>> kp.sample_paths(network, network.simulate(10, seed=0), n_samples=50, seed=0).spins.shape
         torch.Size([50, 11, 6])
     """
-    problem, seed = bind(network, observed, inputs), resolve_seed(seed)
+    problem = bind(network, observed, inputs)
+    seed = resolve_seed(seed)
     problem.require_floats(
         1.5 * whole_number("n_samples", n_samples, 1), f"Holding {n_samples} paths", "Or lower n_samples."
     )
@@ -68,9 +69,7 @@ def sample_paths(
     whole_number("max_iterations", max_iterations, 2 * FEWEST_SWEEPS)
     if one_of("method", method, ("auto", "exact", "gibbs")) == "auto":
         method = "exact" if exact_is_cheap(problem) else "gibbs"
-    if method == "exact":
-        uniforms = stream(seed, "paths").random((n_samples, len(problem.trials.values)))
-        drawn, converged = engine.paths(problem, uniforms), True
-    else:
-        drawn, converged = gibbs.paths(problem, n_samples, seed, max_iterations)
+    draw = engine_named(method).paths
+    assert draw is not None
+    drawn, converged = draw(problem, n_samples, seed, max_iterations)
     return Paths(problem.trials.restore(drawn.astype(np.float64)), method, converged, seed)

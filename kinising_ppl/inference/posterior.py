@@ -1,14 +1,17 @@
 """What every engine returns, and how it is scored against the truth."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
+from kinising_ppl.core.data.encoding import is_unseen
+from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, starts_and_shape
+from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import Spins, as_trials, flat_rows
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.models.problem import Problem
 
 
@@ -31,6 +34,8 @@ class Posterior(Result):
         effective_sample_size: the smallest over the unseen entries.
         names: of the spins, if they have any.
         seed: the one used, if the engine draws.
+        row_times: the start of each bin, with all trials end to end, if the data was a recording with times.
+        bin_width: that recording's, in seconds.
 
     Examples:
         >>> network = kp.KineticIsing([[0.0, 2.0], [0.0, 0.0]], n_hidden=1)
@@ -52,11 +57,25 @@ class Posterior(Result):
     effective_sample_size: float | None = None
     names: tuple[str, ...] | None = None
     seed: int | None = None
+    row_times: np.ndarray | None = added_in_format(2, default=None)
+    bin_width: float | None = added_in_format(2, default=None)
 
     _axes: ClassVar = {
         **dict.fromkeys(("magnetization", "unseen", "monte_carlo_error"), ("trial", "time", "spin")),
         "log_evidence": ("trial",),
+        "row_times": ("row",),
     }
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each trial lies among the rows, with the names and the times."""
+        starts, shape = starts_and_shape(self.unseen)
+        return Layout(starts=starts, shape=shape, names=self.names, times=self.row_times, bin_width=self.bin_width)
+
+    @property
+    def times(self) -> Spins | None:
+        """`row_times` in the data's layout."""
+        return None if self.row_times is None else self.layout.per_row(self.row_times)
 
     @property
     def prediction(self) -> Spins:
@@ -71,7 +90,16 @@ class Posterior(Result):
         inferred = flat_rows(self.magnetization)[flat_rows(self.unseen)]
         return (1 - inferred.abs()).sum() / (2 * max(len(inferred), 1))
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _check_truth(self, truth: Trials) -> None:
+        """Refuse true spins that do not have this posterior's layout."""
+        n_spins = self.unseen[0].shape[-1]
+        if truth.n_columns != n_spins or not np.array_equal(truth.starts, self.layout.starts):
+            raise InputError(
+                f"The true spins must match the posterior's {self.layout.describe_rows()} and {n_spins} columns, "
+                f"but have {truth.describe()}. Pass all spins, the hidden ones too."
+            )
+
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {"spin": self.names} if self.names else {}
 
 
@@ -81,16 +109,27 @@ def predict(magnetization: torch.Tensor) -> torch.Tensor:
 
 
 def posterior_of(
-    problem: Problem, magnetization: np.ndarray, method: str, log_evidence: np.ndarray | None = None, **fields: Any
+    problem: Problem,
+    magnetization: np.ndarray | torch.Tensor,
+    method: str,
+    log_evidence: np.ndarray | torch.Tensor | None = None,
+    **fields: Any,
 ) -> Posterior:
-    """Wrap an engine's `(row, N)` magnetization and its evidence for each trial."""
+    """Wrap an engine's `(row, N)` magnetization and its evidence for each trial. `fields` are those of `Posterior`."""
     trials = problem.trials
-    evidence = None if log_evidence is None else trials.per_trial(log_evidence)
-    unseen = trials.restore(trials.values == 0)
-    return Posterior(trials.restore(magnetization), unseen, method, evidence, names=trials.names, **fields)
+    return Posterior(
+        magnetization=trials.restore(magnetization),
+        unseen=trials.restore(trials.unseen),
+        method=method,
+        log_evidence=None if log_evidence is None else trials.per_trial(log_evidence),
+        names=trials.names,
+        row_times=trials.times,
+        bin_width=trials.bin_width,
+        **fields,
+    )
 
 
-def error_rate(posterior: Posterior, spins: Any) -> torch.Tensor:
+def error_rate(posterior: Posterior, spins: SpinData) -> torch.Tensor:
     """The share of unseen entries that the posterior predicts wrongly, or 0 if there are none.
 
     Args:
@@ -104,16 +143,14 @@ def error_rate(posterior: Posterior, spins: Any) -> torch.Tensor:
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"Expected a Posterior first, but got {type(posterior).__name__}. Pass the result of infer.")
-    truth, guess = as_trials(spins), as_trials(posterior.prediction)
-    if truth.shape and guess.shape and truth.n_trials < guess.n_trials and truth.shape[-1] == guess.shape[-1]:
-        truth = truth.broadcast(guess.shape)
-    if truth.values.shape != guess.values.shape or not np.array_equal(truth.starts, guess.starts):
-        raise InputError(
-            f"The true spins must match the posterior's {guess.describe()}, but have {truth.describe()}. "
-            "Pass all spins, the hidden ones too."
-        )
+    truth = as_trials(spins)
+    layout = posterior.layout
+    if truth.shape and layout.shape and truth.n_trials < layout.n_trials and truth.shape[-1] == layout.shape[-1]:
+        truth = truth.broadcast(layout.shape)  # the same spins for each network of a batch
+    posterior._check_truth(truth)
     unseen = flat_rows(posterior.unseen).numpy()
-    if not truth.values[unseen].all():
+    if is_unseen(truth.values[unseen]).any():
         raise InputError("The true spins are NaN where the posterior inferred them. Pass the spins from before hide.")
-    n_wrong = np.count_nonzero(truth.values[unseen] != guess.values[unseen])
+    guess = predict(flat_rows(posterior.magnetization)).numpy()
+    n_wrong = np.count_nonzero(truth.values[unseen] != guess[unseen])
     return torch.tensor(n_wrong / max(int(unseen.sum()), 1), dtype=torch.float64)

@@ -19,7 +19,9 @@ _SPELLINGS = {
     "samples": "sample samples tick ticks",
 }
 UNIT_OF_WORD = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
-_SLOWEST_RATE, _LONG_SPAN = 0.1, 600.0  # in Hz and s: milliseconds taken for seconds look slower and longer than this
+# in Hz and s: milliseconds taken for seconds look slower and longer than this
+_SLOWEST_RATE = 0.1
+_LONG_SPAN = 600.0
 
 
 def words_of(name: str) -> list[str]:
@@ -29,7 +31,9 @@ def words_of(name: str) -> list[str]:
 
 def stated_ticks(name: str, reading: Reading) -> float | None:
     """Ticks in a second, if an option or the column's name states the unit."""
-    unit, rate, source = reading.get("time_unit"), reading.get("sample_rate"), "as given"
+    unit = reading.get("time_unit")
+    rate = reading.get("sample_rate")
+    source = "as given"
     if unit is not None:
         unit = one_of("time_unit", UNIT_OF_WORD.get(unit, unit), [*TICKS_IN_A_SECOND, "samples"])
     elif rate is None:

@@ -1,15 +1,13 @@
 """A first look at a recording."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.quality import count_units
-from kinising_ppl.core.trials import as_trials
+from kinising_ppl.core.data.quality import count_units
+from kinising_ppl.core.data.trials import SpinData, as_trials
 
 
-def inspect_recording(recording: Any) -> pd.DataFrame:
+def inspect_recording(recording: SpinData) -> pd.DataFrame:
     """One row for each unit: its `active` bins, their `share` of the seen ones, its `gaps`, and `flags` in words.
 
     `rate`, the active bins a second, is there if the bin width is known. The cost is one pass over the spins.

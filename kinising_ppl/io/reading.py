@@ -12,9 +12,10 @@ import torch
 from scipy import sparse
 
 from kinising_ppl.core.checks import real_tensor
+from kinising_ppl.core.data.recording import Recording, Selection
+from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike
-from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers import arrays, containers, kilosort, neuro, text
 from kinising_ppl.io.readers.layout import Table, table_of, table_of_frame
@@ -97,8 +98,8 @@ def read_recording(
     source: PathLike | pd.DataFrame | Mapping[Any, Any] | Any,
     *,
     bin_width: float | None = None,
-    trials: Any = None,
-    inputs: Any = None,
+    trials: Selection | None = None,
+    inputs: Inputs | None = None,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     time_unit: str | None = None,

@@ -2,8 +2,8 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -34,8 +34,12 @@ def _embedded(figure: Figure) -> str:
 
 
 def _activity(result: Fit) -> Figure:
-    n_hidden, n_units, steps = len(result.hidden), result.data.n_units, slice(_ROWS_SHOWN)
-    heights = [min(6.0, 1.2 + 0.11 * n_units), min(4.0, 0.5 + 0.2 * n_hidden)][: 1 + bool(n_hidden)]
+    n_hidden = len(result.hidden)
+    n_units = result.data.n_units
+    steps = slice(_ROWS_SHOWN)
+    heights = [min(6.0, 1.2 + 0.11 * n_units)]
+    if n_hidden:
+        heights.append(min(4.0, 0.5 + 0.2 * n_hidden))
     figure = new_figure(10, sum(heights) + 0.6)
     axes = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     plot.raster(result.data, steps=steps, ax=axes[0])
@@ -51,17 +55,16 @@ def _verdict(scores: pd.DataFrame, unit: str) -> str:
     gain, error = scores.loc[rival, ["gain", "gain_error"]]
     if gain == 0:
         return "The fit has no hidden spin, and no other baseline does better."
-    relation = "beats" if gain > 2 * error else "is worse than" if gain < -2 * error else "cannot be told apart from"
+    relation = "cannot be told apart from"
+    if abs(gain) > 2 * error:
+        relation = "beats" if gain > 0 else "is worse than"
     text = f"The fit {relation} the best baseline ({rival}): its gain is {gain:+.4f} ± {error:.4f} {unit} a step."
-    stimulus = gain <= 2 * error and "time-dependent" in rival
-    return (
-        text
-        + bool(stimulus)
-        * " Its couplings and hidden spins may only stand in for the stimulus: add time-dependent inputs."
-    )
+    if gain <= 2 * error and "time-dependent" in rival:
+        text += " Its couplings and hidden spins may only stand in for the stimulus: add time-dependent inputs."
+    return text
 
 
-def _cells(table: pd.DataFrame) -> dict[str, Any]:
+def _cells(table: pd.DataFrame) -> dict[str, Sequence[object]]:
     rows = [[f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row] for row in table.itertuples()]
     return {"header": [str(name or "").replace("_", " ") for name in (table.index.name, *table.columns)], "rows": rows}
 
@@ -92,7 +95,8 @@ def write_report(
     Examples:
         >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
     """
-    data, network = check_fit(result).data, result.network
+    data = check_fit(result).data
+    network = result.network
     check = predictive_check(
         result, n_replicates=int(np.clip(_SIMULATED_ENTRIES / data.values.size, 4, 39)), seed=result.seed
     )
@@ -109,9 +113,13 @@ def write_report(
     if scores is not None:
         figures["scores"] = new_figure(8, 2.4)
         plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a step)")
-    plan, units = plan_experiment(result) if result.hidden else None, inspect_recording(data)
-    problems = [*result.notes, *remarks, *([] if result.converged else ["The fit did not converge."])]
-    problems += [] if result.posterior.converged else ["Some entries of the hidden spins' posterior did not converge."]
+    plan = plan_experiment(result) if result.hidden else None
+    units = inspect_recording(data)
+    problems = [*result.notes, *remarks]
+    if not result.converged:
+        problems.append("The fit did not converge.")
+    if not result.posterior.converged:
+        problems.append("Some entries of the hidden spins' posterior did not converge.")
     template = jinja2.Environment(autoescape=True).from_string(
         files("kinising_ppl.io").joinpath("report.html").read_text("utf-8")
     )

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, positive_number, real_tensor, require_memory, unique_names
+from kinising_ppl.core.data.encoding import UNSEEN, count_seen
+from kinising_ppl.core.data.layout import row_numbers, starts_of
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
 
@@ -50,7 +52,8 @@ def number_labels(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each label's position among the distinct ones, and those as names, in natural order: 2 comes before 10."""
     codes, distinct = pd.factorize(labels)
     if labels.dtype.kind in "biuf":
-        order, whole = np.argsort(distinct), are_whole(distinct)
+        order = np.argsort(distinct)
+        whole = are_whole(distinct)
         names = [str(int(label) if whole else label) for label in distinct]
     else:
         names = [str(label) for label in distinct]
@@ -59,7 +62,7 @@ def number_labels(labels: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     return np.argsort(order).astype(np.int32)[codes], tuple(names[i] for i in order)
 
 
-def join_trains(trains: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+def join_trains(trains: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
     """For several arrays of spike times: each spike's array, and its time."""
     parts = [np.asarray(train) for train in trains]
     for position, part in enumerate(parts):
@@ -87,7 +90,7 @@ def _bins(times: np.ndarray, ticks: float, origin: float, width: float) -> np.nd
     return bins
 
 
-def _intervals(given: Any, spikes: SpikeTrains, reading: Reading) -> np.ndarray:
+def _intervals(given: object, spikes: SpikeTrains, reading: Reading) -> np.ndarray:
     if isinstance(given, str):
         if given not in spikes.tables:
             raise InputError(
@@ -113,7 +116,9 @@ def _by_intervals(spikes: SpikeTrains, intervals: np.ndarray, width: float, read
     lengths = np.array([_bins(pair[1:], 1.0, pair[0], width)[0] for pair in intervals])
     if not lengths.all():
         raise InputError(f"Trial {lengths.argmin()} is shorter than one bin of {width:g} s. Lower bin_width=.")
-    values, order, n_binned = _blank(lengths, len(spikes.names), width), np.argsort(spikes.times), 0
+    values = _blank(lengths, len(spikes.names), width)
+    order = np.argsort(spikes.times)
+    n_binned = 0
     edges = np.searchsorted(spikes.times[order] / spikes.ticks, intervals + [-width, width])
     for (first, last), origin, start, length in zip(edges, intervals[:, 0], starts_of(lengths), lengths, strict=False):
         bins = _bins(spikes.times[order[first:last]], spikes.ticks, origin, width)
@@ -134,7 +139,8 @@ def _by_extent(spikes: SpikeTrains, width: float, reading: Reading) -> tuple[Any
             f"Times up to {np.abs(extremes).max():.3g} s cannot resolve bins of {width:g} s. Check time_unit=."
         )
     bins = _bins(spikes.times, spikes.ticks, 0.0, width)
-    firsts, lasts = np.full(spikes.n_trials, bins.min()), np.full(spikes.n_trials, bins.max())
+    firsts = np.full(spikes.n_trials, bins.min())
+    lasts = np.full(spikes.n_trials, bins.max())
     if spikes.trials is not None:
         own = pd.Series(bins).groupby(spikes.trials).agg(["min", "max"])
         in_order = own.sort_values("min").to_numpy()
@@ -158,10 +164,10 @@ def _mark_gaps(values: np.ndarray, times: np.ndarray, width: float, spikes: Spik
         stops = np.maximum.accumulate(stops)
         opens = np.flatnonzero(starts > np.append(-np.inf, stops[:-1]) + slack)  # touching intervals are one
         reach = np.append(-np.inf, np.append(stops[opens[1:] - 1], stops[-1:]))
-        values[reach[np.searchsorted(starts[opens], times + slack)] < times + width - slack, unit] = 0
+        values[reach[np.searchsorted(starts[opens], times + slack)] < times + width - slack, unit] = UNSEEN
     for start, stop in () if spikes.invalid is None else spikes.invalid:
-        values[(times + width > start + slack) & (times < stop - slack)] = 0
-    if n_gaps := values.size - np.count_nonzero(values):
+        values[(times + width > start + slack) & (times < stop - slack)] = UNSEEN
+    if n_gaps := values.size - count_seen(values):
         reading.note(f"{n_gaps:,} entries are gaps, because their unit was not observed for the whole bin.")
 
 
@@ -177,7 +183,8 @@ def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
         raise InputError(
             f"This data holds spike times of {len(spikes.names)} units. Pass bin_width= in seconds, such as 0.02."
         )
-    width, given = positive_number("bin_width", reading.get("bin_width")), reading.get("trials")
+    width = positive_number("bin_width", reading.get("bin_width"))
+    given = reading.get("trials")
     if given is not None and spikes.trials is not None:
         raise InputError("The data has trials of its own, so leave trials= out, or pass trial_column=False.")
     if given is None and spikes.tables:
@@ -192,7 +199,9 @@ def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
     times = np.repeat(origins, lengths) + width * row_numbers(lengths)
     _mark_gaps(values, times, width, spikes, reading)
     shape = () if given is None and spikes.trials is None else None
-    return Recording(Trials(values, starts_of(lengths), shape, spikes.names), times=times, bin_width=width)
+    return Recording(
+        Trials(values=values, starts=starts_of(lengths), shape=shape, names=spikes.names), times=times, bin_width=width
+    )
 
 
 def note_shared(n_spikes: int, n_shared: int, reading: Reading) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from kinising_ppl.core.arviz_versions import groups_of, to_arviz
+from kinising_ppl.core.arviz_versions import ArviZData, groups_of, to_arviz
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, read_netcdf, write_netcdf
 from kinising_ppl.core.results import Result, result_class
 
 
-def save(result: Any, path: PathLike) -> None:
+def save(result: Result | xr.Dataset | pd.DataFrame | ArviZData, path: PathLike) -> None:
     """Write a result, a network or a recording as netCDF that plain xarray opens. A failed write changes nothing.
 
     It also takes what `sweep`, `sample_couplings` and `score_baselines` return. The file records its format version,
@@ -48,7 +48,8 @@ def load(path: PathLike) -> Any:
         0.3689
     """
     tree = read_netcdf(path)
-    kind, dataset = tree.attrs.get("kind", "Dataset"), tree.to_dataset()
+    kind = tree.attrs.get("kind", "Dataset")
+    dataset = tree.to_dataset()
     own = {
         str(name): value
         for name, value in tree.attrs.items()

@@ -7,24 +7,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kinising_ppl.core.data.encoding import decode
+from kinising_ppl.core.data.layout import Layout, flat_rows, row_numbers
+from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, atomic
-from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, as_trials, decode, flat_rows, row_numbers
 from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.replica.theory import Theory
 
 
-def _by_row(layout: Trials, values: np.ndarray, names: Any, times: np.ndarray | None = None) -> pd.DataFrame:
+def _by_row(layout: Layout, values: np.ndarray, times: np.ndarray | None = None) -> pd.DataFrame:
     index = {} if layout.shape == () else {"trial": np.repeat(np.arange(layout.n_trials), layout.lengths)}
     index |= {"step": row_numbers(layout.lengths)} if times is None else {"time_s": times}
     return pd.DataFrame(
-        values, pd.MultiIndex.from_frame(pd.DataFrame(index)), names or [f"spin {i}" for i in range(values.shape[1])]
+        values,
+        pd.MultiIndex.from_frame(pd.DataFrame(index)),
+        layout.names or [f"spin {i}" for i in range(values.shape[1])],
     )
 
 
-def as_table(result: Any) -> pd.DataFrame:
+def as_table(result: object) -> pd.DataFrame:
     """The table that stands for a result."""
     if isinstance(result, pd.DataFrame):
         return result
@@ -32,9 +35,9 @@ def as_table(result: Any) -> pd.DataFrame:
         return result.to_dataframe()
     if isinstance(result, Recording):
         times = result.row_times if result.bin_width else None
-        return _by_row(result.as_trials(), decode(result.values, np.float32), result.names, times).astype("Int8")
+        return _by_row(result.as_trials(), decode(result.values, np.float32), times).astype("Int8")
     if isinstance(result, Posterior):
-        return _by_row(as_trials(result.unseen), flat_rows(result.magnetization).numpy(), result.names)
+        return _by_row(result.layout, flat_rows(result.magnetization).numpy())
     if isinstance(result, Theory):
         dataset = result.to_xarray()
         return (dataset if dataset.dims else dataset.expand_dims("point")).to_dataframe()
@@ -47,12 +50,12 @@ def as_table(result: Any) -> pd.DataFrame:
     raise InputError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula. The readers take it off again."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@']|[\t\r]", cell) else cell
 
 
-def export_csv(result: Any, path: PathLike) -> None:
+def export_csv(result: object, path: PathLike) -> None:
     """Write a table as UTF-8 CSV, atomically. Text that a spreadsheet would run, such as `=1+1`, stays text.
 
     It takes a DataFrame, a dataset, anything with a `summary`, a recording (which `read_recording` reads back), a

@@ -1,18 +1,22 @@
 """Hidden spins are identified only up to their order and their signs."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data.encoding import as_array
+from kinising_ppl.core.data.layout import Spins
+from kinising_ppl.core.data.recording import Selection, positions
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import positions
+from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import as_array
-from kinising_ppl.learning.task import parameters_of
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.starts import HasNetwork
+from kinising_ppl.models.parallel.network import KineticIsing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,48 +42,61 @@ class Alignment(Result):
 
     _axes: ClassVar = {"order": ("spin",), "signs": ("spin",)}
 
-    def apply(self, values: Any) -> Any:
+    def apply(self, values: Numbers | Spins) -> Spins:
         """Put spins or magnetizations `(..., N)` of the original network, or a list of them, in the aligned order."""
         if isinstance(values, list) and isinstance(values[0], torch.Tensor):
-            return [self.apply(trial) for trial in values]
+            return [self._apply(trial) for trial in values]
+        return self._apply(values)
+
+    def _apply(self, values: object) -> torch.Tensor:
         array = as_array(values)
         if array.shape[-1:] != self.order.shape:
             raise InputError(f"Expected values with {len(self.order)} columns, but got shape {array.shape}.")
         return torch.from_numpy(array[..., self.order.numpy()] * self.signs.numpy())
 
 
-def transformed(parameters: np.ndarray, order: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """`(N, N + 1 + n_inputs)` parameters with their spins reordered, then flipped."""
-    moved = parameters[order] * signs[:, None]
-    moved[:, : len(order)] = moved[:, order] * signs
-    return moved
-
-
-def best_match(parameters: np.ndarray, reference: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def best_match(parameters: Parameters, reference: Parameters, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order and signs that bring the parameters nearest to the reference.
 
-    What joins hidden to seen spins gives an assignment problem. The couplings among hidden spins then enter with one
-    side held at the last match, for as long as that lowers the distance.
+    What joins hidden to seen spins gives an assignment problem (Kuhn, 1955). The couplings among hidden spins then
+    enter with one side held at the last match, for as long as that lowers the distance.
     """
-    n, block = len(parameters), np.ix_(hidden, hidden)
-    seen, others = np.setdiff1d(np.arange(n), hidden), np.setdiff1d(np.arange(parameters.shape[1]), hidden)
-    ours, theirs = (np.hstack([p[np.ix_(seen, hidden)].T, p[np.ix_(hidden, others)]]) for p in (parameters, reference))
-    own, target = parameters[block], reference[block] - np.diag(reference[block].diagonal())
-    unsigned, among = np.outer(reference[block].diagonal(), own.diagonal()), 0.0
-    best, lowest = (np.arange(n), np.ones(n)), np.inf
+    n = parameters.n_spins
+    seen = np.setdiff1d(np.arange(n), hidden)
+
+    def ties_to_the_outside(of: Parameters) -> np.ndarray:
+        """For each hidden spin: its couplings to and from the seen ones, its bias and its input weights."""
+        outgoing = of.couplings[np.ix_(seen, hidden)].T
+        return np.column_stack(
+            [outgoing, of.couplings[np.ix_(hidden, seen)], of.biases[hidden], of.input_weights[hidden]]
+        )
+
+    outside = ties_to_the_outside(reference) @ ties_to_the_outside(parameters).T
+    own = parameters.couplings[np.ix_(hidden, hidden)]
+    target = reference.couplings[np.ix_(hidden, hidden)]
+    self_couplings = np.outer(target.diagonal(), own.diagonal())  # a flip leaves these alone
+    target = target - np.diag(target.diagonal())
+    similarity = outside
+    best = (np.arange(n), np.ones(n))
+    lowest = np.inf
     while True:
-        similarity = theirs @ ours.T + among
-        rows, match = linear_sum_assignment(np.abs(similarity) + unsigned, maximize=True)
-        order, signs = np.arange(n), np.ones(n)
-        order[hidden], signs[hidden] = hidden[match], np.where(similarity[rows, match] < 0, -1.0, 1.0)
-        distance = np.square(transformed(parameters, order, signs) - reference).sum()
+        rows, match = linear_sum_assignment(np.abs(similarity) + self_couplings, maximize=True)
+        flips = np.where(similarity[rows, match] < 0, -1.0, 1.0)
+        order = np.arange(n)
+        order[hidden] = hidden[match]
+        signs = np.ones(n)
+        signs[hidden] = flips
+        distance = np.square(parameters.relabelled(order, signs).matrix - reference.matrix).sum()
         if distance >= lowest:
             return best
-        best, lowest, flips = (order, signs), distance, signs[hidden]
-        among = target @ (own[:, match] * flips).T + target.T @ (own[match] * flips[:, None])
+        best = (order, signs)
+        lowest = distance
+        similarity = outside + (target @ (own[:, match] * flips).T + target.T @ (own[match] * flips[:, None]))
 
 
-def align(network: Any, reference: Any, *, hidden: Any = None) -> Alignment:
+def align(
+    network: KineticIsing | HasNetwork, reference: KineticIsing | HasNetwork, *, hidden: Selection | None = None
+) -> Alignment:
     """Match the hidden spins of a network or a fit to those of another, in about H^2 N + H^3 operations.
 
     `hidden` gives their positions. By default they are a fit's, or else the hidden spins of either network.
@@ -91,7 +108,11 @@ def align(network: Any, reference: Any, *, hidden: Any = None) -> Alignment:
         [0, 1, 2, 4, 3]
     """
     ours, theirs = (getattr(item, "network", item) for item in (network, reference))
-    if not all(isinstance(item, KineticIsing) and not item.batch_shape for item in (ours, theirs)):
+    if (
+        not (isinstance(ours, KineticIsing) and isinstance(theirs, KineticIsing))
+        or ours.batch_shape
+        or theirs.batch_shape
+    ):
         raise InputError(
             f"align takes two networks or fits, without batch axes, but got {ours!r:.60} and {theirs!r:.60}."
         )
@@ -99,13 +120,12 @@ def align(network: Any, reference: Any, *, hidden: Any = None) -> Alignment:
     if (n, ours.n_inputs) != (theirs.n_spins, theirs.n_inputs):
         raise InputError(f"Networks to align must have as many spins and inputs, but are {ours} and {theirs}.")
     if hidden is None:
-        fits = [item for item in (network, reference) if not isinstance(item, KineticIsing)]
-        hidden = fits[0].hidden if fits else max(ours.hidden, theirs.hidden, key=len)
-    parameters, target = parameters_of(ours), parameters_of(theirs)
+        of_fits = [item.hidden for item in (network, reference) if isinstance(item, Fit)]
+        hidden = of_fits[0] if of_fits else max(ours.hidden, theirs.hidden, key=len)
+    parameters = ours._parameters()
+    target = theirs._parameters()
     order, signs = best_match(parameters, target, np.unique(positions("hidden", hidden, n, ours.names)))
-    moved = transformed(parameters, order, signs)
-    aligned = ours.replace(
-        couplings=moved[:, :n], biases=moved[:, n], input_weights=moved[:, n + 1 :] if ours.n_inputs else None
-    )
-    error = np.square(moved - target)[:, :n].sum() / max(np.square(target[:, :n]).sum(), 1e-300)
+    moved = parameters.relabelled(order, signs)
+    aligned = ours.replace(**moved.blocks())
+    error = np.square(moved.couplings - target.couplings).sum() / max(np.square(target.couplings).sum(), 1e-300)
     return Alignment(aligned, torch.from_numpy(order), torch.from_numpy(signs), float(error))

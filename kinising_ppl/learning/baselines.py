@@ -1,26 +1,46 @@
 """Simpler models that a fit must beat, and the control that a claim about couplings must pass."""
 
-import warnings
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.basis import time_basis
-from kinising_ppl.core.errors import DataWarning, InputError
-from kinising_ppl.core.recording import Recording
+from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data.basis import time_basis
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.splits import dealt_in_turn
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
+from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.core.trials import Trials, as_trials
-from kinising_ppl.learning.fitting import fit_to_the_end
-from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.result import Fit, check_fit
-from kinising_ppl.learning.scoring import Score
+from kinising_ppl.learning.scoring import score_network
+from kinising_ppl.learning.solver import Settings, learn
+from kinising_ppl.learning.task import make_task
+from kinising_ppl.models.parallel.network import KineticIsing
 
-_FEWEST_REPEATS = 4
+_FEWEST_REPEATS = 4  # one in four of them chooses the penalty
 _MOST_TIME_FUNCTIONS = 2000
-_TIME_PENALTIES = (100.0, 10.0, 3.0, 1.0, 0.3, 0.1)
-_TOLERANCE = 1e-7
+_TIME_PENALTIES = (100.0, 10.0, 3.0, 1.0, 0.3, 0.1)  # tried in turn, until one predicts worse than the last
+_TOLERANCE = 1e-7  # a baseline must be at its optimum, or the fit's gain over it would be flattered
+_ROUGH_TOLERANCE = 1e-4
+_NO_HIDDEN = "couplings, no hidden spin"
+
+
+class _Baseline(NamedTuple):
+    """A model without hidden spins, and its data."""
+
+    train: Trials
+    test: Trials
+    mask: Numbers | None
+    penalty: Penalty
+
+    def fitted(self, settings: Settings, seed: int) -> tuple[KineticIsing, bool]:
+        """The network, and whether its fit converged."""
+        task = make_task(self.train, None, self.penalty, self.mask)
+        outcome = learn(task, settings, seed)
+        return task.network(outcome.parameters), outcome.converged
 
 
 def _timed(trials: Trials, n_rows: int) -> Trials:
@@ -30,21 +50,47 @@ def _timed(trials: Trials, n_rows: int) -> Trials:
 
 def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
     """The penalty on time-dependent biases that best predicts every fourth training trial from the others."""
-    index, mask = np.arange(train.n_trials), np.zeros((train.values.shape[1],) * 2)
-    inner, check = (_timed(train.take(part), n_rows) for part in (index[index % 4 != 1], index[1::4]))
-    best, highest, last = _TIME_PENALTIES[0], -np.inf, None
+    inner, check = (_timed(train.take(pieces), n_rows) for pieces in dealt_in_turn(train, _FEWEST_REPEATS)[1])
+    no_couplings = np.zeros((train.n_columns, train.n_columns))
+    best = _TIME_PENALTIES[0]
+    highest = -np.inf
+    network = None
     for penalty in _TIME_PENALTIES:
-        last = fit_to_the_end(
-            inner, penalty=Penalty(input_weights=penalty), mask=mask, initial=last, tolerance=1e-4, seed=seed
-        )
-        if (score := float(last.score(check).mean)) < highest:
+        baseline = _Baseline(inner, check, no_couplings, Penalty(input_weights=penalty))
+        network, _ = baseline.fitted(Settings(initial=network, tolerance=_ROUGH_TOLERANCE), seed)
+        score = float(score_network(network, check, seed).mean)
+        if score < highest:
             break
-        best, highest = penalty, score
+        best = penalty
+        highest = score
     return best
 
 
+def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str, _Baseline]:
+    seen = np.setdiff1d(np.arange(result.network.n_spins), result.hidden)
+    train = replace(result.data.as_trials(), names=None).only(seen)
+    test = replace(held_out, names=None).only(seen)
+    no_couplings = np.zeros((len(seen), len(seen)))
+    baselines = {
+        "independent units": _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty()),
+        _NO_HIDDEN: _Baseline(train, test, None if result.mask is None else result.mask[seen][:, seen], result.penalty),
+    }
+    lengths = np.append(train.lengths, test.lengths)
+    if repeats is None:
+        repeats = train.n_trials >= _FEWEST_REPEATS and np.ptp(lengths) == 0
+    if repeats:
+        if train.n_trials < 2:
+            raise InputError("repeats=True needs at least two training trials, but the fit has one.")
+        n_rows = lengths.max()
+        penalty = Penalty(input_weights=_time_penalty(train.without_inputs(), n_rows, result.seed))
+        timed = _Baseline(_timed(train, n_rows), _timed(test, n_rows), no_couplings, penalty)
+        baselines["time-dependent biases"] = timed
+        baselines["time-dependent biases with self-couplings"] = timed._replace(mask=np.eye(len(seen)))
+    return baselines
+
+
 def score_baselines(
-    result: Fit, held_out: Any, *, unit: str = "nats", inputs: Any = None, repeats: bool | None = None
+    result: Fit, held_out: SpinData, *, unit: str = "nats", inputs: Inputs | None = None, repeats: bool | None = None
 ) -> pd.DataFrame:
     """The fit's held-out score beside those of simpler models of the same training data, at one convex fit each.
 
@@ -65,44 +111,22 @@ def score_baselines(
         ['independent units', 'couplings, no hidden spin', 'fit']
     """
     own = check_fit(result).score(held_out, unit=unit, inputs=inputs)
-    seen = np.setdiff1d(np.arange(result.network.n_spins), result.hidden)
-    train, test = (
-        replace(trials, values=trials.values.take(seen, axis=1), names=None)
-        for trials in (result.data.as_trials(), as_trials(held_out, inputs))
-    )
-    lengths, n = np.append(train.lengths, test.lengths), len(seen)
-    if repeats and train.n_trials < 2:
-        raise InputError("repeats=True needs at least two training trials, but the fit has one.")
-
-    def baseline(pair: Any, mask: Any, penalty: Penalty) -> Score:
-        return fit_to_the_end(pair[0], penalty=penalty, mask=mask, tolerance=_TOLERANCE, seed=result.seed).score(
-            pair[1], unit=unit
-        )
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the fit gave them already
-        bare = [replace(trials, inputs=None, input_starts=None) for trials in (train, test)]
-        mask = None if result.mask is None else result.mask[seen][:, seen]
-        scores = {
-            "independent units": baseline(bare, np.zeros((n, n)), Penalty()),
-            "couplings, no hidden spin": baseline((train, test), mask, result.penalty) if result.hidden else own,
-        }
-        if repeats or (repeats is None and train.n_trials >= _FEWEST_REPEATS and np.ptp(lengths) == 0):
-            timed, penalty = (
-                [_timed(trials, lengths.max()) for trials in bare],
-                Penalty(input_weights=_time_penalty(bare[0], lengths.max(), result.seed)),
-            )
-            scores["time-dependent biases"] = baseline(timed, np.zeros((n, n)), penalty)
-            scores["time-dependent biases with self-couplings"] = baseline(timed, np.eye(n), penalty)
-    rows = {
-        name: (float(s.mean), float(s.standard_error), *own.gain_over(s)) for name, s in {**scores, "fit": own}.items()
-    }
-    return pd.DataFrame.from_dict(
-        rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"]
-    ).rename_axis("model")
+    scores = {}
+    for name, baseline in _baselines(result, as_trials(held_out, inputs), repeats).items():
+        if name == _NO_HIDDEN and not result.hidden:
+            scores[name] = own
+            continue
+        network, converged = baseline.fitted(Settings(tolerance=_TOLERANCE), result.seed)
+        scores[name] = score_network(network, baseline.test, result.seed, unit)
+        if not (converged and scores[name].converged):
+            warn(f"The baseline {name!r} did not converge, so the fit's gain over it may be too high.")
+    scores["fit"] = own
+    rows = {name: (float(each.mean), float(each.standard_error), *own.gain_over(each)) for name, each in scores.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"])
+    return table.rename_axis("model")
 
 
-def shuffle_trials(recording: Any, *, seed: int | None = None) -> Recording:
+def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording:
     """Give each unit its own random order of trials, in one pass over the data.
 
     Each unit keeps its response to a repeated stimulus and its own history, and loses any other tie to the rest.
@@ -113,7 +137,8 @@ def shuffle_trials(recording: Any, *, seed: int | None = None) -> Recording:
         >>> bool((kp.shuffle_trials(spins, seed=0).spins.sum(0) == spins.sum(0)).all())
         True
     """
-    data, seed = Recording(recording), resolve_seed(seed)
+    data = Recording(recording)
+    seed = resolve_seed(seed)
     trials = data.as_trials()
     if trials.n_trials < 2 or trials.shape is None:
         raise InputError(
@@ -124,7 +149,8 @@ def shuffle_trials(recording: Any, *, seed: int | None = None) -> Recording:
         raise InputError(
             "Shuffling needs the same inputs in every trial, but these differ. Shuffle each condition apart."
         )
-    cube, generator = trials.values.reshape(trials.n_trials, -1, data.n_units), stream(seed, "shuffle")
+    cube = trials.values.reshape(trials.n_trials, -1, data.n_units)
+    generator = stream(seed, "shuffle")
     values = np.stack([cube[generator.permutation(len(cube)), :, unit].ravel() for unit in range(data.n_units)], axis=1)
     notes = (*data.notes, f"Each unit's trials were shuffled, with seed {seed}.")
     return Recording(replace(trials, values=values), times=data.row_times, bin_width=data.bin_width, notes=notes)

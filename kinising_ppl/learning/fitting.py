@@ -1,80 +1,30 @@
 """`fit`: a network from data, by EM."""
 
-import warnings
-from typing import Any
-
-import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of, positive_number, whole_number
-from kinising_ppl.core.errors import ConvergenceWarning, warn
+from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import Inputs, SpinData
+from kinising_ppl.core.errors import DataWarning, warn
 from kinising_ppl.core.progress import progress_bar
-from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
-from kinising_ppl.inference import cavity
-from kinising_ppl.inference.exact import api as exact
-from kinising_ppl.inference.exact.chain import as_chain, operations, refusal
-from kinising_ppl.inference.gibbs import api as gibbs
-from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.learning import exact_em, starts, stochastic_em
-from kinising_ppl.learning.e_steps import MessagePassing, Sampling
-from kinising_ppl.learning.monitor import Callback, Monitor, Stopped
-from kinising_ppl.learning.penalty import Penalty, as_penalty
+from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.learning.optimisers.monitor import Callback
+from kinising_ppl.learning.priors import Penalty, as_penalty
 from kinising_ppl.learning.result import Fit
-from kinising_ppl.learning.task import Task, make_task, warn_of_weak_data
-from kinising_ppl.models.problem import Problem
-
-_APPROXIMATE: dict[str, type[Sampling] | type[MessagePassing]] = {"gibbs": Sampling, "cavity": MessagePassing}
-_CHEAP_PASS = 2e9  # operations
-_CHEAP_ENTRY = 1500  # operations for each entry of the data: about what the further sweeps of stochastic EM cost
-
-
-def _choose_e_step(problem: Problem, e_step: str) -> str:
-    """Beyond the exact range this takes Gibbs: whether the cavity method can be trusted shows only after the fit."""
-    one_of("e_step", e_step, ("auto", "exact", *_APPROXIMATE))
-    if e_step == "exact":
-        as_chain(problem)  # refuses what is out of reach
-    if problem.trials.values.all():
-        return "exact"
-    cheap = operations(problem) <= max(_CHEAP_PASS, _CHEAP_ENTRY * problem.trials.values.size) and not refusal(problem)
-    return e_step if e_step != "auto" else "exact" if cheap else "gibbs"
-
-
-def _posterior(task: Task, parameters: np.ndarray, e_step: str, last: np.ndarray | None, seed: int) -> Posterior:
-    problem = task.problem(parameters)
-    if e_step == "exact":
-        return exact.infer(problem)
-    initial = None if last is None else task.trials.restore(last)
-    if e_step == "gibbs":
-        with warnings.catch_warnings():  # its advice would name the wrong max_iterations
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            posterior = gibbs.infer(problem, seed=seed, n_chains=2, initial=initial, tolerance=0.05, max_iterations=300)
-        if not posterior.converged:
-            warn(
-                "fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat "
-                f"{posterior.r_hat:.2f}). "
-                "For a longer run, call fit.infer(fit.data, method='gibbs')."
-            )
-        return posterior
-    posterior = cavity.infer(problem, initial=initial, tolerance=1e-4, max_iterations=200)
-    if posterior.reason:
-        warn(f"{posterior.reason} So may the fit be. Use e_step='gibbs'.")
-    return posterior
-
-
-def _level(monitor: Monitor, e_step: str) -> float:
-    return float(np.mean(monitor.history[-1 if e_step == "exact" else -20 :])) if monitor.history else -np.inf
+from kinising_ppl.learning.solver import Settings, choose_e_step, learn
+from kinising_ppl.learning.starts import Initial, default_n_hidden
+from kinising_ppl.learning.task import make_task, weaknesses_of
 
 
 def fit(
-    recording: Any,
+    recording: SpinData,
     n_hidden: int | None = None,
     *,
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     e_step: str = "auto",
     penalty: float | Penalty | None = None,
-    mask: Any = None,
-    initial: Any = None,
+    mask: Numbers | None = None,
+    initial: Initial | None = None,
     n_restarts: int = 1,
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -88,7 +38,8 @@ def fit(
 
     Args:
         recording: `(time, spin)`, `(trial, time, spin)`, a list of trials or a `Recording`. NaN is a gap.
-        n_hidden: the total, columns of NaN included; by default just those. Further ones follow the data's columns.
+        n_hidden: the total, columns of NaN included; by default those, and any further ones of `initial`.
+            Further ones follow the data's columns.
         inputs: a stimulus, unless the recording has one.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
         penalty: on the couplings, 2 by default; or a `Penalty`, which also offers L1.
@@ -108,70 +59,43 @@ def fit(
         >>> kp.align(result, network).relative_error < 0.05
         True
     """
-    data, prior, seed = Recording(recording, inputs=inputs), as_penalty(penalty), resolve_seed(seed)
-    tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
-    max_iterations = None if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
-    task = make_task(data, n_hidden, prior, mask)
-    problem = task.problem(np.zeros(task.free.shape))
-    problem.require_floats(3, "The fit")
-    e_step, n_restarts = _choose_e_step(problem, e_step), whole_number("n_restarts", n_restarts, 1)
-    base, new = (None, task.hidden) if initial is None else starts.warm_start(task, initial)
-    notes = warn_of_weak_data(task)
-    runs: list[Monitor] = []
-    states: dict[int, Sampling | MessagePassing] = {}
-    stopped = False
+    data = Recording(recording, inputs=inputs)
+    penalty = as_penalty(penalty)
+    seed = resolve_seed(seed)
+    settings = Settings(e_step, initial, n_restarts, tolerance, max_iterations, callback)
+    trials = data.as_trials()
+    task = make_task(trials, default_n_hidden(trials, initial) if n_hidden is None else n_hidden, penalty, mask)
+    choose_e_step(task, e_step, with_posterior=True)  # refuses now what would otherwise fail at the end
+    notes = weaknesses_of(task)
+    for note in notes:
+        warn(note, DataWarning)
     with progress_bar(None, "EM", progress) as bar:
-        try:
-            base = starts.without_hidden(task) if base is None else base
-            for restart in range(n_restarts if len(new) else 1):
-                runs.append(
-                    Monitor(task, starts.with_hidden(task, base, new, stream(seed, "fit", restart)), callback, bar)
-                )
-                if e_step == "exact":
-                    exact_em.maximise(runs[-1], tolerance, max_iterations)
-                else:
-                    states[restart] = _APPROXIMATE[e_step](
-                        task, runs[-1].parameters, child_seed(seed, "E-step", restart)
-                    )
-                    stochastic_em.maximise(runs[-1], states[restart], tolerance, max_iterations)
-        except (KeyboardInterrupt, Stopped):
-            if not runs:
-                raise
-            stopped = True
-    levels = [_level(run, e_step) for run in runs]
-    index = int(np.argmax(levels))
-    best = runs[index]
-    if stopped or not best.converged:
-        cause = "was stopped" if stopped else "did not converge"
+        outcome = learn(task, settings, seed, bar=bar, survive_interrupt=True)
+    if not outcome.converged:
+        cause = "was stopped" if outcome.stopped else "did not converge"
         warn(
-            f"The fit {cause} after {len(runs[-1].history)} iterations, and holds the best network so far. "
-            "Pass it as initial= to go on."
+            f"The fit {cause} after {len(outcome.runs[-1].monitor.history)} iterations, and holds the best network so "
+            "far. To go on, pass it as initial= with the same data and penalty."
         )
+    best = outcome.best
+    posterior, doubts = best.objective.posterior(outcome.parameters, seed)
+    for doubt in doubts:
+        warn(doubt)
     return Fit(
-        network=task.network(best.parameters),
-        posterior=_posterior(
-            task, best.parameters, e_step, states[index].magnetization if index in states else None, seed
-        ),
-        history=torch.tensor(best.history, dtype=torch.float64),
-        converged=best.converged and not stopped,
-        stopped=stopped,
-        e_step=e_step,
-        objective=_APPROXIMATE[e_step].objective if e_step in _APPROXIMATE else "penalised log evidence",
-        restarts=torch.tensor(levels, dtype=torch.float64),
+        network=task.network(outcome.parameters),
+        posterior=posterior,
+        history=torch.tensor(best.monitor.history, dtype=torch.float64),
+        converged=outcome.converged,
+        stopped=outcome.stopped,
+        e_step=outcome.e_step,
+        objective=best.objective.description,
+        restarts=torch.tensor([run.level for run in outcome.runs], dtype=torch.float64),
         hidden=tuple(task.hidden.tolist()),
-        penalty=prior,
-        mask=None if mask is None else torch.from_numpy(task.free[:, : task.n_spins].copy()),
+        penalty=penalty,
+        mask=None if mask is None else torch.from_numpy(task.free.couplings.copy()),
         data=data,
         notes=notes,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
+        tolerance=settings.tolerance,
+        max_iterations=settings.max_iterations,
         seed=seed,
     )
-
-
-def fit_to_the_end(recording: Any, n_hidden: int | None = None, **options: Any) -> Fit:
-    """`fit` as one of many, where Ctrl-C must end them all and not leave a half-made fit in a comparison."""
-    result = fit(recording, n_hidden, **options)
-    if result.stopped and options.get("callback") is None:
-        raise KeyboardInterrupt
-    return result

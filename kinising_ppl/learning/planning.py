@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import flat_rows
 from kinising_ppl.learning.result import Fit, check_fit
 from kinising_ppl.replica.theory import solve
+
+_FEWEST_SPINS = 12  # at N = 10, exact inference is already off the theory by 7% of the error (docs/paper.md)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,35 +61,65 @@ class Plan(Result):
         """The expected error of each hidden spin."""
         return pd.DataFrame({"expected_error": self.expected_error.numpy()}, pd.Index(self.names, name="spin"))
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {"hidden": self.names}
 
 
-def _departures(result: Fit, strength: float) -> list[str]:
-    """Each limit is a modest effect, or three standard deviations of the ensemble's own scatter if that is more."""
-    network, n, hidden = result.network, result.network.n_spins, list(result.hidden)
-    if n < 12 or strength == 0:
-        return [f"it has only {n} spins" if strength else "it has no couplings"]
-    unit = network.couplings.numpy() * math.sqrt(n) / strength
-    off = ~np.eye(n, dtype=bool)
+class _Measure(NamedTuple):
+    """One way in which a network can be unlike the ensemble, which has a value of zero in each."""
+
+    words: str
+    value: float
+    limit: float
+
+
+def _measures(result: Fit, strength: float) -> list[_Measure]:
+    """A limit is three standard deviations of the ensemble's own scatter, or a modest effect if that is more.
+
+    For a large network any effect is significant. The modest ones are judgements of what leaves the error roughly as
+    it is, not results.
+    """
+    network = result.network
+    n = network.n_spins
+    hidden = list(result.hidden)
+    unit = network.couplings.numpy() * math.sqrt(n) / strength  # standard normal in the ensemble
     drive = network.biases.numpy()[None]
     if network.input_weights is not None and result.data.input_values is not None:
         drive = drive + (result.data.input_values @ network.input_weights.T).numpy()
-    measures = {
-        "couplings are correlated with their reverse ({:+.2f})": ((unit * unit.T)[off].mean(), max(0.2, 4.3 / n)),
-        "couplings are not Gaussian (excess kurtosis {:+.1f})": ((unit**4).mean() - 3, max(1.0, 15 / n)),
-        "couplings have a mean ({:+.1f} k / N)": (unit.mean() * math.sqrt(n), max(0.5, 3 / math.sqrt(n))),
-        "self-couplings stand out (mean square {:+.1f} times more than the rest)": (
+    return [
+        # A mean of N^2 / 2 products scatters by sqrt(2) / N.
+        _Measure(
+            "couplings are correlated with their reverse ({:+.2f})",
+            (unit * unit.T)[~np.eye(n, dtype=bool)].mean(),
+            max(0.2, 4.3 / n),
+        ),
+        # The kurtosis of N^2 normal numbers scatters by sqrt(24) / N.
+        _Measure("couplings are not Gaussian (excess kurtosis {:+.1f})", (unit**4).mean() - 3, max(1.0, 15 / n)),
+        # Their mean, in units of k / N, scatters by 1 / sqrt(N).
+        _Measure("couplings have a mean ({:+.1f} k / N)", unit.mean() * math.sqrt(n), max(0.5, 3 / math.sqrt(n))),
+        # A mean of N squares scatters by sqrt(2 / N), which is 0.41 at the fewest spins.
+        _Measure(
+            "self-couplings stand out (mean square {:+.1f} times more than the rest)",
             (unit.diagonal() ** 2).mean() - 1,
             1.5,
         ),
-        "biases and inputs matter (RMS {:.2f})": (math.sqrt((drive**2).mean()), 0.25 * max(1.0, strength)),
-        "hidden spins' outgoing couplings differ in variance from the rest ({:+.0%})": (
+        # At this limit the drive adds a sixteenth to the variance of a field.
+        _Measure("biases and inputs matter (RMS {:.2f})", math.sqrt((drive**2).mean()), 0.25 * max(1.0, strength)),
+        # A mean of N H squares scatters by sqrt(2 / (N H)).
+        _Measure(
+            "hidden spins' outgoing couplings differ in variance from the rest ({:+.0%})",
             (unit[:, hidden] ** 2).mean() - 1,
             max(0.4, 4.3 / math.sqrt(n * len(hidden))),
         ),
-    }
-    return [text.format(value) for text, (value, limit) in measures.items() if abs(value) > limit]
+    ]
+
+
+def _departures(result: Fit, strength: float) -> list[str]:
+    if strength == 0:
+        return ["it has no couplings"]
+    if result.network.n_spins < _FEWEST_SPINS:
+        return [f"it has only {result.network.n_spins} spins"]
+    return [words.format(value) for words, value, limit in _measures(result, strength) if abs(value) > limit]
 
 
 def plan_experiment(result: Fit) -> Plan:
@@ -100,21 +132,21 @@ def plan_experiment(result: Fit) -> Plan:
         >>> kp.plan_experiment(kp.fit(spins[:, :5], 1, seed=0)).expected_error.shape
         torch.Size([1])
     """
-    network, hidden = check_fit(result).network, list(result.hidden)
+    network = check_fit(result).network
+    hidden = list(result.hidden)
     if not hidden:
         raise InputError("The fit has no hidden spin, so there is no error to expect. Fit with n_hidden of 1 or more.")
     errors = (1 - flat_rows(result.posterior.magnetization)[:, hidden].abs()).mean(0) / 2
-    fraction, strength = (
-        1 - len(hidden) / network.n_spins,
-        math.sqrt(network.couplings.square().sum() / network.n_spins),
-    )
+    fraction = 1 - len(hidden) / network.n_spins
+    strength = math.sqrt(network.couplings.square().sum() / network.n_spins)
     departures = _departures(result, strength)
     names = tuple(network.names[i] if network.names else str(i) for i in hidden)
+    replica_error = None if departures else solve(fraction, strength).bayes_error.item()
     return Plan(
-        names,
-        errors,
-        fraction,
-        strength,
-        None if departures else solve(fraction, strength).bayes_error.item(),
-        tuple(departures),
+        names=names,
+        expected_error=errors,
+        observed_fraction=fraction,
+        coupling_strength=strength,
+        replica_error=replica_error,
+        departures=tuple(departures),
     )

@@ -6,16 +6,15 @@ from typing import Any, ClassVar
 import torch
 
 from kinising_ppl.core.checks import check_options
-from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
+from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import Trials, as_trials
 from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.scoring import Score, score_network
-from kinising_ppl.models.hiding import hide
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.parallel.network import KineticIsing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,22 +69,22 @@ class Fit(Result):
         earlier = [position for position in self.hidden if position < self.network.n_observed]
         object.__setattr__(self, "network", self.network.replace(also_hidden=earlier))
 
-    def as_seen(self, data: Any, inputs: Any = None) -> Trials:
+    def as_seen(self, data: SpinData, inputs: Inputs | None = None) -> Trials:
         """New data with the fit's hidden spins hidden, wherever they stand."""
         trials = as_trials(data, inputs)
-        earlier = [position for position in self.network.also_hidden if position < trials.values.shape[1]]
-        return hide(Recording(trials), earlier).as_trials() if earlier else trials
+        earlier = [position for position in self.network.also_hidden if position < trials.n_columns]
+        return trials.hiding(earlier) if earlier else trials
 
-    def infer(self, data: Any, *, inputs: Any = None, **options: Any) -> Posterior:
+    def infer(self, data: SpinData, *, inputs: Inputs | None = None, **options: Any) -> Posterior:
         """The posterior of the hidden spins in new data. The options are those of `infer`."""
-        return infer(self.network, self.as_seen(data, inputs), **options)
+        return infer(self.network, data, inputs=inputs, **options)
 
     def score(
         self,
-        held_out: Any,
+        held_out: SpinData,
         *,
         unit: str = "nats",
-        inputs: Any = None,
+        inputs: Inputs | None = None,
         method: str = "auto",
         seed: int | None = None,
         **options: Any,
@@ -101,11 +100,16 @@ class Fit(Result):
             **options: `n_particles` and `n_runs` of `estimate_log_evidence`.
         """
         check_options("score", options, ("unit", "inputs", "method", "seed", "n_particles", "n_runs"))
-        return score_network(
-            self.network, self.as_seen(held_out, inputs), unit, method, self.seed if seed is None else seed, options
-        )
+        trials = as_trials(held_out, inputs)
+        score = score_network(self.network, trials, self.seed if seed is None else seed, unit, method, options)
+        if not score.converged:
+            warn(
+                "This score comes from a particle filter in which too few particles counted, so it is likely too low "
+                "by more than its standard error. Raise n_particles in fit.score."
+            )
+        return score
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {**self.data._coordinates(), **self.network._coordinates()}
 
     def __repr__(self) -> str:
@@ -116,7 +120,7 @@ class Fit(Result):
         )
 
 
-def check_fit(fit: Any) -> Fit:
+def check_fit(fit: object) -> Fit:
     """Refuse what is not a fit."""
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a Fit, but got {type(fit).__name__}. Pass the result of fit.")

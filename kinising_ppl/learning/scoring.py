@@ -1,24 +1,26 @@
 """The likelihood of held-out data."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 
 from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.data.splits import in_blocks
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.trials import Trials
-from kinising_ppl.inference.auto import exact_is_cheap
-from kinising_ppl.inference.exact.api import log_evidence
-from kinising_ppl.inference.particle import estimate_log_evidence
-from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.problem import bind
+from kinising_ppl.inference.engines import engine_named, exact_is_cheap
+from kinising_ppl.inference.parallel.exact.api import evidence_of
+from kinising_ppl.inference.parallel.particle import estimate
+from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.problem import Problem, bind
 
 NATS_IN = {"nats": 1.0, "bits": math.log(2)}
-_FEWEST_TRIALS = 5
+_FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
 _BLOCKS = 20
 
 
@@ -79,52 +81,47 @@ def error_of_ratio(totals: np.ndarray, steps: np.ndarray) -> float:
     return float(math.sqrt(len(totals)) * (totals - steps * totals.sum() / steps.sum()).std(ddof=1) / steps.sum())
 
 
-def in_blocks(trials: Trials, n_blocks: int) -> Trials:
-    """About `n_blocks` contiguous blocks, in order. Neighbours share a row, so every step is in exactly one."""
-    steps = trials.lengths - 1
-    counts = np.minimum(np.ceil(n_blocks * steps / steps.sum()), steps).astype(np.int64)
-    edges = [np.linspace(0, total, count + 1).astype(np.int64) for total, count in zip(steps, counts, strict=True)]
-    firsts, sizes = np.concatenate([edge[:-1] for edge in edges]), np.concatenate([np.diff(edge) for edge in edges])
-    return trials.take(np.repeat(np.arange(trials.n_trials), counts), firsts, sizes + 1)
-
-
 def score_network(
-    network: KineticIsing, trials: Trials, unit: str, method: str, seed: int, options: dict[str, Any]
+    network: KineticIsing,
+    trials: Trials,
+    seed: int,
+    unit: str = "nats",
+    method: str = "auto",
+    particle_options: Mapping[str, int] | None = None,
 ) -> Score:
-    """See `Fit.score`."""
-    scale, steps = NATS_IN[one_of("unit", unit, NATS_IN)], trials.lengths - 1
-    if not steps.any():
+    """`Fit.score`, without its warning."""
+    nats_in_a_unit = NATS_IN[one_of("unit", unit, NATS_IN)]
+    if trials.n_steps == 0:
         raise InputError("There is nothing to score: every trial has a single row, and the first row is given.")
+    problem = bind(network, trials)
     if one_of("method", method, ("auto", "exact", "particle")) == "auto":
-        method = "exact" if exact_is_cheap(bind(network, trials)) else "particle"
+        method = "exact" if exact_is_cheap(problem) else "particle"
+    elif method == "exact":
+        engine_named("exact").require(problem, "Pass method='auto'.")
 
-    def totals_of(part: Trials) -> tuple[np.ndarray, bool]:
+    def totals_of(part: Problem) -> tuple[np.ndarray, bool]:
         if method == "exact":
-            return log_evidence(network, part, given_first_row=True).detach().numpy().ravel() / scale, True
-        estimate = estimate_log_evidence(network, part, given_first_row=True, seed=seed, **options)
-        return estimate.log_evidence.numpy().ravel() / scale, estimate.converged
+            return evidence_of(part, given_first_row=True).detach().numpy().ravel() / nats_in_a_unit, True
+        found = estimate(part, seed, True, **particle_options or {})
+        return found.log_evidence.numpy().ravel() / nats_in_a_unit, found.converged
 
-    totals, converged = totals_of(trials)
-    parts = trials if trials.n_trials >= _FEWEST_TRIALS else in_blocks(trials, _BLOCKS)
-    part_totals, part_steps = totals if parts is trials else totals_of(parts)[0], parts.lengths - 1
-    values = (
-        totals.sum() / steps.sum(),
-        error_of_ratio(part_totals, part_steps),
-        totals / np.maximum(steps, 1),
-        steps,
-        part_totals,
-        part_steps,
-    )
-    mean, error, per_trial, n_steps, by_part, steps_by_part = (torch.from_numpy(np.asarray(value)) for value in values)
+    steps = trials.lengths - 1
+    totals, converged = totals_of(problem)
+    part_totals = totals
+    part_steps = steps
+    if trials.n_trials < _FEWEST_TRIALS:
+        blocks = trials.take(in_blocks(trials, _BLOCKS))
+        part_totals = totals_of(bind(network, blocks))[0]
+        part_steps = blocks.lengths - 1
     return Score(
-        mean,
-        error,
-        per_trial,
-        n_steps,
-        by_part,
-        steps_by_part,
-        unit,
-        method,
-        converged,
-        seed if method == "particle" else None,
+        mean=torch.tensor(totals.sum() / steps.sum(), dtype=torch.float64),
+        standard_error=torch.tensor(error_of_ratio(part_totals, part_steps), dtype=torch.float64),
+        per_trial=torch.from_numpy(totals / np.maximum(steps, 1)),
+        n_steps=torch.from_numpy(steps),
+        part_totals=torch.from_numpy(part_totals),
+        part_steps=torch.from_numpy(part_steps),
+        unit=unit,
+        method=method,
+        converged=converged,
+        seed=seed if method == "particle" else None,
     )

@@ -2,25 +2,32 @@
 
 import dataclasses
 import itertools
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
 
-from kinising_ppl.core.checks import one_of, whole_number
-from kinising_ppl.core.errors import ConvergenceWarning, DataWarning, InputError, warn
+from kinising_ppl.core.checks import check_options, listing, one_of, require_memory, whole_number
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.splits import Split, dealt_in_turn, in_blocks, in_runs
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.progress import progress_bar
-from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
-from kinising_ppl.learning.fitting import fit_to_the_end
-from kinising_ppl.learning.penalty import Penalty, as_penalty
-from kinising_ppl.learning.scoring import error_of_ratio, in_blocks
+from kinising_ppl.learning.priors import Penalty, as_penalty
+from kinising_ppl.learning.scoring import error_of_ratio, score_network
+from kinising_ppl.learning.solver import Settings, learn
+from kinising_ppl.learning.task import count_blank_columns, make_task, size_of_network, weaknesses_of
 
-_BLOCKS_IN_A_FOLD = 5
+_BLOCKS_IN_A_FOLD = 5  # each is a part of the standard error
+_DEFAULT_NUMBERS = range(4)
+_BYTES_FOR_A_CANDIDATE = 2000  # besides its scores
+
+Candidate = TypeVar("Candidate")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,28 +69,39 @@ class CrossValidation(Result):
 
 
 def _table(candidates: tuple[dict[str, Any], ...], totals: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
-    table, scores = pd.DataFrame(list(candidates)), totals.sum(1) / steps.sum()
+    table = pd.DataFrame(list(candidates))
+    scores = totals.sum(1) / steps.sum()
     errors = [error_of_ratio(row - totals[scores.argmax()], steps) for row in totals]
     table = table.assign(score=scores, shortfall=scores.max() - scores, standard_error=errors)
     near = table[table.shortfall <= table.standard_error]
     return table.assign(chosen=table.index == near[near.n_hidden == near.n_hidden.min()].score.idxmax())
 
 
-def _as_list(name: str, values: Any) -> list[Any]:
-    items = list(values) if isinstance(values, list | tuple | range | np.ndarray) else [values]
-    if not items:
+def _candidates(name: str, values: Candidate | Sequence[Candidate] | np.ndarray) -> Sequence[Candidate]:
+    """One value or several as a sequence. A range stays one, since it may be too long to list."""
+    items = values if isinstance(values, list | tuple | range | np.ndarray) else [values]
+    if len(items) == 0:
         raise InputError(f"{name} must hold at least one candidate, but is empty.")
-    return items
+    return cast(Sequence[Candidate], items)
+
+
+def _folds(trials: Trials, n_folds: int, by: str) -> tuple[Trials, list[Split]]:
+    """The data as the parts that are scored, and the split of those for each fold."""
+    parts = trials.take(in_blocks(trials, _BLOCKS_IN_A_FOLD * n_folds)) if by == "blocks" and trials.n_steps else trials
+    if parts.n_trials < n_folds:
+        other = " Or pass by='blocks'." if by == "trials" else ""
+        raise InputError(f"{n_folds} folds need as many {by}, but there are {parts.n_trials}. Lower n_folds.{other}")
+    return parts, dealt_in_turn(parts, n_folds) if by == "trials" else in_runs(parts, n_folds)
 
 
 def cross_validate(
-    recording: Any,
-    n_hidden: Any = range(4),
+    recording: SpinData,
+    n_hidden: int | Sequence[int] | np.ndarray = _DEFAULT_NUMBERS,
     *,
-    penalty: Any = None,
+    penalty: float | Penalty | Sequence[float | Penalty] | np.ndarray | None = None,
     n_folds: int = 4,
     by: str | None = None,
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     progress: bool = False,
     seed: int | None = None,
     **options: Any,
@@ -92,7 +110,7 @@ def cross_validate(
 
     Args:
         recording: as in `fit`.
-        n_hidden: one number or several.
+        n_hidden: one number or several. By default, 0 to 3 more than the columns of NaN.
         penalty: one or several, each a number or a `Penalty`.
         n_folds: the parts into which the data is divided.
         by: `"trials"` deals the trials out in turn, and is the default if there are at least twice `n_folds`.
@@ -107,48 +125,74 @@ def cross_validate(
         >>> kp.cross_validate(spins, n_hidden=[0, 1], seed=0).summary().shape[0]
         2
     """
-    trials, n_folds, seed = (
-        Recording(recording, inputs=inputs).as_trials(),
-        whole_number("n_folds", n_folds, 2),
-        resolve_seed(seed),
+    fit_options = [field.name for field in dataclasses.fields(Settings)]
+    check_options(
+        "cross_validate", options, ["mask", *fit_options, "n_hidden", "penalty", "n_folds", "by", "inputs", "seed"]
     )
+    mask = options.pop("mask", None)
+    settings = Settings(**options)
+    trials = Recording(recording, inputs=inputs).as_trials()
+    n_folds = whole_number("n_folds", n_folds, 2)
+    seed = resolve_seed(seed)
     by = one_of("by", by or ("trials" if trials.n_trials >= 2 * n_folds else "blocks"), ("trials", "blocks"))
-    parts = in_blocks(trials, _BLOCKS_IN_A_FOLD * n_folds) if by == "blocks" and trials.has_next.any() else trials
-    if parts.n_trials < n_folds:
-        raise InputError(
-            f"{n_folds} folds need as many {by}, but there are {parts.n_trials}. Lower n_folds, or use by='blocks'."
-        )
-    index = np.arange(parts.n_trials)
-    folds = index % n_folds if by == "trials" else index * n_folds // len(index)
-    numbers = [whole_number("n_hidden", number) for number in _as_list("n_hidden", n_hidden)]
-    pairs = list(itertools.product(numbers, map(as_penalty, _as_list("penalty", penalty))))
-    totals, n_unconverged = np.empty((len(pairs), parts.n_trials)), 0
+    parts, splits = _folds(trials, n_folds, by)
+    if n_hidden is _DEFAULT_NUMBERS:
+        n_hidden = [count_blank_columns(trials) + number for number in _DEFAULT_NUMBERS]
+    numbers: Sequence[int] = _candidates("n_hidden", n_hidden)
+    penalties: Sequence[float | Penalty | None] = _candidates("penalty", penalty)
+    n_candidates = len(numbers) * len(penalties)
+    n_bytes = n_candidates * (_BYTES_FOR_A_CANDIDATE + 8.0 * parts.n_trials)
+    require_memory(n_bytes, f"Comparing {n_candidates:.3g} candidates", "Try fewer.")
+    pairs = list(itertools.product([whole_number("n_hidden", n) for n in numbers], map(as_penalty, penalties)))
+    for extreme in (min(numbers), max(numbers)):
+        size_of_network(trials, extreme)  # refuses now what would otherwise fail halfway
+
+    totals = np.empty((len(pairs), parts.n_trials))
     notes: set[str] = set()
-    for fold, candidate in progress_bar(list(itertools.product(range(n_folds), range(len(pairs)))), "Fits", progress):
-        with warnings.catch_warnings():  # each is given once, below
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            warnings.simplefilter("ignore", DataWarning)
-            number, prior = pairs[candidate]
-            result = fit_to_the_end(
-                parts.take(index[folds != fold]), number, penalty=prior, seed=child_seed(seed, "fold", fold), **options
-            )
-            score = result.score(parts.take(index[folds == fold]))
-        totals[candidate, folds == fold] = score.per_trial * score.n_steps
-        n_unconverged, notes = n_unconverged + (not (result.converged and score.converged)), notes | set(result.notes)
-    for note in sorted(notes):
-        warn(f"In some folds: {note}", DataWarning)
-    if n_unconverged:
-        warn(f"{n_unconverged} of {n_folds * len(pairs)} fits or scores did not converge. Raise max_iterations.")
+    n_unconverged_fits = 0
+    n_unconverged_scores = 0
+    with progress_bar(None, "Fits", progress, total=n_folds * len(pairs)) as bar:
+        for fold, split in enumerate(splits):
+            train = parts.take(split.train)
+            fold_seed = child_seed(seed, "fold", fold)
+            # Nothing can be learnt of a unit that only the held-out part shows. So it is cut off, and not scored.
+            absent = np.flatnonzero(trials.ever_seen & ~train.ever_seen)
+            if len(absent):
+                names = listing(trials.names[column] if trials.names else column for column in absent)
+                notes.add(f"These units are seen only in the held-out part, and were left out: {names}.")
+            for index, (number, prior) in enumerate(pairs):
+                task = make_task(train, number + len(absent), prior, mask).isolating(absent)
+                outcome = learn(task, settings, fold_seed)
+                score = score_network(task.network(outcome.parameters), parts.take(split.test), fold_seed)
+                totals[index, split.test.trials] = score.per_trial * score.n_steps
+                notes.update(weaknesses_of(task))
+                n_unconverged_fits += not outcome.converged
+                n_unconverged_scores += not score.converged
+                bar.update()
+    _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
     candidates = tuple({"n_hidden": number, **dataclasses.asdict(prior)} for number, prior in pairs)
     number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]
     return CrossValidation(
-        number,
-        prior,
-        candidates,
-        torch.from_numpy(totals),
-        torch.from_numpy(parts.lengths - 1),
-        by,
-        n_folds,
-        not n_unconverged,
-        seed,
+        n_hidden=number,
+        penalty=prior,
+        candidates=candidates,
+        totals=torch.from_numpy(totals),
+        n_steps=torch.from_numpy(parts.lengths - 1),
+        by=by,
+        n_folds=n_folds,
+        converged=n_unconverged_fits + n_unconverged_scores == 0,
+        seed=seed,
     )
+
+
+def _warn_of(notes: set[str], n_unconverged_fits: int, n_unconverged_scores: int, n_fits: int) -> None:
+    for note in sorted(notes):
+        warn(f"In some folds: {note}", DataWarning)
+    if n_unconverged_fits:
+        warn(f"{n_unconverged_fits} of {n_fits} fits were stopped or did not converge. Raise max_iterations.")
+    if n_unconverged_scores:
+        warn(
+            f"{n_unconverged_scores} of {n_fits} scores come from a particle filter in which too few particles "
+            "counted. They are likely too low, which counts against many hidden spins. Compare those with "
+            "fit.score(..., n_particles=4096)."
+        )

@@ -1,3 +1,3 @@
-from .program import kinetic_ising as kinetic_ising
-from .sites import spin_site as spin_site
-from .spin import Spin as Spin
+from .parallel.program import kinetic_ising as kinetic_ising
+from .parallel.sites import spin_site as spin_site
+from .parallel.spin import Spin as Spin

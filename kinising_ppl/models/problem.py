@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import listing, real_tensor, require_memory
+from kinising_ppl.core.checks import listing, memory_refusal, real_tensor, require_memory
+from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, count_seen, is_seen
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials, is_list_of_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import refuse_transforms, replayed, to_numpy
-from kinising_ppl.core.trials import Trials, as_array, as_trials, is_list_of_trials
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.network import Network, check_network
 
 _LARGEST_FIELD = 1e290  # sums of such fields over a whole recording still fit in a float
 _LARGEST_PRECISE_FIELD = 1e10  # its rounding moves a probability by a millionth
@@ -33,7 +34,7 @@ class Problem:
         network_of_trial: the index k for each trial.
     """
 
-    network: KineticIsing
+    network: Network
     trials: Trials
     couplings: torch.Tensor
     drive: torch.Tensor
@@ -46,6 +47,14 @@ class Problem:
     @cached_property
     def drive_of_row(self) -> np.ndarray:
         return self.network_of_row * (len(self.drive) // len(self.couplings)) + self.trials.input_rows()
+
+    def with_blocks(self, blocks: Mapping[str, torch.Tensor]) -> Problem:
+        """The same data under other values of the network's tensors. Nothing is checked again."""
+        network = self.network._with_blocks(blocks)
+        couplings, drive = _couplings_and_drive(network, self.trials)
+        problem = Problem(network, self.trials, couplings, drive, self.network_of_trial)
+        vars(problem).update(network_of_row=self.network_of_row, drive_of_row=self.drive_of_row)
+        return problem
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """The couplings and the drive, for compiled code."""
@@ -60,20 +69,25 @@ class Problem:
 
     def require_precision(self) -> None:
         """Refuse fields so large that rounding them would decide what is inferred."""
-        if self.largest_field() > _LARGEST_PRECISE_FIELD and not self.trials.values.all():
+        if self.largest_field() > _LARGEST_PRECISE_FIELD and not self.trials.is_complete:
             raise InputError(
                 f"This network's fields may reach {self.largest_field():.3g}, where rounding would decide the unseen "
                 "spins. Scale its parameters down: a field of 50 already makes a spin certain."
             )
+
+    def first_row_log_probability(self) -> np.ndarray:
+        """log P(the seen entries of each trial's first row), which is uniform."""
+        return -math.log(2) * count_seen(self.trials.values[self.trials.starts[:-1]], axis=1)
 
     def rows_by_network(self) -> list[np.ndarray]:
         """The rows that belong to each network."""
         order = np.argsort(self.network_of_row, kind="stable")
         return np.split(order, len(self.couplings))
 
-    def single(self, index: int) -> KineticIsing:
+    def single(self, index: int) -> Network:
         """One network of the batch."""
-        network, n = self.network, self.network.n_spins
+        network = self.network
+        n = self.network.n_spins
         if not network.batch_shape:
             return network
         where = np.unravel_index(index, network.batch_shape)
@@ -84,65 +98,73 @@ class Problem:
             input_weights=None if weights is None else weights.expand(*network.batch_shape, n, -1)[where],
         )
 
-    def magnetization_rows(self, name: str, magnetization: Any) -> torch.Tensor:
+    def magnetization_rows(self, name: str, magnetization: object) -> torch.Tensor:
         """A magnetization in the data's layout as `(row, N)`, checked, with the seen entries at their values."""
-        trials, n = self.trials, self.network.n_spins
-        listed = is_list_of_trials(magnetization)
-        parts = [as_array(part) for part in magnetization] if listed else [as_array(magnetization)]
-        lengths = [
-            length for part in parts if part.ndim > 1 for length in [part.shape[-2]] * math.prod(part.shape[:-2])
-        ]
+        trials = self.trials
+        n = self.network.n_spins
+        parts = [as_array(part) for part in (magnetization if is_list_of_trials(magnetization) else [magnetization])]
+        lengths = []
+        for part in parts:
+            if part.ndim > 1:
+                lengths += [part.shape[-2]] * math.prod(part.shape[:-2])
         if any(part.shape[-1:] != (n,) for part in parts) or lengths != trials.lengths.tolist():
             raise InputError(f"{name} must have {trials.describe()}, but has shape {listing(p.shape for p in parts)}.")
-        flat = np.where(trials.values == 0, np.concatenate([part.reshape(-1, n) for part in parts]), trials.values)
-        return real_tensor(name, np.where(np.abs(np.abs(flat) - 1) < 1e-6, flat.clip(-1, 1), flat), -1, 1)
+        flat = np.where(trials.unseen, np.concatenate([part.reshape(-1, n) for part in parts]), trials.values)
+        beyond_by_rounding = np.abs(np.abs(flat) - 1) < 1e-6
+        return real_tensor(name, np.where(beyond_by_rounding, flat.clip(-1, 1), flat), -1, 1)
 
-    def require_floats(self, copies: float, job: str, other_advice: str = "") -> None:
-        """Refuse a job that holds too many float64 copies of the spins."""
+    def refusal_of_floats(self, copies: float, job: str, other_advice: str = "") -> str | None:
+        """Why a job that holds so many float64 copies of the spins would not fit in memory, or None."""
         if self.network.batch_shape:
             advice = "Pass fewer networks at a time."
         elif self.trials.n_trials > 1:
             advice = "Pass fewer trials at a time."
         else:
             advice = "Pass a shorter stretch of the recording, or fewer units."
-        require_memory(8.0 * copies * self.trials.values.size, job, f"{advice} {other_advice}".strip())
+        return memory_refusal(8.0 * copies * self.trials.values.size, job, f"{advice} {other_advice}".strip())
+
+    def require_floats(self, copies: float, job: str, other_advice: str = "") -> None:
+        """Refuse such a job."""
+        if reason := self.refusal_of_floats(copies, job, other_advice):
+            raise InputError(reason)
 
 
-def check_network(network: Any) -> None:
-    """Refuse what is not a network."""
-    if not isinstance(network, KineticIsing):
-        raise InputError(f"Expected a KineticIsing, but got {type(network).__name__}. Try KineticIsing(couplings).")
-
-
-def bind(network: KineticIsing, observed: Any, inputs: Any = None) -> Problem:
+def bind(network: Network, observed: SpinData, inputs: Inputs | None = None) -> Problem:
     """Check the data against the network, hide what it hides and broadcast the batch axes."""
     check_network(network)
     refuse_transforms("this function")
     trials = _with_all_columns(network, as_trials(observed, inputs))
-    n_inputs = 0 if trials.inputs is None else trials.inputs.shape[1]
-    if n_inputs != network.n_inputs:
+    if trials.n_inputs != network.n_inputs:
         raise InputError(
-            f"The network has weights for {network.n_inputs} inputs, but got {n_inputs}. "
+            f"The network has weights for {network.n_inputs} inputs, but got {trials.n_inputs}. "
             "Pass inputs= with one column for each column of input_weights."
         )
-    batch, n = network.batch_shape, network.n_spins
+    batch = network.batch_shape
     network_of_trial = np.zeros(trials.n_trials, dtype=np.int64)
     if batch:
         trials = trials.broadcast(_joint_shape(batch, trials))
         assert trials.shape is not None
         network_of_trial = np.broadcast_to(np.arange(math.prod(batch)).reshape(*batch, 1), trials.shape).flatten()
-    drive = network.biases[..., None, :]
-    if trials.inputs is not None and network.input_weights is not None:
-        require_memory(8.0 * math.prod(batch) * len(trials.inputs) * n, "Weighting the inputs", "Pass fewer networks.")
-        drive = drive + real_tensor("inputs", trials.inputs) @ network.input_weights.mT
-    couplings = network.couplings.expand(*batch, n, n).reshape(-1, n, n)
-    problem = Problem(network, trials, couplings, drive.expand(*batch, -1, n).reshape(-1, n), network_of_trial)
+    couplings, drive = _couplings_and_drive(network, trials)
+    problem = Problem(network, trials, couplings, drive, network_of_trial)
     if not problem.largest_field() <= _LARGEST_FIELD:
         raise InputError(
             "This network's fields are too large for floating-point numbers. Scale its parameters and inputs "
             "down: a field of 50 already makes a spin certain."
         )
     return problem
+
+
+def _couplings_and_drive(network: Network, trials: Trials) -> tuple[torch.Tensor, torch.Tensor]:
+    batch = network.batch_shape
+    n = network.n_spins
+    drive = network.biases[..., None, :]
+    if trials.inputs is not None and network.input_weights is not None:
+        advice = "Pass fewer networks at a time." if batch else "Pass less data at a time."
+        require_memory(8.0 * math.prod(batch) * len(trials.inputs) * n, "Weighting the inputs", advice)
+        inputs = trials.inputs.clone() if trials.inputs.is_inference() else trials.inputs  # autograd must keep them
+        drive = drive + inputs @ network.input_weights.mT
+    return network.couplings.expand(*batch, n, n).reshape(-1, n, n), drive.expand(*batch, -1, n).reshape(-1, n)
 
 
 def _joint_shape(batch: tuple[int, ...], trials: Trials) -> tuple[int, ...]:
@@ -158,8 +180,10 @@ def _joint_shape(batch: tuple[int, ...], trials: Trials) -> tuple[int, ...]:
         ) from None
 
 
-def _with_all_columns(network: KineticIsing, trials: Trials) -> Trials:
-    width, n, n_observed = trials.values.shape[1], network.n_spins, network.n_observed
+def _with_all_columns(network: Network, trials: Trials) -> Trials:
+    width = trials.values.shape[1]
+    n = network.n_spins
+    n_observed = network.n_observed
     if not n_observed <= width <= n:
         expected = f"{n_observed} (the seen ones) to {n}" if network.n_hidden else f"{n}"
         raise InputError(
@@ -174,22 +198,20 @@ def _with_all_columns(network: KineticIsing, trials: Trials) -> Trials:
                     "Put the units in the network's order with recording.select(units=...)."
                 )
     values = trials.values
-    if width < n or values[:, network.hidden].any():
-        values = np.zeros((len(values), n), dtype=np.int8)
+    if width < n or is_seen(values[:, network.hidden]).any():
+        values = all_unseen(len(values), n)
         values[:, :n_observed] = trials.values[:, :n_observed]
-        values[:, network.also_hidden] = 0
+        values[:, network.also_hidden] = UNSEEN
     return replace(trials, values=values, names=network.names or (trials.names if width == n else None))
 
 
-def replayed_on_network(
-    function: Callable[..., torch.Tensor], network: KineticIsing, *arguments: object
-) -> torch.Tensor:
+def replayed_on_network(function: Callable[..., torch.Tensor], network: Network, *arguments: object) -> torch.Tensor:
     """`function(network, *arguments)`, which a trace calls again whenever the network's tensors or the data change."""
     check_network(network)
     if not torch.jit.is_tracing():
         return function(network, *arguments)
 
     def from_fields(fields: dict[str, Any], *others: object) -> torch.Tensor:
-        return function(KineticIsing(**fields), *others)
+        return function(type(network)(**fields), *others)
 
     return replayed(from_fields, network._fields(), *arguments)

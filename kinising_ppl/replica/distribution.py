@@ -23,28 +23,34 @@ def _prior_field(step: Step, psi: torch.Tensor) -> torch.Tensor:
 
 def _mixture(step: Step) -> tuple[torch.Tensor, torch.Tensor]:
     """The means and weights of the Gaussians, on a grid of psi finer than their width."""
-    scale, width = math.sqrt(max(step.known_variance.item(), 1e-300)), math.sqrt(step.conjugate)
+    scale = math.sqrt(max(step.known_variance.item(), 1e-300))
+    width = math.sqrt(step.conjugate)
     half = min(math.ceil(REACH / min(0.5, min(0.3, 0.6 * width) / scale)), _MOST_NODES)
     z = torch.linspace(-REACH, REACH, 2 * half + 1, dtype=torch.float64)
-    field, weights = _prior_field(step, scale * z), torch.softmax(-z * z / 2, 0)
+    field = _prior_field(step, scale * z)
+    weights = torch.softmax(-z * z / 2, 0)
     means = torch.cat([field + step.conjugate, field - step.conjugate])
     return means, torch.cat([weights * torch.sigmoid(2 * field), weights * torch.sigmoid(-2 * field)])
 
 
 def _without_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     scale = step.known_variance.sqrt()
-    low, high = torch.full_like(x, -40.0), torch.full_like(x, 40.0)
+    low = torch.full_like(x, -40.0)
+    high = torch.full_like(x, 40.0)
     for _ in range(56):
         z = (low + high) / 2
         below = _prior_field(step, scale * z) < x
-        low, high = torch.where(below, z, low), torch.where(below, high, z)
+        low = torch.where(below, z, low)
+        high = torch.where(below, high, z)
     up, down, slope, _ = average_spin(scale * z, step.unknown_variance)
     return torch.exp(-z * z / 2) / math.sqrt(2 * math.pi) * (4 * up * down / slope) / scale, torch.special.ndtr(z)
 
 
 def _with_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    (means, weights), width = _mixture(step), step.conjugate.sqrt()
-    densities, cumulatives = [], []
+    means, weights = _mixture(step)
+    width = step.conjugate.sqrt()
+    densities = []
+    cumulatives = []
     for part in x.split(max(1, _FLOATS_AT_ONCE // len(means))):
         z = (part[:, None] - means) / width
         densities.append(torch.exp(-z * z / 2) @ weights / (math.sqrt(2 * math.pi) * width))

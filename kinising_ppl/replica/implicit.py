@@ -1,10 +1,9 @@
-"""Derivatives of a fixed point in its parameters, without a tape through the iteration."""
-
-from typing import Any
+"""Derivatives of a fixed point by the implicit function theorem, without a tape through the iteration."""
 
 import torch
 
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.tracing import Context
 from kinising_ppl.replica.step import Step, advance
 
 
@@ -22,12 +21,12 @@ class FixedPointGradient(torch.autograd.Function):
     """x = F(x, theta) gives dx = (1 - dF/dx)^-1 dF/dtheta. Returns `state`, with that gradient through `image`."""
 
     @staticmethod
-    def forward(ctx: Any, image: torch.Tensor, state: torch.Tensor, jacobian: torch.Tensor) -> torch.Tensor:
+    def forward(ctx: Context, image: torch.Tensor, state: torch.Tensor, jacobian: torch.Tensor) -> torch.Tensor:
         ctx.save_for_backward(torch.eye(jacobian.shape[-1], dtype=jacobian.dtype) - jacobian)
         return state.clone()
 
     @staticmethod
-    def backward(ctx: Any, *upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+    def backward(ctx: Context, *upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         if torch.is_grad_enabled():
             raise InputError(
                 "The replica solution has first derivatives only. Take differences of them for second ones."

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 
-from kinising_ppl.core.checks import real_tensor
+from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.replica.distribution import curvature_at_zero
 from kinising_ppl.replica.step import Step
 from kinising_ppl.replica.theory import solve
@@ -15,10 +15,11 @@ from kinising_ppl.replica.theory import solve
 if TYPE_CHECKING:
     import xarray as xr
 
-_WEAKEST, _STRONGEST = 0.1, 1000.0
+_WEAKEST = 0.1
+_STRONGEST = 1000.0
 
 
-def critical_strength(observed_fraction: Any) -> torch.Tensor:
+def critical_strength(observed_fraction: Numbers) -> torch.Tensor:
     """k_c for each lambda: above it m = 0 is a minimum of the stationary p(m), which then has two modes.
 
     It is found by bisection to 1e-7, in some 30 solutions of the theory, and is infinite if it is above 1,000.
@@ -35,15 +36,17 @@ def critical_strength(observed_fraction: Any) -> torch.Tensor:
         points = map(Step, fraction, strength, 1 - theory.overlap, theory.conjugate_overlap)
         return torch.tensor([bool(step.conjugate > 0) and curvature_at_zero(step) > 0 for step in points])
 
-    low, high = torch.full_like(fraction, _WEAKEST), torch.full_like(fraction, _STRONGEST)
+    low = torch.full_like(fraction, _WEAKEST)
+    high = torch.full_like(fraction, _STRONGEST)
     for _ in range(27):
         middle = (low * high).sqrt()
         above = bimodal(middle)
-        low, high = torch.where(above, low, middle), torch.where(above, middle, high)
+        low = torch.where(above, low, middle)
+        high = torch.where(above, middle, high)
     return torch.where(high < _STRONGEST, (low * high).sqrt(), math.inf).reshape(fractions.shape)
 
 
-def phase_diagram(observed_fraction: Any, coupling_strength: Any) -> xr.Dataset:
+def phase_diagram(observed_fraction: Numbers, coupling_strength: Numbers) -> xr.Dataset:
     """The stationary theory on the grid of two lists, at a few milliseconds a point.
 
     Returns:

@@ -7,8 +7,8 @@ import torch
 from kinising_ppl.replica.implicit import FixedPointGradient, step_jacobian
 from kinising_ppl.replica.step import Step, advance
 
-_TRUST_RADIUS = 0.4
-_NUDGE = 1e-6
+_TRUST_RADIUS = 0.4  # the map varies on a scale of 1, and a longer step could cross to the other branch
+_NUDGE = 1e-6  # for the Jacobian, by finite differences
 
 
 def steps(fraction: torch.Tensor, strength: torch.Tensor, state: torch.Tensor) -> Step:
@@ -31,7 +31,8 @@ def updater(
 
     def update(state: torch.Tensor, damping: float) -> tuple[torch.Tensor, float]:
         nonlocal active
-        scale, nudge = units[active], nudges[:, active]
+        scale = units[active]
+        nudge = nudges[:, active]
         x = torch.log1p(state[active] * scale)
         nudge[1, :, 0] *= torch.where(x[:, 0] < 0.1, -1, 1)  # stay inside 0 <= D <= 1
         images = torch.log1p(advance(steps(fraction[active], strength[active], torch.expm1(x + nudge) / scale)) * scale)

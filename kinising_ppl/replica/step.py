@@ -2,7 +2,7 @@
 
 The field on a spin is psi + zeta, where the observer knows psi and not zeta. Later rows add a field phi. All depends on
 the deficit D = 1 - Q(t), which keeps its digits when Q is near 1, and on qhat(t + 1). docs/mathematics.md derives the
-forms used here.
+forms used here from the saddle-point equations of Bachschmid Romano and Opper (2014).
 """
 
 import math
@@ -129,7 +129,9 @@ _PANEL_NODES, _PANEL_WEIGHTS = _geometric_panels()
 
 def _bayes_error(step: Step) -> torch.Tensor:
     up, down, _, _ = average_spin(root(step.known_variance)[:, None] * _PANEL_NODES, step.unknown_variance[:, None])
-    field, conjugate, spread = (up.log() - down.log()) / 2, step.conjugate[:, None], root(step.conjugate)[:, None]
+    field = (up.log() - down.log()) / 2
+    conjugate = step.conjugate[:, None]
+    spread = root(step.conjugate)[:, None]
     wrong = up * torch.special.ndtr(-(field + conjugate) / spread) + down * torch.special.ndtr(
         (field - conjugate) / spread
     )

@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of, real_tensor, require_memory, whole_number
+from kinising_ppl.core.checks import Numbers, one_of, real_tensor, require_memory, whole_number
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.iteration import iterate
 from kinising_ppl.core.results import Result
@@ -67,16 +66,17 @@ class Theory(Result):
     def _axes_of(self, name: str) -> tuple[str, ...]:
         return ("time",) if self.n_steps is not None and name in ("overlap", "conjugate_overlap", "bayes_error") else ()
 
-    def density(self, m: Any, *, t: int | None = None) -> torch.Tensor:
+    def density(self, m: Numbers, *, t: int | None = None) -> torch.Tensor:
         """p(m) of a hidden spin, `(*batch, *m.shape)`, on row `t` if the theory has rows. It carries no gradient."""
         return self._law(m, t)[0]
 
-    def cdf(self, m: Any, *, t: int | None = None) -> torch.Tensor:
+    def cdf(self, m: Numbers, *, t: int | None = None) -> torch.Tensor:
         """P(magnetization <= m), shaped like `density`."""
         return self._law(m, t)[1]
 
-    def _law(self, m: Any, t: int | None) -> torch.Tensor:
-        m, state = real_tensor("m", m).detach(), torch.stack([1 - self.overlap, self.conjugate_overlap], -1)
+    def _law(self, m: Numbers, t: int | None) -> torch.Tensor:
+        m = real_tensor("m", m).detach()
+        state = torch.stack([1 - self.overlap, self.conjugate_overlap], -1)
         if self.n_steps is None and t is not None:
             raise InputError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
         step = Step(
@@ -91,7 +91,7 @@ class Theory(Result):
         return laws.reshape(2, *self.observed_fraction.shape, *m.shape)
 
 
-def check_row(t: Any, n_steps: int) -> int:
+def check_row(t: object, n_steps: int) -> int:
     """`t` as a row from 0 to `n_steps`; a negative one counts from the end."""
     if isinstance(t, bool) or not isinstance(t, int | np.integer) or not -n_steps - 1 <= t <= n_steps:
         raise InputError(f"t must be a row from 0 to {n_steps}, but got {t!r}. Mid-time is t={n_steps // 2}.")
@@ -102,7 +102,9 @@ def _equations(n_steps: int | None) -> ModuleType:
     return stationary if n_steps is None else transient
 
 
-def _starts(branch: str, initial: Any, strength: torch.Tensor, rows: tuple[int, ...]) -> torch.Tensor:
+def _starts(
+    branch: str, initial: tuple[Numbers, Numbers] | None, strength: torch.Tensor, rows: tuple[int, ...]
+) -> torch.Tensor:
     """`(start, *batch, *rows, 2)`."""
     shape = (*strength.shape, *rows)
     if initial is not None:
@@ -139,12 +141,12 @@ def _choose(
 
 
 def solve(
-    observed_fraction: Any = 0.4,
-    coupling_strength: Any = 1.0,
+    observed_fraction: Numbers = 0.4,
+    coupling_strength: Numbers = 1.0,
     n_steps: int | None = None,
     *,
     branch: str = "bayes",
-    initial: Any = None,
+    initial: tuple[Numbers, Numbers] | None = None,
     damping: float = 0.0,
     tolerance: float = 1e-11,
     max_iterations: int = 5000,
@@ -185,7 +187,9 @@ def solve(
     one_of("branch", branch, ("bayes", "uninformed", "informed"))
     rows = () if n_steps is None else (whole_number("n_steps", n_steps) + 1,)
     require_memory(600.0 * fractions.numel() * math.prod(rows), "The theory", "Solve fewer points or steps at a time.")
-    equations, fraction, strength = _equations(n_steps), fractions.flatten(), strengths.flatten()
+    equations = _equations(n_steps)
+    fraction = fractions.flatten()
+    strength = strengths.flatten()
     starts = _starts(branch, initial, strengths, rows)
     with torch.no_grad():
         update = equations.updater(fraction.repeat(len(starts)), strength.repeat(len(starts)), tolerance)
@@ -208,7 +212,8 @@ def solve(
         state = equations.with_gradient(fraction, strength, state)
     error = bayes_error(equations.steps(fraction, strength, state))
     error = error + blind.reshape(-1, *[1] * len(rows)) * (0.5 - error).detach()
-    total, shape = _total(equations, fraction, strength, state).reshape(fractions.shape), (*fractions.shape, *rows)
+    total = _total(equations, fraction, strength, state).reshape(fractions.shape)
+    shape = (*fractions.shape, *rows)
     return Theory(
         observed_fraction=fractions.clone(),
         coupling_strength=strengths.clone(),

@@ -46,8 +46,10 @@ def with_gradient(fraction: torch.Tensor, strength: torch.Tensor, state: torch.T
     """The solution, differentiable in lambda and k."""
     n_points, n_rows, _ = state.shape
     require_memory(96.0 * n_points * n_rows**2, "The gradient of the theory", "Use fewer steps or points at a time.")
-    step, row = steps(fraction, strength, state), torch.arange(n_rows)
-    blocks, jacobian = step_jacobian(step), state.new_zeros(n_points, 2 * n_rows, 2 * n_rows)
+    step = steps(fraction, strength, state)
+    row = torch.arange(n_rows)
+    blocks = step_jacobian(step)
+    jacobian = state.new_zeros(n_points, 2 * n_rows, 2 * n_rows)
     earlier = row.roll(1)
     for i, output in enumerate((2 * row, 2 * earlier + 1)):
         for j, source in enumerate((2 * earlier, 2 * row + 1)):

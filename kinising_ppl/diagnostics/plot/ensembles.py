@@ -1,7 +1,6 @@
 """Plots of theory beside simulation. Bars span two standard errors each way."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +42,8 @@ def _over_time(
         values = on_each_row(result.theory, field, result.study.n_steps + 1)
     if not values.ndim:
         raise InputError("A stationary theory has no rows to plot. Solve it with n_steps.")
-    ax, time = one_axes(ax), np.arange(len(values))
+    ax = one_axes(ax)
+    time = np.arange(len(values))
     curve(ax, time, values, "replica theory")
     if isinstance(result, Comparison):
         by_network = result.study.by_network()
@@ -90,12 +90,12 @@ def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axe
         raise InputError(f"Expected the result of sweep, and x among its axes {list(table.dims)}, but got x={x!r}.")
     along = x or str(max(table.dims, key=lambda name: table.sizes[name]))
     shown = "observed_fraction" if x is None and along in ("n_observed", "n_hidden") else along
-    ax, frame, others = one_axes(ax), table.to_dataframe().reset_index(), [name for name in table.dims if name != along]
+    ax = one_axes(ax)
+    frame = table.to_dataframe().reset_index()
+    others = [name for name in table.dims if name != along]
     for series, (values, rows) in enumerate(frame.groupby(others) if others else [((), frame)]):
-        label, rows = (
-            "".join(f", {name} = {value:g}" for name, value in zip(others, values, strict=True)),
-            rows.sort_values(shown),
-        )
+        label = "".join(f", {name} = {value:g}" for name, value in zip(others, values, strict=True))
+        rows = rows.sort_values(shown)
         curve(ax, rows[shown], rows.error_theory, f"theory{label}", series)
         points(ax, rows[shown], rows.error_counted, rows.error_counted_mcse, f"simulation{label}", series)
     return finish(ax, LABELS[shown], "error ε at mid-time")
@@ -107,7 +107,8 @@ def density(result: Comparison | Theory, *, t: int | None = None, ax: Axes | Non
     Examples:
         >>> ax = kp.plot.density(kp.replica.solve(0.8, 0.6))
     """
-    theory, ax = _theory_of(result), one_axes(ax)
+    theory = _theory_of(result)
+    ax = one_axes(ax)
     if t is None and isinstance(result, Comparison):
         t = result.t
     elif t is None and theory.n_steps is not None:
@@ -129,7 +130,8 @@ def ecdf_difference(result: Comparison, *, ax: Axes | None = None) -> Axes:
         >>> ax = kp.plot.ecdf_difference(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
     """
     expect(result, Comparison)
-    ax, found = one_axes(ax), findings.ecdf_difference(result.study, result.theory, result.t)
+    ax = one_axes(ax)
+    found = findings.ecdf_difference(result.study, result.theory, result.t)
     width = np.quantile(found.chance_distances, 1 - result.level)
     ax.axhspan(-width, width, color="0.88", label=f"{100 * (1 - result.level):g}% simultaneous band")
     ax.axhline(0, color="0.5", linewidth=0.8)
@@ -145,14 +147,15 @@ def calibration(result: Comparison, *, ax: Axes | None = None) -> Axes:
         >>> ax = kp.plot.calibration(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
     """
     expect(result, Comparison)
-    ax, table = one_axes(ax), findings.calibration_table(result.study)
+    ax = one_axes(ax)
+    table = findings.calibration_table(result.study)
     curve(ax, [0, 1], [0, 0], "calibrated")
     points(ax, table.predicted, table.actual - table.predicted, table.error, result.study.method)
     ax.margins(y=0.25)  # room for the legend
     return finish(ax, "posterior probability (1 + m) / 2", "share of +1, less that probability")
 
 
-def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> Any:
+def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """Q(t), the error and p(m) side by side, on three axes.
 
     Examples:
@@ -160,7 +163,8 @@ def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> Any:
         3
     """
     expect(result, Comparison)
-    axes, study = several_axes(ax, 1, 3, (12, 3.6)), result.study
+    axes = several_axes(ax, 1, 3, (12, 3.6))
+    study = result.study
     for draw, axis in zip((overlap, error, density), axes, strict=True):
         draw(result, ax=axis)
     axes[1].set_title(
@@ -180,8 +184,10 @@ def phase_diagram(table: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     expect(table, xr.Dataset)
     if "two_solutions" not in table or min(table.sizes.values()) < 2:
         raise InputError("Expected the result of replica.phase_diagram, with at least two values on each axis.")
-    ax, table = one_axes(ax, (6, 4.4)), table.transpose("coupling_strength", "observed_fraction")
-    grid, two = (table.observed_fraction.values, table.coupling_strength.values), table.two_solutions.values
+    ax = one_axes(ax, (6, 4.4))
+    table = table.transpose("coupling_strength", "observed_fraction")
+    grid = (table.observed_fraction.values, table.coupling_strength.values)
+    two = table.two_solutions.values
     filled = ax.contourf(*grid, table.bayes_error.values.clip(0, 0.5), levels=np.linspace(0, 0.5, 11), cmap="Blues")
     ax.figure.colorbar(filled, ax=ax, label="Bayes error ε")
     if two.any() and not two.all():

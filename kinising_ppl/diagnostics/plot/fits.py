@@ -1,7 +1,6 @@
 """Plots of a fitted network."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from kinising_ppl.diagnostics.plot.style import (
 from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.models.parallel.network import KineticIsing
 
 _MOST_BARS = 300
 
@@ -38,7 +37,8 @@ def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axe
     network = result.network if isinstance(result, Fit) else result
     if network.batch_shape:
         raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}.")
-    ax, matrix = one_axes(ax, (5.4, 4.4)), network.couplings.detach().numpy()
+    ax = one_axes(ax, (5.4, 4.4))
+    matrix = network.couplings.detach().numpy()
     limit = limit or float(np.quantile(np.abs(matrix), 0.998, method="higher")) or 1.0
     # Lightness rises steadily through this map, so the sign survives in grey.
     shades = LinearSegmentedColormap.from_list("signed", ["#08103f", "#2b56a8", "#a8a8a8", "#ffc53d", "#ffffd9"])
@@ -79,7 +79,8 @@ def scores(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         >>> ax = kp.plot.scores(kp.score_baselines(kp.fit(spins[:100]), spins[100:]))
     """
     expect(table, pd.DataFrame)
-    ax, rows = one_axes(ax, (7, 2.6)), np.arange(len(table))
+    ax = one_axes(ax, (7, 2.6))
+    rows = np.arange(len(table))
     ax.errorbar(table.score, rows, xerr=2 * table.standard_error, fmt="o", color="black", markersize=5)
     ax.set_yticks(rows, table.index)
     ax.set_ylim(len(table) - 0.5, -0.5)
@@ -96,7 +97,8 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
         >>> ax = kp.plot.cross_validation(kp.cross_validate(spins, [0, 1], seed=0))
     """
     expect(result, CrossValidation)
-    ax, table = one_axes(ax), result.summary()
+    ax = one_axes(ax)
+    table = result.summary()
     ax.axhline(0, color="0.5", linewidth=0.8)
     by_penalty = table.groupby(["couplings", "self_couplings", "biases", "input_weights", "kind"])
     for series, (_, rows) in enumerate(by_penalty):
@@ -106,7 +108,7 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
     return finish(ax, "hidden spins", "held-out score less the best (nats a step)", whole_x=True)
 
 
-def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> Any:
+def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """Simulated against real rates and correlations, on three axes. Bars, where few enough, span the replicates.
 
     Examples:
@@ -116,7 +118,8 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
     expect(result, PredictiveCheck)
     axes = several_axes(ax, 1, 3, (11, 3.6))
     for axis, (name, title) in zip(axes, STATISTICS.items(), strict=True):
-        observed, simulated = result.observed[name].numpy(), result.simulated[name].numpy()
+        observed = result.observed[name].numpy()
+        simulated = result.simulated[name].numpy()
         few = len(observed) <= _MOST_BARS
         if few:
             axis.vlines(observed, simulated.min(0), simulated.max(0), color="0.7", linewidth=1)

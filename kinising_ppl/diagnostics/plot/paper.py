@@ -21,7 +21,8 @@ def _overlap(table: pd.DataFrame) -> Figure:
 def _error(table: pd.DataFrame) -> Figure:
     ax = (figure := new_figure()).subplots()
     for series, (strength, rows) in enumerate(table.groupby("coupling_strength")):
-        theory, simulated = rows[rows.error_counted.isna()], rows.dropna(subset="error_counted")
+        theory = rows[rows.error_counted.isna()]
+        simulated = rows.dropna(subset="error_counted")
         curve(ax, theory.observed_fraction, theory.error_theory, f"theory, k = {strength:g}", series)
         label = f"exact inference, k = {strength:g}"
         points(ax, simulated.observed_fraction, simulated.error_counted, simulated.error_counted_mcse, label, series)
@@ -102,11 +103,13 @@ def _phases(table: pd.DataFrame) -> Figure:
 
 
 def _finite_size(table: pd.DataFrame) -> Figure:
-    figure, panels = new_figure(9, 3.6), [("overlap", "overlap_theory", "Q"), ("error_expected", "error_theory", "ε")]
+    figure = new_figure(9, 3.6)
+    panels = [("overlap", "overlap_theory", "Q"), ("error_expected", "error_theory", "ε")]
     for ax, (name, theory, symbol) in zip(figure.subplots(1, 2), panels, strict=True):
         ax.axhline(0, color="0.5", linewidth=0.8)
         for series, (strength, rows) in enumerate(table.groupby("coupling_strength")):
-            x, gap = 1 / (rows.n_observed + rows.n_hidden), rows[name] - rows[theory]
+            x = 1 / (rows.n_observed + rows.n_hidden)
+            gap = rows[name] - rows[theory]
             ax.plot(x, gap, color=COLOURS[series], linestyle=DASHES[series], linewidth=0.8)
             points(ax, x, gap, rows[f"{name}_mcse"], f"k = {strength:g}", series)
         finish(ax, "1 / N", f"{symbol}: exact inference − theory", legend_at="upper left")

@@ -1,15 +1,17 @@
 """Rasters of spins and of their posterior."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 
+from kinising_ppl.core.data.encoding import decode
+from kinising_ppl.core.data.layout import flat_rows
+from kinising_ppl.core.data.recording import Recording, Selection, positions
+from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording, positions
-from kinising_ppl.core.trials import as_trials, decode, flat_rows
 from kinising_ppl.diagnostics.plot.style import expect, name_ticks, one_axes, several_axes
 from kinising_ppl.inference.posterior import Posterior
 
@@ -24,7 +26,7 @@ def _rows(starts: np.ndarray, trial: int, steps: slice | None) -> np.ndarray:
     return rows
 
 
-def _image(ax: Axes, values: np.ndarray, left: float, right: float, names: Sequence[str] | None) -> Any:
+def _image(ax: Axes, values: np.ndarray, left: float, right: float, names: Sequence[str] | None) -> AxesImage:
     """White is -1 and black +1. Gaps show a hatched background."""
     ax.patch.set(hatch="////", edgecolor="#D55E00")
     shades = colormaps["Greys"].with_extremes(bad=(0, 0, 0, 0))
@@ -34,7 +36,7 @@ def _image(ax: Axes, values: np.ndarray, left: float, right: float, names: Seque
     return image
 
 
-def raster(spins: Any, *, trial: int = 0, steps: slice | None = None, ax: Axes | None = None) -> Axes:
+def raster(spins: SpinData, *, trial: int = 0, steps: slice | None = None, ax: Axes | None = None) -> Axes:
     """One trial of a recording or an array: black for +1, white for -1, hatched where unseen.
 
     Without `steps`, a long trial is cut to its first 4,000 rows, and the axis says so.
@@ -43,15 +45,20 @@ def raster(spins: Any, *, trial: int = 0, steps: slice | None = None, ax: Axes |
         >>> kp.plot.raster(kp.KineticIsing.random(10, seed=0).simulate(50, seed=0)).get_ylabel()
         'spin'
     """
-    trials, ax = as_trials(spins), one_axes(ax, (8, 3.6))
+    trials = as_trials(spins)
+    ax = one_axes(ax, (8, 3.6))
     rows = _rows(trials.starts, trial, steps)
     cut = f" (the first {_MOST_COLUMNS:,} of {len(rows):,} rows)" if steps is None and len(rows) > _MOST_COLUMNS else ""
     rows = rows[:_MOST_COLUMNS] if cut else rows
     if isinstance(spins, Recording) and spins.bin_width:
-        left, right, label = spins.row_times[rows[0]], spins.row_times[rows[-1]] + spins.bin_width, "time (s)"
+        left = spins.row_times[rows[0]]
+        right = spins.row_times[rows[-1]] + spins.bin_width
+        label = "time (s)"
     else:
         first = _rows(trials.starts, trial, None)[0]
-        left, right, label = rows[0] - first - 0.5, rows[-1] - first + 0.5, "row t"
+        left = rows[0] - first - 0.5
+        right = rows[-1] - first + 0.5
+        label = "row t"
     image = _image(ax, decode(trials.values[rows]), left, right, trials.names)
     if len(rows) > 600:  # more rows than pixels: average them, or lone spikes would vanish
         image.set_interpolation("antialiased")
@@ -61,13 +68,13 @@ def raster(spins: Any, *, trial: int = 0, steps: slice | None = None, ax: Axes |
 
 def posterior(
     result: Posterior,
-    spins: Any = None,
+    spins: SpinData | None = None,
     *,
     trial: int = 0,
     steps: slice | None = None,
-    columns: Any = None,
+    columns: Selection | None = None,
     ax: Sequence[Axes] | None = None,
-) -> Any:
+) -> np.ndarray:
     """The magnetization of the spins that were inferred in one trial, under their true values if `spins` is given.
 
     `columns` picks the spins to show. Returns an array of one or two axes.
@@ -79,12 +86,14 @@ def posterior(
         2
     """
     expect(result, Posterior)
-    layout = as_trials(result.unseen)
-    rows, first = _rows(layout.starts, trial, steps), _rows(layout.starts, trial, None)[0]
+    layout = result.layout
+    unseen = flat_rows(result.unseen).numpy()
+    rows = _rows(layout.starts, trial, steps)
+    first = _rows(layout.starts, trial, None)[0]
     columns = positions(
         "columns",
-        (layout.values[rows] > 0).any(0) if columns is None else columns,
-        layout.values.shape[1],
+        unseen[rows].any(0) if columns is None else columns,
+        unseen.shape[1],
         result.names,
     )
     if not len(columns):
@@ -92,8 +101,7 @@ def posterior(
     panels = {"posterior magnetization": flat_rows(result.magnetization).numpy()[rows]}
     if spins is not None:
         truth = as_trials(spins)
-        if truth.values.shape != layout.values.shape:
-            raise InputError(f"The true spins must have {layout.describe()}, but have {truth.describe()}.")
+        result._check_truth(truth)
         panels = {"true spins": decode(truth.values[rows]), **panels}
     axes = several_axes(ax, len(panels), 1, (8, 2.0 * len(panels) + 0.4))
     names = [result.names[column] if result.names else str(column) for column in columns]

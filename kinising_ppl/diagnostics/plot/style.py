@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.errors import InputError
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
@@ -26,7 +28,7 @@ def one_axes(ax: Axes | None, size: tuple[float, float] = (5.0, 3.6)) -> Axes:
     return several_axes(None, 1, 1, size)[0] if ax is None else ax
 
 
-def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: tuple[float, float]) -> Any:
+def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: tuple[float, float]) -> np.ndarray:
     """A flat array of the axes given, or of those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -38,13 +40,13 @@ def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: t
     return axes
 
 
-def points(ax: Axes, x: Any, y: Any, error: Any, label: str | None, series: int = 0) -> None:
+def points(ax: Axes, x: Numbers, y: Numbers, error: Numbers, label: str | None, series: int = 0) -> None:
     """Estimates, with bars of two standard errors."""
     look: dict[str, Any] = {"color": COLOURS[series % 5], "fmt": MARKERS[series % 5], "markerfacecolor": "white"}
     ax.errorbar(np.asarray(x), np.asarray(y), 2 * np.asarray(error), markersize=4, elinewidth=1, label=label, **look)
 
 
-def curve(ax: Axes, x: Any, y: Any, label: str | None, series: int = 0) -> None:
+def curve(ax: Axes, x: Numbers, y: Numbers, label: str | None, series: int = 0) -> None:
     """A line of theory."""
     ax.plot(np.asarray(x), np.asarray(y), color="black", linestyle=DASHES[series % 5], linewidth=1.2, label=label)
 
@@ -59,7 +61,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str, *, whole_x: bool = False, legend_
     return ax
 
 
-def name_ticks(axis: Any, names: Sequence[str] | None, **text: Any) -> None:
+def name_ticks(axis: Axis, names: Sequence[str] | None, **text: Any) -> None:
     """Label ticks with the spins' names, thinned if there are many. A dollar sign in a name starts no formula."""
     if names is None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -69,7 +71,7 @@ def name_ticks(axis: Any, names: Sequence[str] | None, **text: Any) -> None:
     axis.set_ticks(list(shown), labels, fontsize="x-small" if len(shown) > 12 else "small", parse_math=False, **text)
 
 
-def expect(value: Any, *kinds: type) -> None:
+def expect(value: object, *kinds: type) -> None:
     """Refuse the wrong kind of result."""
     if not isinstance(value, kinds):
         raise InputError(

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from kinising_ppl.core.checks import listing, one_of, require_memory
+from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.layout import table_of_frame
@@ -36,7 +36,8 @@ def _axis_order(given: Any, expected: tuple[str, ...], shape: tuple[int, ...], r
 
 def _binned(array: np.ndarray, reading: Reading) -> np.ndarray:
     """The array as `(time, unit)` or `(trial, time, unit)`, with counts made binary."""
-    axes, shape = reading.get("axes"), array.shape
+    axes = reading.get("axes")
+    shape = array.shape
     if array.ndim > 3:
         raise InputError(f"Binned spins have two or three axes, but this array has shape {shape}.")
     if axes is None:
@@ -63,7 +64,10 @@ def _cells(cells: np.ndarray, name: str, reading: Reading) -> SpikeTrains | Reco
         reading.note("Each cell is a trial.")
         return Recording([_binned(entry, reading) for entry in entries], bin_width=reading.get("bin_width"))
     positions, times = join_trains(entries)
-    units, trials, n_units, n_trials = positions, None, cells.size, 1
+    units = positions
+    trials = None
+    n_units = cells.size
+    n_trials = 1
     if cells.size != max(cells.shape, default=1):
         if reading.get("axes") is None or cells.ndim != 2:
             raise InputError(f"The cells have shape {cells.shape}. Pass axes='unit,trial' or axes='trial,unit'.")

@@ -45,7 +45,8 @@ def _labels(folder: Path, reading: Reading) -> dict[str, str]:
     for path in filter(Path.is_file, (folder / name for name in _LABEL_FILES)):
         rows = [["_".join(words_of(cell)) for cell in row] for row in read_text(path, Reading({})).rows]
         start = next((i for i, row in enumerate(rows) if {"cluster_id", "id"} & set(row)), 0)
-        header, rows = rows[start], [row for row in rows[start + 1 :] if any(row)]
+        header = rows[start]
+        rows = [row for row in rows[start + 1 :] if any(row)]
         key = next((header.index(name) for name in ("cluster_id", "id") if name in header), None)
         columns = [header.index(name) for name in ("kslabel", "ks_label", "group") if name in header]
         if key is None or not columns or not all(re.fullmatch(r"\d+(_0+)?", "".join(r[key : key + 1])) for r in rows):
@@ -72,12 +73,16 @@ def read_folder(folder: Path, reading: Reading) -> SpikeTrains:
     source = next((name for name in ("spike_clusters.npy", "spike_templates.npy") if (folder / name).is_file()), None)
     if source is None or not (folder / "spike_times.npy").is_file():
         raise InputError(f"{folder} is no Kilosort or Phy folder: it needs spike_times.npy and spike_clusters.npy.")
-    times, clusters, rate = _vector(folder / "spike_times.npy"), _vector(folder / source), _sample_rate(folder, reading)
+    times = _vector(folder / "spike_times.npy")
+    clusters = _vector(folder / source)
+    rate = _sample_rate(folder, reading)
     if len(times) != len(clusters):
         raise InputError(
             f"spike_times.npy has {len(times)} spikes, but {source} has {len(clusters)}. They are from different runs."
         )
-    (units, names), known, wanted = number_labels(clusters), _labels(folder, reading), reading.get("labels")
+    units, names = number_labels(clusters)
+    known = _labels(folder, reading)
+    wanted = reading.get("labels")
     labels = np.array([known.get(name, "unsorted") for name in names])
     if wanted is None:
         keep = labels != "noise"

@@ -93,12 +93,14 @@ def _states_units(rows: list[list[str]]) -> bool:
 
 
 def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: Reading) -> tuple[list[str] | None, int]:
-    wanted, found = reading.get("header"), _worded_header(rows, width)
+    wanted = reading.get("header")
+    found = _worded_header(rows, width)
     position, body = found or (-1, 0)
     if position >= 0 and wanted is False:
         raise InputError(f"header=False, but the row {rows[position]!r:.80} holds words where values are expected.")
     if position < 0 and (_numbered_header(rows[body:]) if wanted is None else wanted):
-        position, body = body, body + 1
+        position = body
+        body = body + 1
     header = rows[position] if position >= 0 else None
     if (
         header is None
@@ -153,7 +155,8 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
             )
     if header is not None and _filled(header[width:]):
         raise InputError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")
-    cells, lines = np.array([sheet.rows[i][:width] for i in kept], dtype=object), np.array(sheet.lines)[kept]
+    cells = np.array([sheet.rows[i][:width] for i in kept], dtype=object)
+    lines = np.array(sheet.lines)[kept]
     empty = [not "".join(column).strip() for column in cells.T]
     names = [as_name(name) for name in header or [""] * width]
     # R leaves the first name out; other writers end each row, but not the header, with a separator.

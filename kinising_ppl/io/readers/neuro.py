@@ -22,7 +22,8 @@ def read_nwb(path: Path, reading: Reading) -> SpikeTrains:
             table = file.units
             if table is None or "spike_times" not in table.colnames:
                 raise InputError(f"{path.name} has no units table with spike times. Sort its spikes first.")
-            ids, rows = list(table.id[:]), range(len(table))
+            ids = list(table.id[:])
+            rows = range(len(table))
             units, times = join_trains(table["spike_times"][row] for row in rows)
             spikes = SpikeTrains(unique_names(ids if len(set(ids)) == len(ids) else rows), units, times, 1.0)
             if "obs_intervals" in table.colnames:
@@ -37,7 +38,8 @@ def read_nwb(path: Path, reading: Reading) -> SpikeTrains:
 
 def read_group(group: Any, reading: Reading) -> SpikeTrains:
     """A pynapple `TsGroup`. The time between the epochs of its support is a gap."""
-    keys, support = list(group.keys()), np.asarray(group.time_support.values)
+    keys = list(group.keys())
+    support = np.asarray(group.time_support.values)
     spikes = SpikeTrains(
         unique_names(keys), *join_trains(group[key].times() for key in keys), 1.0, tables={"time_support": support}
     )

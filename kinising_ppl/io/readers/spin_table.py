@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of, require_memory, unique_names
+from kinising_ppl.core.data.encoding import all_unseen, encode
+from kinising_ppl.core.data.layout import row_numbers, starts_of
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording
-from kinising_ppl.core.trials import Trials, encode, row_numbers, starts_of
 from kinising_ppl.io.clock import are_whole, stated_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import Column
@@ -29,7 +31,8 @@ def _clock(time: Column, reading: Reading) -> tuple[np.ndarray, bool]:
     if time.has_dates:
         return time.seconds_from_dates(), True
     time.require(np.isfinite(time.numbers), "a time")
-    times, ticks = time.numbers.astype(np.float64), stated_ticks(time.name, reading)
+    times = time.numbers.astype(np.float64)
+    ticks = stated_ticks(time.name, reading)
     if ticks is None and (are_whole(times) or role_of(time.name) == "step"):
         reading.note(f"{time.label.capitalize()} orders the rows, in no stated unit; time_unit= gives it one.")
         return times, False
@@ -45,7 +48,8 @@ def _place_rows(
 ) -> tuple[np.ndarray, float | None]:
     """Each row's bin within its trial, and the width of a bin."""
     order = np.lexsort((times, trial))
-    within, steps = np.diff(trial[order]) == 0, np.diff(times[order])
+    within = np.diff(trial[order]) == 0
+    steps = np.diff(times[order])
     if not within.any():
         return np.zeros(len(times), dtype=np.int64), None
     if (repeated := within & (steps == 0)).any():
@@ -62,13 +66,15 @@ def _place_rows(
     require_memory(40.0 * jumps.sum(), "Filling in the missing rows", "Check the time column, or mark trials.")
     if (np.diff(order)[within] < 0).any():
         reading.note("The rows were sorted by time.")
-    total, bins = np.append(0, np.cumsum(jumps)).astype(np.int64), np.empty(len(times), dtype=np.int64)
+    total = np.append(0, np.cumsum(jumps)).astype(np.int64)
+    bins = np.empty(len(times), dtype=np.int64)
     bins[order] = total - total[np.append(True, ~within)][trial[order]]
     return bins, float(f"{width:.12g}")
 
 
 def _count_rows(table: Table, trial: np.ndarray, has_trials: bool, reading: Reading) -> np.ndarray:
-    bins, choice = pd.Series(trial).groupby(trial).cumcount().to_numpy(), reading.get("empty_rows")
+    bins = pd.Series(trial).groupby(trial).cumcount().to_numpy()
+    choice = reading.get("empty_rows")
     if has_trials or not len(table.empty_rows):  # a real row would show its trial
         return bins
     if choice is None:
@@ -90,7 +96,9 @@ def read_spin_table(
     if remarks := [column for column in spins if np.isnan(column.numbers).all() and not column.missing.all()]:
         reading.note(f"Left out {listing(column.label for column in remarks)}, with text and no spin.", loud=True)
     spins = [column for column in spins if all(column is not remark for remark in remarks)]
-    values, width, in_seconds = _values(spins), None, False
+    values = _values(spins)
+    width = None
+    in_seconds = False
     reading.note(f"Each row is a bin, and {len(spins)} columns are spins.")
     trials = pd.factorize(trial.labels("a trial"))[0] if trial else np.zeros(len(values), dtype=np.int64)
     if trial:
@@ -102,17 +110,19 @@ def read_spin_table(
         bins, width = _place_rows(time, times, trials, reading)
     lengths = pd.Series(bins).groupby(trials).max().to_numpy() + 1
     require_memory(lengths.sum() * (len(spins) + 32.0), "Filling in the missing rows", "Check the time column.")
-    filled = np.zeros((lengths.sum(), len(spins)), dtype=np.int8)
+    filled = all_unseen(lengths.sum(), len(spins))
     filled[starts_of(lengths)[trials] + bins] = values
     if len(filled) > len(values):
         reading.note(f"{len(filled) - len(values):,} missing rows became gaps.", loud=time is not None)
     names = unique_names(column.name or f"column {column.position + 1}" for column in spins) if table.named else None
-    whole, given = Trials(filled, starts_of(lengths), None if trial else (), names), reading.get("bin_width")
+    whole = Trials(values=filled, starts=starts_of(lengths), shape=None if trial else (), names=names)
+    given = reading.get("bin_width")
     if not in_seconds:
         return Recording(whole, bin_width=given)
     if given is not None and width is not None and not np.isclose(given, width, rtol=0.01):
         raise InputError(
             f"The table's bins are {width:g} s wide, but bin_width={given!r}. Leave it out, or check time_unit=."
         )
-    width, origins = given or width, pd.Series(times).groupby(trials).min().to_numpy()
+    width = given or width
+    origins = pd.Series(times).groupby(trials).min().to_numpy()
     return Recording(whole, times=np.repeat(origins, lengths) + (width or 0) * row_numbers(lengths), bin_width=width)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of
+from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.recording import Recording
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.cells import Column
@@ -118,7 +118,8 @@ def _lists_spikes(rest: list[Column], unit: Column | None, time: Column | None) 
 
 def read_table(table: Table, reading: Reading) -> SpikeTrains | Recording:
     """Spike trains or spins, as the columns show or `layout=` says."""
-    columns, index = list(table.columns), None
+    columns = list(table.columns)
+    index = None
     if (
         len(columns) > 1
         and is_row_number(columns[0])
@@ -129,10 +130,10 @@ def read_table(table: Table, reading: Reading) -> SpikeTrains | Recording:
     trial = _pick(columns, "trial_column", ("trial",), reading)
     unit = _pick(columns, "unit_column", ("unit", "channel"), reading)
     if reading.get("time_column") is False:
-        columns, index = (
-            [column for column in columns if role_of(column.name) not in ("time", "step") and not column.has_dates],
-            None,
-        )
+        columns = [
+            column for column in columns if role_of(column.name) not in ("time", "step") and not column.has_dates
+        ]
+        index = None
     time = _pick(columns, "time_column", ("time", "step"), reading)
     if reading.get("trial_column") is False:
         columns = [column for column in columns if role_of(column.name) != "trial"]

@@ -122,7 +122,8 @@ def read_workbook(path: Path, reading: Reading) -> Sheet:
     import openpyxl
 
     with path.open("rb") as file:
-        book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), {}
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers state them wrongly
             rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 import xarray as xr
 
-from kinising_ppl.core.arviz_versions import groups_of
+from kinising_ppl.core.arviz_versions import ArviZData, groups_of
+from kinising_ppl.core.data.encoding import all_unseen, decode, encode
+from kinising_ppl.core.data.layout import ranges, starts_of
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.core.trials import Trials, decode, ranges, starts_of
-from kinising_ppl.inference.exact.api import log_evidence
-from kinising_ppl.models.dynamics import replicate
-from kinising_ppl.models.network import KineticIsing
+from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.simulation import replicate
 
 _DIMENSIONS = {
     "couplings": ("target", "source"),
@@ -37,7 +39,7 @@ def _labels(trials: Trials) -> list[str]:
     return list(trials.names or map(str, range(trials.values.shape[1])))
 
 
-def _network(draws: Draws, *index: Any) -> KineticIsing:
+def _network(draws: Draws, *index: int | np.integer) -> KineticIsing:
     biases, weights = (draws[name][index] if name in draws else None for name in ("biases", "input_weights"))
     return KineticIsing(draws["couplings"][index], biases, weights)
 
@@ -67,7 +69,7 @@ def likelihood_group(draws: Draws, trials: Trials) -> xr.Dataset:
 
 
 def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, Any]]:
-    seen = np.flatnonzero(trials.values.any(0))
+    seen = np.flatnonzero(trials.ever_seen)
     return seen, {
         "trial": np.arange(trials.n_trials),
         "time": np.arange(trials.lengths.max()),
@@ -77,9 +79,11 @@ def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, Any]]:
 
 def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.Dataset:
     """Data simulated from each draw, thinned if all would be large, with the real first rows and gaps."""
-    (seen, axes), (n_chains, n_draws) = _spin_axes(trials), draws["couplings"].shape[:2]
+    seen, axes = _spin_axes(trials)
+    n_chains, n_draws = draws["couplings"].shape[:2]
     size = n_chains * trials.n_trials * trials.lengths.max() * len(seen)
-    kept, generator = np.arange(0, n_draws, int(np.ceil(n_draws * size / _PREDICTIVE_ENTRIES))), stream(seed, salt)
+    kept = np.arange(0, n_draws, int(np.ceil(n_draws * size / _PREDICTIVE_ENTRIES)))
+    generator = stream(seed, salt)
     spins = np.array(
         [
             [
@@ -108,25 +112,28 @@ def data_groups(trials: Trials) -> dict[str, xr.Dataset]:
     return {"observed_data": observed, "constant_data": xr.Dataset(constants, axes)}
 
 
-def _groups(draws: Any) -> dict[str, xr.Dataset]:
+def _groups(draws: ArviZData) -> dict[str, xr.Dataset]:
     groups = groups_of(draws) or {}
     if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
         raise InputError(f"Expected the result of sample_couplings, but got {type(draws).__name__}.")
     return groups
 
 
-def trials_of(draws: Any) -> Trials:
+def trials_of(draws: ArviZData) -> Trials:
     """The data that `sample_couplings` was given, with all N columns."""
     groups = _groups(draws)
-    constants, names = groups["constant_data"], tuple(map(str, groups["posterior"].target.values))
-    lengths, n_rows = constants.n_rows.values.astype(np.int64), constants.sizes["time"]
+    constants = groups["constant_data"]
+    names = tuple(map(str, groups["posterior"].target.values))
+    lengths = constants.n_rows.values.astype(np.int64)
+    n_rows = constants.sizes["time"]
     rows = ranges(n_rows * np.arange(len(lengths)), lengths)
-    values = np.zeros((len(rows), len(names)), dtype=np.int8)
-    values[:, constants.column.values] = np.nan_to_num(
-        groups["observed_data"].spins.values.reshape(-1, constants.sizes["unit"])[rows]
-    )
+    seen = groups["observed_data"].spins.values.reshape(-1, constants.sizes["unit"])[rows]
+    values = all_unseen(len(rows), len(names))
+    values[:, constants.column.values] = encode(seen)
     shape = None if np.ptp(lengths) else (len(lengths),) if draws.attrs.get("has_trials", 1) else ()
-    trials = Trials(values, starts_of(lengths), shape, names if draws.attrs.get("has_names") else None)
+    trials = Trials(
+        values=values, starts=starts_of(lengths), shape=shape, names=names if draws.attrs.get("has_names") else None
+    )
     if "inputs" not in constants:
         return trials
     inputs = constants.inputs.values
@@ -135,7 +142,7 @@ def trials_of(draws: Any) -> Trials:
     )
 
 
-def networks_of(draws: Any, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
+def networks_of(draws: ArviZData, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
     """Up to `most` evenly spaced draws, from all chains."""
     tensors = {
         str(name): torch.tensor(values.values).flatten(0, 1) for name, values in _groups(draws)[group].data_vars.items()

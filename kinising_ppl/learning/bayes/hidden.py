@@ -1,17 +1,16 @@
 """The hidden spins, with the network integrated out."""
 
-from typing import Any
-
 import numpy as np
 
+from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import whole_number
-from kinising_ppl.inference.exact.engine import marginals
+from kinising_ppl.inference.parallel.exact.engine import marginals
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.learning.bayes.groups import networks_of, trials_of
 from kinising_ppl.models.problem import bind
 
 
-def hidden_posterior(draws: Any, *, n_draws: int = 200) -> Posterior:
+def hidden_posterior(draws: ArviZData, *, n_draws: int = 200) -> Posterior:
     """The mean, over aligned draws of the network, of the exact magnetization in the data that they were drawn for.
 
     It is less sure of itself than the posterior under any one network. It costs `n_draws` calls of `infer`.
@@ -27,5 +26,6 @@ def hidden_posterior(draws: Any, *, n_draws: int = 200) -> Posterior:
     total = np.zeros(trials.values.shape)
     for problem in problems:
         total += marginals(problem)[0]
-    method, converged = f"exact, averaged over {len(problems)} networks", bool(draws.attrs.get("converged", True))
+    method = f"exact, averaged over {len(problems)} networks"
+    converged = bool(draws.attrs.get("converged", True))
     return posterior_of(problems[0], total / len(problems), method, approximate=True, converged=converged)

@@ -1,8 +1,9 @@
-"""NUTS and SVI on a prior and the exact evidence."""
+"""NUTS (Hoffman and Gelman, 2014) and Gaussian SVI (Kucukelbir and others, 2017), on a prior and an objective."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pyro
@@ -11,17 +12,15 @@ from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
 from pyro.infer.mcmc.util import initialize_model
 
+from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.pyro_scope import pyro_scope
-from kinising_ppl.core.trials import Trials
-from kinising_ppl.inference.exact.api import log_evidence
-from kinising_ppl.models.network import KineticIsing
-from kinising_ppl.models.priors import Prior
+from kinising_ppl.learning.laws import Sites
+from kinising_ppl.learning.objectives.protocols import SmoothObjective
+from kinising_ppl.learning.priors import Prior
 
-Sites = dict[str, torch.Tensor]
-
-_LARGEST_PARAMETER = 1e4
-_MOST_FOR_FULL_RANK = 600
+_LARGEST_PARAMETER = 1e4  # only a diverging trajectory gets here
+_MOST_FOR_FULL_RANK = 600  # parameters; a dense matrix takes one gradient for each
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,12 @@ class Model:
     """The Pyro program that is sampled."""
 
     prior: Prior
-    trials: Trials
+    objective: SmoothObjective
 
     def __call__(self) -> None:
-        tensors = self.prior.network_tensors(self.prior())
+        tensors = self.prior.blocks(self.prior.sample())
         if all(tensor.abs().max() < _LARGEST_PARAMETER for tensor in tensors.values()):
-            pyro.factor("spins", log_evidence(KineticIsing(**tensors), self.trials).sum())  # type: ignore[arg-type]
+            pyro.factor("spins", self.objective.log_likelihood(tensors))
         else:  # a diverging trajectory, which NUTS must see as such and not as bad input
             pyro.factor("spins", torch.tensor(-math.inf, dtype=torch.float64))
 
@@ -50,7 +49,8 @@ class _Whitened:
         self.start, self.potential, self.transforms, _ = initialize_model(
             model, max_plate_nesting=0, init_strategy=init_to_value(values=start)
         )
-        self.origin, self.axes = torch.cat([value.flatten() for value in self.start.values()]), None
+        self.origin = torch.cat([value.flatten() for value in self.start.values()])
+        self.axes = None
         if len(self.origin) <= _MOST_FOR_FULL_RANK:
             steps = 1e-4 * torch.eye(len(self.origin), dtype=torch.float64)
             hessian = (torch.stack([self._gradient(step) for step in steps]) - self._gradient(0 * steps[0])) / 1e-4
@@ -70,24 +70,35 @@ class _Whitened:
         return self.potential(self.unconstrained(sites["point"]))
 
 
+@dataclass(frozen=True)
+class NutsSettings:
+    """What all chains share."""
+
+    n_warmup: int
+    n_draws: int
+    target_accept: float
+    seed: int
+
+
 def nuts_chain(
-    model: Model, start: Sites, n_warmup: int, n_draws: int, seed: int, chain: int, target_accept: float, progress: bool
+    model: Model, start: Sites, settings: NutsSettings, chain: int, count_iteration: Callable[[], None]
 ) -> tuple[Sites, dict[str, np.ndarray]]:
     """One chain's draws and statistics."""
     records: list[tuple[float, float]] = []
 
-    def record(kernel: Any, _draws: Any, stage: str, _iteration: int) -> None:
+    def record(kernel: NUTS, _draws: Sites, stage: str, _iteration: int) -> None:
+        count_iteration()
         if stage.startswith("Sample"):
-            records.append((-float(kernel._potential_energy_last), kernel.step_size))
+            records.append((-float(cast(torch.Tensor, kernel._potential_energy_last).detach()), kernel.step_size))
 
-    with pyro_scope(seed, "nuts", chain):
+    with pyro_scope(settings.seed, "nuts", chain):
         potential = _Whitened(model, start)
-        kernel = NUTS(potential_fn=potential, step_size=0.1, target_accept_prob=target_accept)
+        kernel = NUTS(potential_fn=potential, step_size=0.1, target_accept_prob=settings.target_accept)
         first = {"point": torch.zeros_like(potential.origin)}
-        sampler = MCMC(kernel, n_draws, n_warmup, first, hook_fn=record, disable_progbar=not (progress and chain == 0))
+        sampler = MCMC(kernel, settings.n_draws, settings.n_warmup, first, hook_fn=record, disable_progbar=True)
         sampler.run()
     sites = potential.unconstrained(sampler.get_samples()["point"])
-    diverging = np.isin(np.arange(n_draws), sampler._diagnostics[0]["divergences"])
+    diverging = np.isin(np.arange(settings.n_draws), sampler._diagnostics[0]["divergences"])
     log_density, step_size = np.array(records).T
     statistics = {"diverging": diverging, "lp": log_density, "step_size": step_size}
     return {name: potential.transforms[name].inv(value) for name, value in sites.items()}, statistics
@@ -97,16 +108,15 @@ def variational_draws(
     model: Model, start: Sites, n_iterations: int, n_draws: int, seed: int, progress: bool
 ) -> tuple[Sites, np.ndarray]:
     """Draws from a Gaussian fitted by SVI, and the ELBO at each step."""
-    size = model.prior.n_spins * (model.prior.n_spins + 1 + model.prior.n_inputs)
+    size = Parameters.full(model.prior.n_spins, model.prior.n_inputs).matrix.size
     family = AutoMultivariateNormal if size <= _MOST_FOR_FULL_RANK else AutoLowRankMultivariateNormal
     with pyro_scope(seed, "svi"), pyro.get_param_store().scope():
-        guide, elbo = (
-            family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03),
-            Trace_ELBO(max_plate_nesting=0),
-        )
+        guide = family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03)
+        elbo = Trace_ELBO(max_plate_nesting=0)
         guide()
         optimiser = torch.optim.Adam(guide.parameters(), lr=0.02)
-        schedule, history = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.02 ** (1 / n_iterations)), []
+        schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.02 ** (1 / n_iterations))
+        history = []
         for _ in progress_bar(range(n_iterations), "SVI", progress):
             optimiser.zero_grad()
             loss = elbo.differentiable_loss(model, guide)

@@ -1,100 +1,135 @@
 """`sample_couplings`: the posterior over a network."""
 
-import sys
-import warnings
-from typing import Any
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 import torch
 import xarray as xr
-from pyro.ops.stats import split_gelman_rubin
 
-from kinising_ppl.core.arviz_versions import to_arviz
+from kinising_ppl.core.arviz_versions import ArviZData, to_arviz
 from kinising_ppl.core.checks import one_of, real_number, require_memory, whole_number
-from kinising_ppl.core.errors import ConvergenceWarning, DataWarning, warn
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import Inputs, SpinData
+from kinising_ppl.core.errors import DataWarning, warn
+from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.progress import shared_progress
 from kinising_ppl.core.pyro_scope import pyro_scope
-from kinising_ppl.core.recording import Recording
 from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute
-from kinising_ppl.inference.exact.chain import as_chain
-from kinising_ppl.learning.alignment import best_match, transformed
+from kinising_ppl.inference.engines import engine_named
+from kinising_ppl.learning.alignment import best_match
 from kinising_ppl.learning.bayes import groups
 from kinising_ppl.learning.bayes.groups import Draws
-from kinising_ppl.learning.bayes.samplers import Model, Sites, nuts_chain, variational_draws
-from kinising_ppl.learning.fitting import fit_to_the_end
-from kinising_ppl.learning.penalty import Penalty, as_penalty
-from kinising_ppl.learning.task import Task, make_task, warn_of_weak_data
-from kinising_ppl.models.priors import Prior
+from kinising_ppl.learning.bayes.judging import judge_chains, judge_elbo
+from kinising_ppl.learning.bayes.samplers import Model, NutsSettings, nuts_chain, variational_draws
+from kinising_ppl.learning.laws import Sites
+from kinising_ppl.learning.objectives.exact import ExactEvidence
+from kinising_ppl.learning.priors import Prior
+from kinising_ppl.learning.solver import Settings, learn
+from kinising_ppl.learning.task import Task, make_task, weaknesses_of
 
-MOST_R_HAT = 1.05
-_NEGLIGIBLE_MODE = 10.0  # nats below the best optimum
+N_CHAINS = 4
+_NEGLIGIBLE_MODE = 10.0  # nats below the best optimum: a weight of 1 in 20,000
+_RESTARTS = 3
+_ALIGNMENTS = 3
 _PRIOR_DRAWS = 200
 
 
-def _starts(task: Task, prior: Prior, n_chains: int, seed: int) -> list[Sites]:
-    """Each chain gets an EM fit of its own, so that it can find another mode, unless that one has next to no weight."""
-    biases = prior.bias_scale**-2 if prior.bias_scale else 1e6
-    penalty = Penalty(prior.n_spins / prior.coupling_strength**2, None, biases, prior.input_scale**-2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", DataWarning)
-        options: dict[str, Any] = {"penalty": penalty, "e_step": "exact", "n_restarts": 3}
-        fits = [
-            fit_to_the_end(task.trials, seed=child_seed(seed, "start", chain), **options) for chain in range(n_chains)
-        ]
-    best = max(fits, key=lambda fit: float(fit.history[-1]))
-    networks = [(fit if fit.history[-1] > best.history[-1] - _NEGLIGIBLE_MODE else best).network for fit in fits]
-    return [prior.sites_at(network.couplings, network.biases, network.input_weights) for network in networks]
+def check_reach(task: Task, n_draws: int) -> None:
+    """Refuse a posterior that cannot be computed or held."""
+    advice = "Posteriors need exact inference. Lower n_hidden, or split the recording at rows in which little was seen."
+    engine_named("exact").require(task.blank, advice)
+    require_memory(40.0 * n_draws * task.free.matrix.size, "Holding the draws", "Lower n_draws, or use fewer units.")
 
 
-def _parameters(prior: Prior, sites: Sites) -> Draws:
-    return {**prior.network_tensors(sites), **{name: sites[name] for name in ("coupling_strength",) if name in sites}}
+def _starts(task: Task, n_chains: int, seed: int) -> list[Sites]:
+    """Each chain gets a fit of its own, so that it can find another mode, unless that one has next to no weight."""
+    settings = Settings(e_step="exact", n_restarts=_RESTARTS)
+    fits = [learn(task, settings, child_seed(seed, "start", chain)).best for chain in range(n_chains)]
+    best = max(fits, key=lambda fit: fit.level)
+    kept = [fit if fit.level > best.level - _NEGLIGIBLE_MODE else best for fit in fits]
+    return [task.prior.sites_at(fit.monitor.parameters) for fit in kept]
+
+
+def _reported(prior: Prior, sites: Sites) -> Draws:
+    """The network's blocks, and k if it was drawn."""
+    return prior.blocks(sites) | {name: value for name, value in sites.items() if name == "coupling_strength"}
 
 
 def _aligned(draws: Draws, hidden: np.ndarray) -> Draws:
-    """Match each draw to the first, and then twice to the mean of the matched ones."""
-    couplings, n = draws["couplings"], draws["couplings"].shape[-1]
-    parts = [
-        couplings,
-        draws.get("biases", 0 * couplings[..., 0])[..., None],
-        draws.get("input_weights", couplings[..., :0]),
-    ]
-    flat = torch.cat(parts, -1).flatten(0, 1).numpy()
-    for attempt in range(3 if len(hidden) else 0):
-        reference = flat.mean(0) if attempt else flat[0]
-        flat = np.array([transformed(draw, *best_match(draw, reference, hidden)) for draw in flat])
-    joined = torch.from_numpy(flat).unflatten(0, couplings.shape[:2])
-    moved = {"couplings": joined[..., :n], "biases": joined[..., n], "input_weights": joined[..., n + 1 :]}
-    return {name: moved.get(name, values) for name, values in draws.items()}
-
-
-def _judge_chains(draws: Draws, n_divergent: int) -> tuple[float, list[str]]:
-    values = torch.cat([value.reshape(*value.shape[:2], -1) for value in draws.values()], -1)
-    r_hat, problems = split_gelman_rubin(values).nan_to_num(np.inf).max().item(), []
-    if r_hat >= MOST_R_HAT:
-        within = max(split_gelman_rubin(chain[None]).nan_to_num(np.inf).max().item() for chain in values)
-        apart = len(values) > 1 and r_hat - 1 > 2 * (within - 1)
-        cause = (
-            "The chains have found different modes" if apart else "The chains have not mixed, or wander between modes"
+    """Match each draw's hidden spins to the first draw's, and then to the mean of the matched ones."""
+    flat = {name: values.flatten(0, 1).numpy() for name, values in draws.items()}
+    biases = flat.get("biases", np.zeros(flat["couplings"].shape[:-1]))
+    matrices = Parameters.of(flat["couplings"], biases, flat.get("input_weights")).matrix
+    for attempt in range(_ALIGNMENTS if len(hidden) else 0):
+        reference = Parameters(matrices.mean(0) if attempt else matrices[0])
+        matrices = np.array(
+            [draw.relabelled(*best_match(draw, reference, hidden)).matrix for draw in map(Parameters, matrices)]
         )
-        problems.append(
-            f"{cause}: R-hat is {r_hat:.2f} after alignment. Try fewer hidden spins, more data or more draws."
-        )
-    if n_divergent:
-        problems.append(f"{n_divergent} draws diverged, so the posterior may be biased. Raise target_accept.")
-    return r_hat, problems
+    moved = Parameters(matrices).blocks()
+    return {
+        name: torch.from_numpy(moved[name]).reshape(values.shape) if name in moved else values
+        for name, values in draws.items()
+    }
 
 
-def _judge_elbo(history: np.ndarray) -> list[str]:
-    earlier, later = np.array_split(history[-max(len(history) // 5, 4) :], 2)
-    noise = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
-    settled = len(history) >= 200 and later.mean() - earlier.mean() < 1 + 3 * noise
-    return [] if settled else ["The ELBO was still rising when SVI stopped. Raise n_iterations."]
+class _Sampled(NamedTuple):
+    """A sampler's aligned draws, its statistics for each, the attributes that it adds, and its problems in words."""
+
+    draws: Draws
+    statistics: dict[str, np.ndarray]
+    attributes: dict[str, float]
+    problems: list[str]
+
+
+def _by_nuts(task: Task, settings: NutsSettings, n_chains: int, n_workers: int, progress: bool) -> _Sampled:
+    model = Model(task.prior, ExactEvidence(task))
+    starts = _starts(task, n_chains, settings.seed)
+    with shared_progress("NUTS", progress, n_chains * (settings.n_warmup + settings.n_draws)) as count:
+        jobs = (joblib.delayed(nuts_chain)(model, start, settings, chain, count) for chain, start in enumerate(starts))
+        chains, records = zip(*joblib.Parallel(min(n_workers, n_chains), max_nbytes=None)(jobs), strict=True)
+    sites = {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}
+    statistics = {name: np.stack([record[name] for record in records]) for name in records[0]}
+    draws = _aligned(_reported(task.prior, sites), task.hidden)
+    r_hat, problems = judge_chains(draws, int(statistics["diverging"].sum()), has_hidden=len(task.hidden) > 0)
+    attributes = {"n_warmup": settings.n_warmup, "target_accept": settings.target_accept, "r_hat": r_hat}
+    return _Sampled(draws, statistics, attributes, problems)
+
+
+def _by_svi(task: Task, n_iterations: int, shape: tuple[int, int], seed: int, progress: bool) -> _Sampled:
+    model = Model(task.prior, ExactEvidence(task))
+    (start,) = _starts(task, 1, seed)
+    sites, elbo = variational_draws(model, start, n_iterations, math.prod(shape), seed, progress)
+    draws = _reported(task.prior, {name: values.unflatten(0, shape) for name, values in sites.items()})
+    attributes = {"n_iterations": n_iterations, "elbo": float(elbo[-max(len(elbo) // 10, 1) :].mean())}
+    return _Sampled(
+        _aligned(draws, task.hidden), {"diverging": np.zeros(shape, dtype=bool)}, attributes, judge_elbo(elbo)
+    )
+
+
+def _groups(task: Task, sampled: _Sampled, seed: int) -> dict[str, xr.Dataset]:
+    with pyro_scope(seed, "prior"):
+        samples = [_reported(task.prior, task.prior.sample()) for _ in range(_PRIOR_DRAWS)]
+    prior_draws = {name: torch.stack([sample[name] for sample in samples])[None] for name in samples[0]}
+    trials = task.trials
+    posterior = groups.parameter_group(sampled.draws, trials)
+    statistics = {name: (("chain", "draw"), values) for name, values in sampled.statistics.items()}
+    return {
+        "posterior": posterior,
+        "sample_stats": xr.Dataset(statistics, {axis: posterior[axis] for axis in ("chain", "draw")}),
+        "log_likelihood": groups.likelihood_group(sampled.draws, trials),
+        "posterior_predictive": groups.predictive_group(sampled.draws, trials, seed, "posterior predictive"),
+        "prior": groups.parameter_group(prior_draws, trials),
+        "prior_predictive": groups.predictive_group(prior_draws, trials, seed, "prior predictive"),
+        **groups.data_groups(trials),
+    }
 
 
 @torch.inference_mode(False)
 def sample_couplings(
-    recording: Any,
+    recording: SpinData,
     n_hidden: int | None = None,
     *,
     method: str = "nuts",
@@ -102,8 +137,8 @@ def sample_couplings(
     coupling_strength: float = 1.0,
     bias_scale: float = 1.0,
     input_scale: float = 1.0,
-    inputs: Any = None,
-    n_chains: int = 4,
+    inputs: Inputs | None = None,
+    n_chains: int = N_CHAINS,
     n_warmup: int = 500,
     n_draws: int = 500,
     target_accept: float = 0.8,
@@ -111,7 +146,7 @@ def sample_couplings(
     n_workers: int | None = None,
     progress: bool = False,
     seed: int | None = None,
-) -> Any:
+) -> ArviZData:
     """Draw networks from their posterior, with the hidden spins summed out exactly and aligned across draws.
 
     A NUTS draw costs some 30 gradients of `log_evidence`, and an SVI step one. SVI fits a Gaussian to one mode, and
@@ -133,7 +168,7 @@ def sample_couplings(
         target_accept: of NUTS. Higher takes smaller steps.
         n_iterations: of SVI.
         n_workers: processes for the chains; by default one for each thread that torch may use.
-        progress: show a bar on a terminal.
+        progress: show a bar on a terminal or in a notebook.
         seed: fresh by default. The draws do not depend on `n_workers`.
 
     Returns:
@@ -146,76 +181,41 @@ def sample_couplings(
         >>> kp.sample_couplings(spins, method="svi", n_iterations=300, n_draws=10, seed=0).posterior["couplings"].dims
         ('chain', 'draw', 'target', 'source')
     """
-    method, seed = one_of("method", method, ("nuts", "svi")), resolve_seed(seed)
-    n_chains, n_draws = whole_number("n_chains", n_chains, 1), whole_number("n_draws", n_draws, 4)
-    task = make_task(Recording(recording, inputs=inputs), n_hidden, as_penalty(None))
-    law = Prior(prior, task.n_spins, task.inputs.shape[1], coupling_strength, bias_scale, input_scale)
-    as_chain(task.problem(np.zeros(task.free.shape)))  # refuses what is out of reach
-    require_memory(40.0 * n_chains * n_draws * task.free.size, "The draws", "Use fewer draws or units.")
-    settings: dict[str, Any] = {"n_iterations": whole_number("n_iterations", n_iterations, 4)}
-    if method == "nuts":
-        settings = {
-            "n_warmup": whole_number("n_warmup", n_warmup),
-            "target_accept": real_number("target_accept", target_accept, 0.1, 0.999),
-        }
-    workers = min(n_chains, torch.get_num_threads() if n_workers is None else whole_number("n_workers", n_workers, 1))
-    warn_of_weak_data(task)
-    model, starts, trials = (
-        Model(law, task.trials),
-        _starts(task, law, n_chains if method == "nuts" else 1, seed),
-        task.trials,
-    )
-    if method == "nuts":
-        show = progress and sys.stderr.isatty()
-        jobs = (
-            joblib.delayed(nuts_chain)(model, start, n_warmup, n_draws, seed, c, target_accept, show)
-            for c, start in enumerate(starts)
-        )
-        chains, records = zip(*joblib.Parallel(workers, max_nbytes=None)(jobs), strict=True)
-        sites = {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}
-        statistics = {name: np.stack([record[name] for record in records]) for name in records[0]}
-        draws = _aligned(_parameters(law, sites), task.hidden)
-        settings["r_hat"], problems = _judge_chains(draws, int(statistics["diverging"].sum()))
-    else:
-        sites, elbo = variational_draws(model, starts[0], n_iterations, n_chains * n_draws, seed, progress)
-        draws = _aligned(
-            _parameters(law, {name: v.unflatten(0, (n_chains, n_draws)) for name, v in sites.items()}), task.hidden
-        )
-        statistics, problems = {"diverging": np.zeros((n_chains, n_draws), dtype=bool)}, _judge_elbo(elbo)
-        settings["elbo"] = float(elbo[-max(len(elbo) // 10, 1) :].mean())
-    for problem in problems:
-        warn(problem)
-    with pyro_scope(seed, "prior"):
-        samples = [_parameters(law, law()) for _ in range(_PRIOR_DRAWS)]
-    before = {name: torch.stack([sample[name] for sample in samples])[None] for name in samples[0]}
-    posterior = groups.parameter_group(draws, trials)
-    tree = {
-        "posterior": posterior,
-        "sample_stats": xr.Dataset(
-            {name: (("chain", "draw"), v) for name, v in statistics.items()},
-            {axis: posterior[axis] for axis in ("chain", "draw")},
-        ),
-        "log_likelihood": groups.likelihood_group(draws, trials),
-        "posterior_predictive": groups.predictive_group(draws, trials, seed, "posterior predictive"),
-        "prior": groups.parameter_group(before, trials),
-        "prior_predictive": groups.predictive_group(before, trials, seed, "prior predictive"),
-        **groups.data_groups(trials),
-    }
-    settings |= {
-        "method": method,
-        "prior": prior,
+    one_of("method", method, ("nuts", "svi"))
+    seed = resolve_seed(seed)
+    n_chains = whole_number("n_chains", n_chains, 1)
+    n_draws = whole_number("n_draws", n_draws, 4)
+    n_iterations = whole_number("n_iterations", n_iterations, 4)
+    n_workers = torch.get_num_threads() if n_workers is None else whole_number("n_workers", n_workers, 1)
+    scales: dict[str, Any] = {
         "coupling_strength": coupling_strength,
         "bias_scale": bias_scale,
         "input_scale": input_scale,
     }
-    settings |= {
+    trials = Recording(recording, inputs=inputs).as_trials()
+    task = make_task(trials, n_hidden, partial(Prior.from_scales, kind=prior, **scales))
+    check_reach(task, n_chains * n_draws)
+    for weakness in weaknesses_of(task):
+        warn(weakness, DataWarning)
+    if method == "nuts":
+        n_warmup = whole_number("n_warmup", n_warmup)
+        target_accept = real_number("target_accept", target_accept, 0.1, 0.999)
+        sampled = _by_nuts(task, NutsSettings(n_warmup, n_draws, target_accept, seed), n_chains, n_workers, progress)
+    else:
+        sampled = _by_svi(task, n_iterations, (n_chains, n_draws), seed, progress)
+    for problem in sampled.problems:
+        warn(problem)
+    attributes = {
+        **sampled.attributes,
+        "method": method,
+        "prior": prior,
+        **scales,
         "n_hidden": len(task.hidden),
         "has_names": int(trials.names is not None),
         "has_trials": int(trials.shape != ()),
-    }
-    outcome = {
         "approximate": int(method == "svi"),
-        "converged": int(not problems),
-        "problems": " ".join(problems) or "none",
+        "converged": int(not sampled.problems),
+        "problems": " ".join(sampled.problems) or "none",
+        "seed": seed_attribute(seed),
     }
-    return to_arviz(tree, {**settings, **outcome, "seed": seed_attribute(seed)})
+    return to_arviz(_groups(task, sampled, seed), attributes)

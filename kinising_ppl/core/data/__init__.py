@@ -1,0 +1,1 @@
+"""Binary time series: how they are stored, laid out, cut and split."""

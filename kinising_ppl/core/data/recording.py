@@ -1,0 +1,235 @@
+"""Binary time series with their names, times and inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
+from kinising_ppl.core.data.layout import Spins, row_numbers
+from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import Result
+
+Selection = int | str | slice | Iterable[int | str] | torch.Tensor | np.ndarray  # positions, names or a mask
+
+
+def positions(what: str, chosen: Selection | None, size: int, names: tuple[str, ...] | None = None) -> np.ndarray:
+    """The indices that a slice, a mask, a position, a name or a list of positions or names picks among `size`."""
+    if chosen is None or isinstance(chosen, slice):
+        return np.arange(size)[chosen or slice(None)]
+    if isinstance(chosen, torch.Tensor | np.ndarray):
+        chosen = chosen.tolist()
+    items = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    unknown = [item for item in items if isinstance(item, str) and item not in (names or ())]
+    if unknown:
+        raise InputError(f"No {what} are named {listing(unknown)}. The names are: {listing(names or ['none'])}.")
+    index = np.array([names.index(item) if names and isinstance(item, str) else item for item in items])
+    if index.dtype == bool and index.shape == (size,):
+        return np.flatnonzero(index)
+    if index.size and (
+        index.dtype.kind not in "iu" or index.ndim != 1 or not -size <= index.min() <= index.max() < size
+    ):
+        raise InputError(f"{what} must be positions below {size}, or a mask of that length, but got {listing(items)}.")
+    return index.astype(np.int64) % max(size, 1)
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Recording(Result):
+    """Spins at one byte an entry, with names, times and inputs. `read_recording` makes one from a file.
+
+    Args:
+        spins: `(time, unit)`, `(trial, time, unit)` or a list of trials; +-1, 0/1 or boolean, NaN where unseen.
+        names: one for each unit. Without them, units are shown by position.
+        times: the start of each bin in seconds, shaped like the spins without their last axis, or `(time,)` for all.
+        bin_width: in seconds.
+        inputs: a stimulus, `(time, input)` for all trials or one such array for each.
+        notes: what a reader decided while reading the file.
+
+    Examples:
+        >>> recording = kp.Recording([[0, 1], [1, 1], [0, 0], [1, 0]], names=["a", "b"], bin_width=0.02)
+        >>> recording.select(units="b", steps=slice(1, 3)).spins.tolist()
+        [[1.0], [-1.0]]
+    """
+
+    values: np.ndarray
+    starts: np.ndarray
+    row_times: np.ndarray
+    has_trials: bool
+    names: tuple[str, ...] | None
+    bin_width: float | None
+    input_values: torch.Tensor | None
+    input_starts: np.ndarray | None
+    notes: tuple[str, ...]
+
+    _axes: ClassVar = {
+        "values": ("row", "unit"),
+        "starts": ("trial_edge",),
+        "row_times": ("row",),
+        "input_values": ("input_row", "input"),
+        "input_starts": ("trial",),
+    }
+
+    def __init__(
+        self,
+        spins: SpinData,
+        *,
+        names: Iterable[object] | None = None,
+        times: Inputs | None = None,
+        bin_width: float | None = None,
+        inputs: Inputs | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        trials = as_trials(spins, inputs)
+        if isinstance(spins, Recording):
+            notes = (*spins.notes, *notes)
+        if times is None:
+            times = spins.row_times if isinstance(spins, Recording) else trials.times
+        if bin_width is None:
+            bin_width = trials.bin_width
+        if trials.shape is not None and len(trials.shape) > 1:
+            raise InputError(
+                f"A recording is (time, unit) or (trial, time, unit), but got {len(trials.shape) + 2} axes."
+            )
+        labels = trials.names if names is None else unique_names(names)
+        if labels is not None and len(labels) != trials.values.shape[1]:
+            raise InputError(f"Expected {trials.values.shape[1]} names, one for each unit, but got {len(labels)}.")
+        width = None if bin_width is None else positive_number("bin_width", bin_width)
+        fields = {
+            "values": trials.values,
+            "starts": trials.starts,
+            "row_times": _row_times(trials, times, width),
+            "has_trials": trials.shape != (),
+            "names": labels,
+            "bin_width": width,
+            "input_values": trials.inputs,
+            "input_starts": trials.input_starts,
+            "notes": tuple(notes),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def as_trials(self) -> Trials:
+        """The compact form that the engines read."""
+        lengths = np.diff(self.starts)
+        shape: tuple[int, ...] | None = ()
+        if self.has_trials:
+            shape = (len(lengths),) if (lengths == lengths[0]).all() else None
+        only_counts_rows = self.bin_width is None and np.array_equal(self.row_times, row_numbers(lengths))
+        return Trials(
+            values=self.values,
+            starts=self.starts,
+            shape=shape,
+            names=self.names,
+            times=None if only_counts_rows else self.row_times,
+            bin_width=self.bin_width,
+            inputs=self.input_values,
+            input_starts=self.input_starts,
+        )
+
+    @property
+    def spins(self) -> Spins:
+        """float32 +-1 with NaN, built on each use: `(time, unit)`, `(trial, time, unit)` or a list of trials."""
+        return self.as_trials().spins(np.float32)
+
+    @property
+    def times(self) -> Spins:
+        """The start of each bin, in seconds if the bin width is known and in rows otherwise."""
+        return self.as_trials().per_row(self.row_times)
+
+    @property
+    def inputs(self) -> Spins | None:
+        """The inputs: `(time, input)` where all trials share them, else one such array for each trial."""
+        return self.as_trials().given_inputs()
+
+    @property
+    def n_units(self) -> int:
+        """The number of columns."""
+        return self.values.shape[1]
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials; a continuous recording has one."""
+        return len(self.starts) - 1
+
+    def with_inputs(self, inputs: Inputs) -> Recording:
+        """The same recording with these inputs, which then follow `select` and `split`."""
+        return Recording(self, inputs=inputs)
+
+    def select(
+        self, *, units: Selection | None = None, trials: Selection | None = None, steps: slice | range | None = None
+    ) -> Recording:
+        """A part of the recording.
+
+        Args:
+            units: positions, names, a mask or a slice. An integer is always a position, never a name.
+            trials: positions, a mask or a slice.
+            steps: the consecutive rows to keep of each trial.
+        """
+        whole = self.as_trials()
+        columns = positions("units", units, self.n_units, self.names)
+        chosen = positions("trials", trials, self.n_trials)
+        if not (steps is None or isinstance(steps, slice | range) and steps.step in (None, 1)):
+            raise InputError(
+                f"steps must be a slice of consecutive rows, but got {steps!r}. Skipping rows fakes steps."
+            )
+        rows = slice(None) if steps is None else slice(steps.start, steps.stop)
+        bounds = np.array([rows.indices(length)[:2] for length in whole.lengths[chosen]]).reshape(-1, 2)
+        if not len(columns) or not len(chosen) or (bounds[:, 1] <= bounds[:, 0]).any():
+            raise InputError("The selection is empty: it must keep a unit, a trial, and a row of each trial.")
+        if units is not None:
+            whole = whole.only(columns)
+        return self._cut(whole, Pieces(chosen, bounds[:, 0], bounds[:, 1] - bounds[:, 0]))
+
+    def split(self, fraction: float = 0.5, *, by: str | None = None) -> tuple[Recording, Recording]:
+        """The first `fraction` of the recording, and the rest.
+
+        `by="trials"`, the default where there are several, keeps trials whole. `by="time"` cuts each trial into two
+        contiguous blocks, and the step between them belongs to neither.
+        """
+        fraction = real_number("fraction", fraction, 0, 1)
+        by = by or ("trials" if self.n_trials > 1 else "time")
+        if by not in ("trials", "time"):
+            raise InputError(f"by must be 'trials' or 'time', but got {by!r}.")
+        return self._sides(at_fraction(self.as_trials(), fraction, by))
+
+    def _sides(self, split: Split) -> tuple[Recording, Recording]:
+        whole = self.as_trials()
+        return self._cut(whole, split.train), self._cut(whole, split.test)
+
+    def _cut(self, whole: Trials, pieces: Pieces) -> Recording:
+        part = replace(whole, times=self.row_times).take(pieces)
+        return self._with_trials(part if self.has_trials else replace(part, shape=()))
+
+    def _with_trials(self, trials: Trials) -> Recording:
+        """A recording of trials that were made from this one's."""
+        return Recording(trials, notes=self.notes)
+
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
+        return {"unit": self.names} if self.names else {}
+
+    def __repr__(self) -> str:
+        lengths = np.diff(self.starts)
+        rows = f"{lengths[0]}" if (lengths == lengths[0]).all() else f"{lengths.min()} to {lengths.max()}"
+        trials = f"{self.n_trials} trials of " if self.has_trials else ""
+        width = f" of {self.bin_width:g} s" if self.bin_width else ""
+        inputs = f", {self.input_values.shape[1]} inputs" if self.input_values is not None else ""
+        return f"Recording({self.n_units} units, {trials}{rows} bins{width}{inputs})"
+
+
+def _row_times(trials: Trials, times: Inputs | None, bin_width: float | None) -> np.ndarray:
+    within = row_numbers(trials.lengths)
+    if times is None:
+        return within * (bin_width or 1.0)
+    parts = times if isinstance(times, list) and len(times) and np.ndim(times[0]) else [times]
+    flat = np.concatenate([real_tensor("times", part).numpy().ravel() for part in parts])
+    if len(flat) == len(within):
+        return flat
+    if len(flat) == trials.lengths.max():
+        return flat[within]
+    raise InputError(f"Expected one time for each of the {len(within)} rows, but got {len(flat)}.")

@@ -1,0 +1,124 @@
+"""The log joint of the data and one draw of the unseen spins.
+
+This is the objective of stochastic EM (Celeux and Diebolt, 1985).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from kinising_ppl.core.compiled.compiler import compiled
+from kinising_ppl.core.compiled.vector import add_rows, exp_in_place
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.threads import thread_map
+from kinising_ppl.inference.parallel.gibbs import api as gibbs
+from kinising_ppl.inference.parallel.gibbs.sweep import Influence, fields_of, influence_of, sweep
+from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.learning.objectives.protocols import Part
+from kinising_ppl.learning.task import Task
+from kinising_ppl.models.parallel.simulation import fill_forward
+
+_ROWS_IN_A_BLOCK = 3200  # two blocks make a step of the optimiser, so a long recording makes many in each sweep
+_FEWEST_ROWS_TO_DIVIDE = 200
+_EDGE_JITTER = 20  # rows; the row on an edge is not resampled, so the edges must move
+# The posterior that a fit returns starts from the last draw, and may cost a fraction of the fit.
+_FINAL_CHAINS = 2
+_FINAL_TOLERANCE = 0.05
+_FINAL_SWEEPS = 300
+
+
+@compiled()
+def _to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
+    """Replace the fields by x - tanh g, or by 0 on a first row, and return the log likelihood of the rows."""
+    total = 0.0
+    odds = np.empty(spins.shape[1])
+    fields[0] = 0.0
+    for t in range(1, len(spins)):
+        row = spins[t]
+        field = fields[t]
+        if not has_next[t - 1]:
+            continue
+        for i in range(len(row)):
+            odds[i] = -2 * abs(field[i])
+        exp_in_place(odds)
+        for first in range(0, len(row), 512):
+            product = 1.0
+            for i in range(first, min(first + 512, len(row))):
+                product *= 1 + odds[i]
+                total += min(2 * row[i] * field[i], 0.0)
+                field[i] = row[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
+            total -= np.log(product)
+    return total
+
+
+class SampledJoint:
+    """A `NoisyObjective`: one Gibbs chain that persists while the parameters move."""
+
+    description: ClassVar[str] = "penalised log joint of the sampled spins"
+
+    def __init__(self, task: Task, start: Parameters, seed: int) -> None:
+        self.task = task
+        self.seed = seed
+        self.n_sweeps = 0
+        self.unseen = task.trials.unseen
+        self.has_next = task.trials.has_next
+        self.columns = np.any(self.unseen, axis=0)
+        uniforms = stream(seed, "stochastic EM start").random(self.unseen.shape)
+        self.spins = fill_forward(task.problem(start), uniforms).astype(np.float64)
+
+    @staticmethod
+    def check(task: Task, *, with_posterior: bool) -> None:
+        if with_posterior and (reason := gibbs.refusal(task.blank, _FINAL_CHAINS)):
+            raise InputError(f"The fit would end with the posterior of its hidden spins. {reason}")
+
+    def _block(
+        self, first: int, last: int, couplings: np.ndarray, drive: np.ndarray, influence: Influence
+    ) -> tuple[float, np.ndarray]:
+        """Resample between two rows. Those stay fixed, so that neighbouring blocks can run at once."""
+        rows = slice(first, last + 1)
+        spins = self.spins[rows]
+        input_rows = self.task.input_rows[rows]
+        unseen = self.unseen[rows].copy()
+        unseen[0] &= first == 0
+        unseen[-1] &= last == len(self.spins) - 1
+        has_next = self.has_next[rows].copy()
+        has_next[-1] = False
+        fields = fields_of(spins, has_next, couplings, drive[input_rows])
+        generator = stream(self.seed, "stochastic EM", self.n_sweeps, first)
+        unused_means = np.zeros(np.count_nonzero(unseen))
+        sweep(spins, unseen, has_next, fields, influence, generator, 1, unused_means)
+        value = _to_residuals(spins, has_next, fields)
+        residuals = fields
+        by_drive = np.zeros(drive.shape)
+        add_rows(by_drive, input_rows, residuals)
+        return value, self.task.gradient(residuals[1:].T @ spins[:-1], by_drive).matrix
+
+    def sweep(self, current: Callable[[], Parameters]) -> Iterator[Part]:
+        """Two blocks at a time, with edges and an order that change from sweep to sweep."""
+        self.n_sweeps += 1
+        generator = stream(self.seed, "stochastic EM order", self.n_sweeps)
+        last = len(self.spins) - 1
+        n_blocks = 2 * max(1, round(last / (2 * _ROWS_IN_A_BLOCK))) if last > _FEWEST_ROWS_TO_DIVIDE else 1
+        edges = np.linspace(0, last, n_blocks + 1).astype(np.int64)
+        edges[1:-1] += generator.integers(-_EDGE_JITTER, _EDGE_JITTER + 1, n_blocks - 1)
+        for pair in generator.permutation(n_blocks).reshape(-1, min(n_blocks, 2)):
+            couplings, drive = self.task.couplings_and_drive(current())
+            influence = influence_of(couplings, self.columns)
+            jobs = [(int(edges[i]), int(edges[i + 1]), couplings, drive, influence) for i in pair]
+            values, gradients = zip(*thread_map(lambda job: self._block(*job), jobs), strict=True)
+            yield Part(np.diff(edges)[pair].sum() / last, np.sum(values), Parameters(np.sum(gradients, axis=0)))
+
+    def posterior(self, parameters: Parameters, seed: int) -> tuple[Posterior, list[str]]:
+        problem = self.task.problem(parameters)
+        posterior, _ = gibbs.sample(
+            problem, seed, _FINAL_CHAINS, self.spins, tolerance=_FINAL_TOLERANCE, max_iterations=_FINAL_SWEEPS
+        )
+        doubt = (
+            "fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat "
+            f"{posterior.r_hat:.2f}). The fitted network does not depend on it. For a longer run, call "
+            "fit.infer(fit.data, method='gibbs')."
+        )
+        return posterior, [] if posterior.converged else [doubt]

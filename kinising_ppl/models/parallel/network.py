@@ -1,0 +1,165 @@
+"""The network: couplings, biases and input weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import Numbers, real_number, real_tensor, require_memory, unique_names, whole_number
+from kinising_ppl.core.data.trials import Inputs
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import added_in_format
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.models.network import Network, shape_of
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class KineticIsing(Network):
+    """A kinetic Ising network, or a batch of them.
+
+    All spins update at once: P(x_i(t + 1) = +1) = sigmoid(2 g_i) with g = J x(t) + h + W u(t + 1). The first row is
+    uniform. Tensors keep their gradients, and batch axes broadcast.
+
+    Args:
+        couplings: J, `(*batch, N, N)`. `couplings[i, j]` acts from j on i.
+        biases: h, `(*batch, N)`. Zero by default.
+        input_weights: W, `(*batch, N, n_inputs)`.
+        names: one for each spin, or one for each seen spin.
+        n_hidden: how many of the last spins are unseen, whatever the data holds for them.
+        also_hidden: the positions of any earlier spins that are unseen too, as after a fit to a column of NaN.
+        seed: the seed that drew the network, if one did.
+
+    Examples:
+        >>> network = kp.KineticIsing([[0.0, 1.0], [-1.0, 0.0]], n_hidden=1)
+        >>> network.simulate(n_steps=5, seed=0).shape
+        torch.Size([6, 2])
+    """
+
+    couplings: torch.Tensor
+    biases: torch.Tensor
+    input_weights: torch.Tensor | None
+    names: tuple[str, ...] | None
+    n_hidden: int
+    seed: int | None
+    also_hidden: tuple[int, ...] = added_in_format(2, default=())
+
+    _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",), "input_weights": ("spin", "input")}
+
+    def __init__(
+        self,
+        couplings: Numbers,
+        biases: Numbers | None = None,
+        input_weights: Numbers | None = None,
+        names: Iterable[object] | None = None,
+        n_hidden: int = 0,
+        *,
+        also_hidden: Iterable[int] = (),
+        seed: int | None = None,
+    ) -> None:
+        couplings = real_tensor("couplings", couplings)
+        shape = shape_of(couplings)
+        if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+            raise InputError(f"couplings must be square, (N, N) or (*batch, N, N), but got {shape}.")
+        n = shape[-1]
+        biases = couplings.new_zeros(n) if biases is None else real_tensor("biases", biases)
+        if biases.ndim == 0:
+            biases = biases.expand(n)
+        if shape_of(biases)[-1] != n:
+            raise InputError(f"biases must have one entry for each of {n} spins, but got shape {shape_of(biases)}.")
+        if input_weights is not None:
+            input_weights = real_tensor("input_weights", input_weights)
+            if input_weights.ndim < 2 or shape_of(input_weights)[-2] != n:
+                raise InputError(f"input_weights must be ({n}, n_inputs), but got {shape_of(input_weights)}.")
+        if whole_number("n_hidden", n_hidden) > n:
+            raise InputError(f"n_hidden can be at most the number of spins, {n}, but got {n_hidden}.")
+        earlier = sorted({whole_number("Each position in also_hidden", position) for position in also_hidden})
+        if earlier and earlier[-1] >= n - n_hidden:
+            raise InputError(f"also_hidden must hold positions below {n - n_hidden}, but got {earlier[-1]}.")
+        fields = {
+            "couplings": couplings,
+            "biases": biases,
+            "input_weights": input_weights,
+            "names": None if names is None else _all_names(unique_names(names), n, n_hidden),
+            "n_hidden": int(n_hidden),
+            "seed": seed,
+            "also_hidden": tuple(earlier),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+        _ = self.batch_shape  # refuses batch axes that do not broadcast
+
+    @classmethod
+    def random(
+        cls,
+        n_spins: int = 40,
+        coupling_strength: float = 1.0,
+        symmetry: float = 0.0,
+        *,
+        n_hidden: int = 0,
+        seed: int | None = None,
+    ) -> KineticIsing:
+        """The paper's ensemble: each J_ij, diagonal included, is Normal(0, k^2 / N) with k the coupling strength.
+
+        `symmetry`, from -1 to 1, is the correlation of J_ij and J_ji. It leaves the diagonal alone.
+        """
+        n_spins = whole_number("n_spins", n_spins, 1)
+        seed = resolve_seed(seed)
+        strength = real_number("coupling_strength", coupling_strength, 0)
+        require_memory(24.0 * n_spins**2, f"A network of {n_spins} spins", "Use fewer spins.")
+        couplings = random_couplings(
+            stream(seed, "couplings"), n_spins, strength, real_number("symmetry", symmetry, -1, 1)
+        )
+        return cls(torch.from_numpy(couplings), n_hidden=n_hidden, seed=seed)
+
+    def simulate(
+        self,
+        n_steps: int | None = None,
+        *,
+        n_trials: int | None = None,
+        first_row: Numbers | None = None,
+        inputs: Inputs | None = None,
+        seed: int | None = None,
+    ) -> torch.Tensor:
+        """Draw all N spins, hidden ones included, at N^2 operations a step.
+
+        Args:
+            n_steps: transitions to make: by default as many as the inputs allow, or 20.
+            n_trials: adds a trial axis. A batch of networks always gets one.
+            first_row: `(N,)` or `(trial, N)`; entries that are NaN are drawn uniformly, as all are by default.
+            inputs: `(n_steps + 1, n_inputs)`, or one such array for each trial.
+            seed: fresh by default.
+
+        Returns:
+            `(n_steps + 1, N)` or `(*batch, trial, n_steps + 1, N)`, +-1.
+        """
+        from kinising_ppl.models.parallel.simulation import simulate  # numba is slow to import
+
+        return simulate(self, n_steps, n_trials, first_row, inputs, resolve_seed(seed))
+
+    def __repr__(self) -> str:
+        batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        earlier = f", also_hidden={self.also_hidden}" if self.also_hidden else ""
+        return (
+            f"KineticIsing(n_spins={self.n_spins}, n_hidden={self.n_hidden}{earlier}, n_inputs={self.n_inputs}{batch})"
+        )
+
+
+def random_couplings(generator: np.random.Generator, n_spins: int, strength: float, symmetry: float) -> np.ndarray:
+    """One draw of J from the ensemble of `KineticIsing.random`."""
+    noise = generator.standard_normal((n_spins, n_spins))
+    if symmetry:
+        mixed = symmetry * noise.T + math.sqrt(1 - symmetry**2) * noise
+        noise = np.triu(noise) + np.tril(mixed, -1)
+    return noise * (strength / math.sqrt(n_spins))
+
+
+def _all_names(names: tuple[str, ...], n_spins: int, n_hidden: int) -> tuple[str, ...]:
+    if not n_spins - n_hidden <= len(names) <= n_spins:
+        raise InputError(f"Expected a name for each of {n_spins} spins, or for the seen ones, but got {len(names)}.")
+    spare = [f"hidden {i}" for i in range(1, 2 * n_spins + 1) if f"hidden {i}" not in names]
+    return (*names, *spare[: n_spins - len(names)])
