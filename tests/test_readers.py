@@ -1,14 +1,13 @@
 """The same spikes and spins in every format, and as people save them."""
 
-import datetime
 import sys
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 import torch
+from layouts import new_nwb, save_nwb, write_v73
 
 import kinising_ppl as kp
 
@@ -25,25 +24,13 @@ BINNED[SAMPLES // 600 - SAMPLES[0] // 600, UNITS] = 1
 FRAME = pd.DataFrame({"unit": UNITS, "time": TIMES})
 
 
-def write_v73(path, name, value):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        if isinstance(value, list):
-            cells = [file.create_dataset(f"#refs#/{i}", data=cell[None]).ref for i, cell in enumerate(value)]
-            file.create_dataset(name, data=np.array(cells)[:, None], dtype=h5py.ref_dtype)
-        else:
-            file[name] = value.T
-
-
 def write_nwb(path, observed=None):
-    import pynwb
-
-    file = pynwb.NWBFile("test", "test", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
+    file = new_nwb()
     for unit, train in enumerate(TRAINS):
         file.add_unit(spike_times=train, **({"obs_intervals": observed[unit]} if observed else {}))
     file.add_trial(100.0, 101.0)
     file.add_trial(102.0, 102.5)
-    with pynwb.NWBHDF5IO(path, "w") as target:
-        target.write(file)
+    save_nwb(path, file)
 
 
 def write_kilosort(folder):
@@ -67,8 +54,8 @@ WRITERS = {
     "binned.npy": lambda path: np.save(path, BINNED.T > 0),
     "cells.mat": lambda path: scipy.io.savemat(path, {"trains": np.array(TRAINS, dtype=object)}),
     "binned.mat": lambda path: scipy.io.savemat(path, {"raster": scipy.sparse.csc_matrix(BINNED > 0), "dt": WIDTH}),
-    "cells 7.3.mat": lambda path: write_v73(path, "trains", TRAINS),
-    "binned 7.3.mat": lambda path: write_v73(path, "raster", BINNED),
+    "cells 7.3.mat": lambda path: write_v73(path, {"trains": TRAINS}),
+    "binned 7.3.mat": lambda path: write_v73(path, {"raster": BINNED}),
     "units.nwb": write_nwb,
     "kilosort": write_kilosort,
 }

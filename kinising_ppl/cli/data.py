@@ -34,7 +34,7 @@ def simulate(
 ) -> None:
     """Simulate a network, and write its spins."""
     from kinising_ppl.core.seeds import resolve_seed
-    from kinising_ppl.io.reading import read_numbers
+    from kinising_ppl.io.number_files import read_inputs
 
     network_out = network_out or (None if network else out.with_name(f"{out.stem}-network.nc"))
     check_target(out, _ARRAYS, network, inputs)
@@ -46,7 +46,7 @@ def simulate(
         if network
         else kp.KineticIsing.random(n_spins, coupling_strength, symmetry, n_hidden=n_hidden or 0, seed=seed)
     )
-    drive = None if inputs is None else read_numbers(inputs)[0]
+    drive = None if inputs is None else read_inputs(inputs)
     truth = kp.Recording(
         model.simulate(n_steps, n_trials=n_trials, inputs=drive, seed=seed), names=model.names, inputs=drive
     )

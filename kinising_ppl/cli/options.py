@@ -18,7 +18,10 @@ Samples = Annotated[int, Option(help="Random networks.")]
 Strength = Annotated[float, Option(help="k: the couplings have variance k^2 / N.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
 DataFile = Annotated[
-    Path, Argument(metavar="FILE", help="A table, .npy, .npz, .mat, .nwb or .nc file, or a Kilosort folder.")
+    Path,
+    Argument(
+        metavar="FILE", help="A table, a file of arrays (.npy, .npz, .mat, .h5, .nwb, .nc), or a sorter's folder."
+    ),
 ]
 Number = TypeVar("Number", int, float)
 
@@ -26,15 +29,16 @@ READER_FLAGS: dict[str, tuple[type, str]] = {
     "bin_width": (float, "In seconds. Spike times need it."),
     "trials": (str, "An NWB interval table, or a file with a start and a stop in seconds on each row."),
     "inputs": (Path, "A file of numbers with one row for each bin."),
-    "variable": (str, "The array of an .npz or .mat file, or the sheet of a workbook."),
+    "variable": (str, "The array, the sheet or the NWB table to read, or a pattern such as unit*."),
     "axes": (str, "The order of a binned array's axes, such as trial,unit,time."),
     "time_unit": (str, "s, ms, us, ns, min or h."),
     "sample_rate": (float, "In Hz, if times count samples."),
-    "labels": (str, "The Kilosort or Phy labels to keep, such as good,mua. By default all but noise."),
-    "layout": (str, "spins or spikes: whether a row is a bin or a spike."),
+    "labels": (str, "The sorter's labels to keep, such as good,mua. By default all but noise."),
+    "layout": (str, "spins or spikes, if a row is one; columns or rows, if each holds a unit's times."),
     "time_column": (str, "Its name or position from 0, or none."),
-    "unit_column": (str, "Its name or position from 0."),
-    "trial_column": (str, "Its name or position from 0, or none."),
+    "unit_column": (str, "Its name or position from 0, several with commas, or none."),
+    "trial_column": (str, "Its name or position from 0, several with commas, or none."),
+    "ignore_columns": (str, "Those that do not matter, separated by commas."),
     "header": (bool, "Whether a first row of numbers is a header."),
     "decimal": (str, "The decimal mark."),
     "empty_rows": (str, "gap or skip, for rows of empty cells."),

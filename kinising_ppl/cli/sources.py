@@ -12,14 +12,14 @@ from kinising_ppl.core.errors import InputError
 
 def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
     """The recording that the reader's flags describe."""
-    from kinising_ppl.io.reading import read_numbers
+    from kinising_ppl.io.number_files import read_intervals
 
     options: dict[str, Any] = reader | {
-        name: False for name in ("time_column", "trial_column") if reader[name] == "none"
+        name: False for name in ("time_column", "unit_column", "trial_column") if reader[name] == "none"
     }
     units = options.pop("units")
     if options["trials"] is not None and Path(options["trials"]).is_file():
-        options["trials"] = read_numbers(options["trials"])[0]
+        options["trials"] = read_intervals(options["trials"])
     recording = kp.read_recording(path, **options)
     if units is None:
         return recording
@@ -34,7 +34,7 @@ def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
 
 def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
     """A saved network or fit, or a square table or array of couplings."""
-    from kinising_ppl.io.reading import read_numbers
+    from kinising_ppl.io.number_files import read_couplings
 
     if path.suffix.lower() == ".nc":
         stored = kp.load(path)
@@ -42,7 +42,7 @@ def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
         if not isinstance(network, kp.KineticIsing):
             raise InputError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
     else:
-        couplings, names = read_numbers(path)
+        couplings, names = read_couplings(path)
         network = kp.KineticIsing(couplings, names=names)
     if network.batch_shape:
         raise InputError(f"{path} holds a batch of networks, {network.batch_shape}. The command takes one.")

@@ -51,8 +51,15 @@ def as_table(result: object) -> pd.DataFrame:
 
 
 def _as_text(cell: object) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula. The readers take it off again."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@']|[\t\r]", cell) else cell
+    """A leading apostrophe keeps a spreadsheet from running text as a formula. The readers take it off again.
+
+    Readers also trim names, so one that starts or ends with a space or a line end gets an apostrophe on each side.
+    """
+    if not isinstance(cell, str):
+        return cell
+    if re.search(r"^\s|\s'*\Z", cell):
+        return f"'{cell}'"
+    return f"'{cell}" if re.match(r"[=+\-@']", cell) else cell
 
 
 def export_csv(result: object, path: PathLike) -> None:
@@ -71,5 +78,8 @@ def export_csv(result: object, path: PathLike) -> None:
     table = table.reset_index(drop=unnamed, allow_duplicates=True).rename(columns=_as_text)
     for position in np.flatnonzero([dtype.kind in "OU" for dtype in table.dtypes]):
         table.isetitem(position, table.iloc[:, position].map(_as_text))
+    # Python's writer quotes a carriage return only if that is how lines end.
+    texts = [*table.columns, *table.select_dtypes(exclude="number").to_numpy().flat]
+    line_end = "\r\n" if any("\r" in str(text) for text in texts) else "\n"
     with atomic(path) as temporary:
-        table.to_csv(temporary, index=False, lineterminator="\n")
+        table.to_csv(temporary, index=False, lineterminator=line_end)

@@ -28,7 +28,5 @@ def hide(spins: SpinData, columns: Selection) -> Recording | Spins:
     if columns is None:
         raise InputError("columns must say which spins to hide, such as range(32, 40), but got None.")
     trials = as_trials(spins)
-    hidden = trials.hiding(positions("columns", columns, trials.n_columns, trials.names))
-    if isinstance(spins, Recording):
-        return spins._with_trials(hidden)
-    return hidden.spins()
+    chosen = positions("columns", columns, trials.n_columns, trials.names)
+    return spins._hiding(chosen) if isinstance(spins, Recording) else trials.hiding(chosen).spins()

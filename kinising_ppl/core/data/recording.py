@@ -10,11 +10,14 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
-from kinising_ppl.core.data.layout import Spins, row_numbers
+from kinising_ppl.core.data.encoding import is_seen
+from kinising_ppl.core.data.layout import Spins, ranges, row_numbers, starts_of
 from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import Result, added_in_format
+
+_SPIKE_FIELDS = ("spike_times", "spike_units", "spike_rows")
 
 Selection = int | str | slice | Iterable[int | str] | torch.Tensor | np.ndarray  # positions, names or a mask
 
@@ -51,6 +54,9 @@ class Recording(Result):
         inputs: a stimulus, `(time, input)` for all trials or one such array for each.
         notes: what a reader decided while reading the file.
 
+    A recording that was read from spike times keeps those of its seen bins: see `spike_trains`. The attributes
+    `spike_times` (in seconds), `spike_units` and `spike_rows` have an entry for each spike, and are otherwise None.
+
     Examples:
         >>> recording = kp.Recording([[0, 1], [1, 1], [0, 0], [1, 0]], names=["a", "b"], bin_width=0.02)
         >>> recording.select(units="b", steps=slice(1, 3)).spins.tolist()
@@ -66,6 +72,9 @@ class Recording(Result):
     input_values: torch.Tensor | None
     input_starts: np.ndarray | None
     notes: tuple[str, ...]
+    spike_times: np.ndarray | None = added_in_format(2, default=None)
+    spike_units: np.ndarray | None = added_in_format(2, default=None)
+    spike_rows: np.ndarray | None = added_in_format(2, default=None)
 
     _axes: ClassVar = {
         "values": ("row", "unit"),
@@ -73,6 +82,7 @@ class Recording(Result):
         "row_times": ("row",),
         "input_values": ("input_row", "input"),
         "input_starts": ("trial",),
+        **dict.fromkeys(_SPIKE_FIELDS, ("spike",)),
     }
 
     def __init__(
@@ -86,6 +96,7 @@ class Recording(Result):
         notes: Iterable[str] = (),
     ) -> None:
         trials = as_trials(spins, inputs)
+        keeps_its_clock = isinstance(spins, Recording) and times is None and bin_width in (None, spins.bin_width)
         if isinstance(spins, Recording):
             notes = (*spins.notes, *notes)
         if times is None:
@@ -110,6 +121,7 @@ class Recording(Result):
             "input_values": trials.inputs,
             "input_starts": trials.input_starts,
             "notes": tuple(notes),
+            **{name: getattr(spins, name) if keeps_its_clock else None for name in _SPIKE_FIELDS},
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -157,6 +169,49 @@ class Recording(Result):
         """The number of trials; a continuous recording has one."""
         return len(self.starts) - 1
 
+    def spike_trains(self, trial: int | None = None) -> dict[str, np.ndarray]:
+        """Each unit's spike times in seconds, in order and on the clock of `times`. Several trials need a `trial`.
+
+        Examples:
+            >>> recording = kp.read_recording({"a": [0.011, 0.013, 0.05], "b": [0.02]}, bin_width=0.002)
+            >>> recording.select(steps=slice(10)).spike_trains()["a"].tolist()
+            [0.011, 0.013]
+        """
+        if self.spike_times is None or self.spike_units is None or self.spike_rows is None:
+            raise InputError("This recording holds bins alone. Only one that was read from spike times keeps them.")
+        if trial is None and self.n_trials > 1:
+            raise InputError(f"The recording has {self.n_trials} trials. Say which with trial=.")
+        (index,) = positions("trial", trial or 0, self.n_trials)
+        own = (self.spike_rows >= self.starts[index]) & (self.spike_rows < self.starts[index + 1])
+        times = self.spike_times[own]
+        units = self.spike_units[own]
+        trains = np.split(times[np.lexsort((times, units))], np.cumsum(np.bincount(units, minlength=self.n_units))[:-1])
+        return dict(zip(self.names or map(str, range(self.n_units)), trains, strict=True))
+
+    def _with_spikes(self, times: np.ndarray, units: np.ndarray, rows: np.ndarray) -> Recording:
+        """This recording, which must be new, with the time, the column and the row of each spike."""
+        row_type = np.int32 if len(self.values) < 2**31 else np.int64
+        vars(self).update(
+            spike_times=times,
+            spike_units=units.astype(np.int32, copy=False),
+            spike_rows=rows.astype(row_type, copy=False),
+        )
+        return self
+
+    def _pass_spikes_to(self, part: Recording, rows: np.ndarray, columns: np.ndarray) -> Recording:
+        """Give a part that was made of these rows and columns the spikes in its seen bins."""
+        if self.spike_times is None or self.spike_units is None or self.spike_rows is None:
+            return part
+        by_row = np.argsort(self.spike_rows, kind="stable")
+        counts = np.bincount(self.spike_rows, minlength=len(self.values))
+        chosen = by_row[ranges(starts_of(counts)[rows], counts[rows])]
+        new_rows = np.repeat(np.arange(len(rows)), counts[rows])
+        new_column = np.full(self.n_units, -1)
+        new_column[columns] = np.arange(len(columns))
+        new_units = new_column[self.spike_units[chosen]]
+        kept = (new_units >= 0) & is_seen(part.values[new_rows, new_units])
+        return part._with_spikes(self.spike_times[chosen][kept], new_units[kept], new_rows[kept])
+
     def with_inputs(self, inputs: Inputs) -> Recording:
         """The same recording with these inputs, which then follow `select` and `split`."""
         return Recording(self, inputs=inputs)
@@ -182,9 +237,7 @@ class Recording(Result):
         bounds = np.array([rows.indices(length)[:2] for length in whole.lengths[chosen]]).reshape(-1, 2)
         if not len(columns) or not len(chosen) or (bounds[:, 1] <= bounds[:, 0]).any():
             raise InputError("The selection is empty: it must keep a unit, a trial, and a row of each trial.")
-        if units is not None:
-            whole = whole.only(columns)
-        return self._cut(whole, Pieces(chosen, bounds[:, 0], bounds[:, 1] - bounds[:, 0]))
+        return self._cut(Pieces(chosen, bounds[:, 0], bounds[:, 1] - bounds[:, 0]), None if units is None else columns)
 
     def split(self, fraction: float = 0.5, *, by: str | None = None) -> tuple[Recording, Recording]:
         """The first `fraction` of the recording, and the rest.
@@ -199,16 +252,18 @@ class Recording(Result):
         return self._sides(at_fraction(self.as_trials(), fraction, by))
 
     def _sides(self, split: Split) -> tuple[Recording, Recording]:
-        whole = self.as_trials()
-        return self._cut(whole, split.train), self._cut(whole, split.test)
+        return self._cut(split.train), self._cut(split.test)
 
-    def _cut(self, whole: Trials, pieces: Pieces) -> Recording:
-        part = replace(whole, times=self.row_times).take(pieces)
-        return self._with_trials(part if self.has_trials else replace(part, shape=()))
+    def _cut(self, pieces: Pieces, columns: np.ndarray | None = None) -> Recording:
+        whole = replace(self.as_trials(), times=self.row_times)
+        trials = (whole if columns is None else whole.only(columns)).take(pieces)
+        part = Recording(trials if self.has_trials else replace(trials, shape=()), notes=self.notes)
+        rows = ranges(self.starts[pieces.trials] + pieces.firsts, pieces.lengths)
+        return self._pass_spikes_to(part, rows, np.arange(self.n_units) if columns is None else columns)
 
-    def _with_trials(self, trials: Trials) -> Recording:
-        """A recording of trials that were made from this one's."""
-        return Recording(trials, notes=self.notes)
+    def _hiding(self, columns: np.ndarray) -> Recording:
+        hidden = Recording(self.as_trials().hiding(columns), notes=self.notes)
+        return self._pass_spikes_to(hidden, np.arange(len(self.values)), np.arange(self.n_units))
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {"unit": self.names} if self.names else {}

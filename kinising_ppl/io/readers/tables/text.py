@@ -1,4 +1,4 @@
-"""Text files and workbooks as rows of cells."""
+"""Text files as rows of cells."""
 
 import codecs
 import csv
@@ -6,16 +6,20 @@ import gzip
 import re
 import shlex
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from kinising_ppl.core.checks import listing, require_memory
+from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.cells import is_value
+from kinising_ppl.io.readers.tables.cells import is_number, is_value
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # a spreadsheet's #DIV/0! is a cell
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # a spreadsheet's #DIV/0! is a cell
+_OPENS_A_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*\Z')
+_MOST_LINES_IN_A_CELL = 50
+_BYTES_AT_ONCE = 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,10 +35,11 @@ class Sheet(NamedTuple):
     lines: list[int]
     comment: list[str]
     decimal_hint: str | None
+    delimiter: str = ","
 
 
 def decode_text(content: bytes, reading: Reading) -> str:
-    """The text, whatever its encoding and line ends."""
+    """The text, whatever its encoding."""
     encoding = reading.get("encoding") or next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), None
     )
@@ -55,7 +60,7 @@ def decode_text(content: bytes, reading: Reading) -> str:
         raise InputError(
             "The file is neither text nor any binary format that can be read. See read_recording for those."
         )
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    return text.replace("\ufeff", "").rstrip("\x1a\0")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -64,9 +69,12 @@ def _split(line: str, delimiter: str) -> list[str]:
             return shlex.split(line) if '"' in line else line.split()
         except ValueError:
             return line.split()
-    return (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
-    )
+    if '"' not in line:
+        return line.split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a line end lies outside the quotes, so this cannot be the file's delimiter
+        return [line]
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -87,56 +95,73 @@ def _delimiter(lines: list[str]) -> str:
             else max(_DELIMITERS, key=merit)
         )
     best = max(_DELIMITERS, key=merit)
+    if merit(best)[0] >= 0.9:
+        return best
+
+    def share_of_numbers(delimiter: str) -> float:
+        cells = [cell for line in sample for cell in _split(line, delimiter)[:50]]
+        return sum(map(is_number, cells)) / len(cells) if len(cells) > 2 * len(sample) else 0.0
+
+    for_ragged_lines = max(_DELIMITERS, key=share_of_numbers)
+    if share_of_numbers(for_ragged_lines) > max(merit(best)[0] + 0.1, 0.6):
+        return for_ragged_lines
     return best if merit(best)[1] else ","
 
 
+def content_of(path: Path) -> bytes:
+    """The file's bytes, unzipped if need be. It stops as soon as they could not be parsed within the memory limit."""
+    with path.open("rb") as file:
+        is_zipped = file.read(2) == b"\x1f\x8b"
+    parts = []
+    with gzip.open(path) if is_zipped else path.open("rb") as source:
+        while part := source.read(_BYTES_AT_ONCE):
+            parts.append(part)
+            n_bytes = len(parts) * len(part) if is_zipped else path.stat().st_size
+            require_memory(4.0 * n_bytes, f"Reading {path.name} as text", "Save it as .npy, which is far leaner.")
+    return b"".join(parts)
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Each line with its number. A line end inside a quoted cell belongs to that cell."""
+    pieces = re.split(r"(\r\n|\r|\n)", text)  # lines and their ends, in turn
+    position = 0
+    while position < len(pieces):
+        last = position
+        if pieces[position].count('"') % 2 and _OPENS_A_QUOTE.search(pieces[position]):
+            later = range(position + 2, min(position + 2 * _MOST_LINES_IN_A_CELL, len(pieces)), 2)
+            for end in later:
+                if _OPENS_A_QUOTE.search("".join(pieces[position : end + 1])) is None:
+                    last = end
+                    break
+        yield position // 2 + 1, "".join(pieces[position : last + 1])
+        position = last + 2
+
+
 def read_text(path: Path, reading: Reading) -> Sheet:
-    """A delimited text file, which may be gzipped."""
-    require_memory(40.0 * path.stat().st_size, f"Reading {path.name} as text", "Save it as .npy, which is far leaner.")
-    content = path.read_bytes()
-    text = decode_text(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content, reading)
-    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \xa0")]
+    """A short delimited text file."""
+    return sheet_of(decode_text(content_of(path), reading), path.name, reading)
+
+
+def sheet_of(text: str, name: str, reading: Reading) -> Sheet:
+    """Delimited text as rows of cells."""
+    numbered = [(number, line) for number, line in _records(text) if line.strip(" \xa0")]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', numbered[0][1]) if numbered else None
-    numbered = numbered[bool(declared) :]
-    kept = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
+    if declared:
+        del numbered[0]
+    kept = [(number, line) for number, line in numbered if not COMMENT.match(line)]
     if not kept:
-        raise InputError(f"{path.name} holds no data.")
+        raise InputError(f"{name} holds no data.")
     delimiter = declared[1] if declared else _delimiter([line for _, line in kept])
     reading.note(f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
     above = [line for number, line in numbered if number < kept[0][0]]
     rows = [_split(line, delimiter) for _, line in kept]
     for number, line in numbered if len(numbered) > len(kept) else ():
-        if number > kept[0][0] and _COMMENT.match(line):
+        if number > kept[0][0] and COMMENT.match(line):
             cells = _split(line, delimiter)
             if len(cells) == len(rows[-1]) > 1 and all(map(is_value, cells[1:])):
                 reading.note(
                     f"Lines like {line[:40]!r} look like data, but start as comments do and were skipped.", loud=True
                 )
                 break
-    comment = _split(_COMMENT.sub("", above[-1], count=1), delimiter) if above else []
-    return Sheet(rows, [number for number, _ in kept], comment, "," if delimiter == ";" else None)
-
-
-def read_workbook(path: Path, reading: Reading) -> Sheet:
-    """The one sheet of an xlsx file that holds a table, or the one that `variable=` names."""
-    import openpyxl
-
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-            rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
-            width = max(map(len, rows), default=0)
-            sheets[sheet.title] = [row + [""] * (width - len(row)) for row in rows]
-    tables = [
-        name for name, rows in sheets.items() if sum(any(c and is_value(c) for c in row) for row in rows[:200]) > 1
-    ]
-    tables = tables or [name for name, rows in sheets.items() if any(map(any, rows))]
-    name = reading.get("variable") or (tables[0] if len(tables) == 1 else None)
-    if name not in sheets:
-        raise InputError(
-            f"Say which sheet to read with variable=. Those with data are: {listing(map(repr, tables)) or 'none'}."
-        )
-    reading.note(f"Read the sheet {name!r}.")
-    return Sheet(sheets[name], list(range(1, len(sheets[name]) + 1)), [], None)
+    comment = _split(COMMENT.sub("", above[-1], count=1), delimiter) if above else []
+    return Sheet(rows, [number for number, _ in kept], comment, "," if delimiter == ";" else None, delimiter)

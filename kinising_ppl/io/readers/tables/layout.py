@@ -1,28 +1,29 @@
 """Find the header and the body among the rows of a sheet."""
 
+import itertools
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import UNIT_OF_WORD, words_of
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.cells import MISSING, Column, as_name, is_value, tidy
 from kinising_ppl.io.readers.roles import role_of
-from kinising_ppl.io.readers.text import Sheet
+from kinising_ppl.io.readers.tables.cells import (
+    MISSING,
+    Column,
+    as_name,
+    is_letter_for_truth,
+    is_number,
+    is_value,
+    tidy,
+)
+from kinising_ppl.io.readers.tables.frames import Table
+from kinising_ppl.io.readers.tables.text import Sheet
 
 _TOP_ROWS = 60
+_MOST_FOOTER_LINES = 300
 _SPIN_TEXTS = MISSING | {"0", "1", "-1", "+1", "0.0", "1.0", "-1.0", "true", "false"}
-
-
-class Table(NamedTuple):
-    """Columns of equal length. `empty_rows` holds, for each row of empty cells left out, the row that follows it."""
-
-    columns: list[Column]
-    named: bool
-    empty_rows: np.ndarray
 
 
 def _filled(row: list[str]) -> int:
@@ -36,12 +37,20 @@ def _has_role(row: list[str]) -> bool:
 def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
     """The header's row and the body's first, if a row near the top has words where the rest has values."""
     sample = [row for row in rows[len(rows) // 2 :][:100] if len(row) == width]
-    valued = [i for i in range(width) if sum(is_value(row[i]) for row in sample) > len(sample) / 2]
+    # A single letter is a value in a column that holds nothing but y and n, or t and f.
+    lettered = {
+        i for i in range(width) if all(is_letter_for_truth(row[i]) or tidy(row[i]) in MISSING for row in sample)
+    }
+    valued = [i for i in range(width) if i in lettered or sum(is_value(row[i]) for row in sample) > len(sample) / 2]
     n_filled = max(map(_filled, sample), default=0)
 
     def is_data(row: list[str]) -> bool:
-        cells = [row[i] for i in valued if i < len(row) and row[i].strip()]
-        return len(row) >= width and sum(map(is_value, cells)) > len(cells) / 2 and 2 * _filled(row) >= min(n_filled, 3)
+        cells = [
+            is_value(row[i]) or (i in lettered and is_letter_for_truth(row[i]))
+            for i in valued
+            if i < len(row) and row[i].strip()
+        ]
+        return len(row) >= width and sum(cells) > len(cells) / 2 and 2 * _filled(row) >= min(n_filled, 3)
 
     def is_header(row: list[str]) -> bool:
         return len(row) >= width - 1 and _filled(row) >= max(n_filled - 1, min(n_filled, 2)) and not is_data(row)
@@ -59,13 +68,13 @@ def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
     ]
     if not headers:
         return (-1, body) if body else None
-    return max(
-        headers,
-        key=lambda i: (
-            sum(role_of(c.strip()) in ("time", "unit", "trial") and tidy(c) not in UNIT_OF_WORD for c in top[i]),
-            i,
-        ),
-    ), body
+
+    def merit(i: int) -> tuple[int, bool, int]:
+        """A row with numbers in it is more likely a row of data with a bad cell. Of equals, a title comes first."""
+        n_roles = sum(role_of(c.strip()) in ("time", "unit", "trial") and tidy(c) not in UNIT_OF_WORD for c in top[i])
+        return n_roles, not any(map(is_number, top[i])), i
+
+    return max(headers, key=merit), body
 
 
 def _numbered_header(rows: list[list[str]]) -> bool:
@@ -92,7 +101,8 @@ def _states_units(rows: list[list[str]]) -> bool:
     )
 
 
-def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: Reading) -> tuple[list[str] | None, int]:
+def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Reading) -> tuple[list[str] | None, int]:
+    rows = [sheet.rows[i] for i in present]
     wanted = reading.get("header")
     found = _worded_header(rows, width)
     position, body = found or (-1, 0)
@@ -111,10 +121,12 @@ def _header_and_body(sheet: Sheet, rows: list[list[str]], width: int, reading: R
         header = sheet.comment if _has_role(sheet.comment) or all(" " not in c.strip() for c in sheet.comment) else None
     if header and _states_units(rows[body:]):
         body += 1
-    for row in rows[position + 1 : body] if header else ():
+    for number in range(position + 1, body) if header else ():
+        row = rows[number]
         if not all(set(words_of(cell)) <= {*UNIT_OF_WORD, "id"} for cell in row):
             raise InputError(
-                f"The row {row!r:.80}, under the header, holds words where values are expected. Mend or remove it."
+                f"Line {sheet.lines[present[number]]}, {row!r:.80}, holds words where values are expected. Mend or "
+                "remove it."
             )
         header = [
             f"{name} ({unit})" if role_of(name) == "time" and words_of(unit) else name
@@ -133,20 +145,82 @@ def _is_footer(row: list[str]) -> bool:
     return total or (_filled(row) == 1 and not all(map(is_value, row)))
 
 
+def _kinds(row: list[str]) -> list[str]:
+    return ["number" if is_number(cell) else "other" if is_value(cell) else "text" for cell in row]
+
+
+def _is_like(row: list[str], kinds: list[str]) -> bool:
+    """Whether a row could be data, beside one with these kinds of cell. It may be short, or have a bad cell."""
+    pairs = list(zip(kinds, _kinds(row), strict=False))
+    n_numbers = pairs.count(("number", "number"))
+    return n_numbers > 0 and ("text", "number") not in pairs and n_numbers >= pairs.count(("number", "text"))
+
+
+def _without_text_below(sheet: Sheet, present: list[int], reading: Reading) -> list[int]:
+    """Cut off a block that follows the table after an empty line, if none of its rows could be data."""
+    for place in range(max(2, len(present) - _MOST_FOOTER_LINES), len(present)):
+        last = sheet.rows[present[place - 1]]
+        kinds = _kinds(last)
+        if sheet.lines[present[place]] == sheet.lines[present[place - 1]] + 1 or not _is_like(
+            sheet.rows[present[place - 2]], kinds
+        ):
+            continue
+        below = [sheet.rows[i] for i in present[place:]]
+        has_its_header = any(
+            sum(_has_role([cell]) for cell in sheet.rows[i]) > 1 for i in present[: min(place, _TOP_ROWS)]
+        )
+        holds_only_values = any(all(map(is_value, row)) for row in below)
+        if (
+            (has_its_header or place > len(below))
+            and not holds_only_values
+            and not any(_is_like(row, kinds) for row in below)
+        ):
+            reading.note(
+                f"Skipped {len(below)} line(s) of text below the table, from the one on line "
+                f"{sheet.lines[present[place]]}."
+            )
+            return present[:place]
+    return present
+
+
+def _is_ragged(header: list[str] | None, rows: list[list[str]]) -> bool:
+    """Whether the rows shorten as the columns of a table with a column for each unit run out."""
+    widths = [len(row) for row in rows]
+    shortens = widths[-1] < widths[0] and all(a >= b for a, b in itertools.pairwise(widths))
+    return (
+        shortens
+        and not _has_role(header or [])
+        and not any(tidy(cell) in _SPIN_TEXTS - MISSING - {"0", "0.0"} for cell in rows[-1])
+    )
+
+
 def table_of(sheet: Sheet, reading: Reading) -> Table:
     """The sheet's table, without titles, footnotes, repeated headers and empty margins."""
     present = [i for i, row in enumerate(sheet.rows) if "".join(row).strip()]
     if not present:
         raise InputError("The table holds no data.")
+    present = _without_text_below(sheet, present, reading)
     rows = [sheet.rows[i] for i in present]
     width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
-    header, body = _header_and_body(sheet, rows, width, reading)
+    top = rows[0] if not any(map(is_value, rows[0])) else None
+    if (
+        sheet.delimiter != " "
+        and len(rows) > 2
+        and _is_ragged(top, rows)
+        and len(rows[0]) == len(rows[1])
+        and len(set(map(tidy, rows[1] + rows[2])) - _SPIN_TEXTS) > 2
+    ):
+        width = len(rows[0])  # writers may leave out the empty cells at the end of a line
+        sheet = sheet._replace(rows=[row + [""] * (width - len(row)) for row in sheet.rows])
+    header, body = _header_and_body(sheet, present, width, reading)
     kept = [i for i in present[body:] if sheet.rows[i] != header or all(map(is_value, header))]
     if len(kept) < len(present) - body:
         reading.note("The header is repeated further down; the rows on both sides were joined.", loud=True)
     while kept and width > 1 and _is_footer(sheet.rows[kept[-1]]):
         reading.note(f"Skipped the text on line {sheet.lines[kept.pop()]}, below the table.")
-    if not kept or (header is None and not any(map(is_value, sheet.rows[kept[-1]]))):
+    if not kept or (
+        header is None and not any(is_value(cell) or is_letter_for_truth(cell) for cell in sheet.rows[kept[-1]])
+    ):
         raise InputError("The table has no rows of values.")
     for i in kept:
         if len(row := sheet.rows[i]) < width or _filled(row[width:]):
@@ -164,7 +238,7 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     margins = [not name and blank for name, blank in zip(names, empty, strict=True)]
     if header is None:  # without names an empty column is a hidden spin, but a single one at an end is a margin
         margins = [blank and i in (0, width - 1) and sum(empty) == 1 for i, blank in enumerate(empty)]
-        if any(margins):
+        if any(margins) and all(tidy(cell) in _SPIN_TEXTS for cell in cells[0]):
             reading.note(
                 "An empty column at the edge was left out. If it is a hidden spin, fill it with NA.", loud=True
             )
@@ -173,28 +247,3 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     ]
     empty_rows = np.setdiff1d(np.arange(kept[0], kept[-1]), present)
     return Table(columns, header is not None, np.searchsorted(kept, empty_rows))
-
-
-def table_of_frame(frame: pd.DataFrame, reading: Reading) -> Table:
-    """A DataFrame's columns, and its index if that is named or holds times."""
-    named = not isinstance(frame.columns, pd.RangeIndex)
-    series = [(str(name) if named else "", frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
-    for level in reversed(range(frame.index.nlevels)):
-        index = frame.index.get_level_values(level)
-        if index.name is not None or index.dtype.kind in "fmM":
-            series.insert(0, (str(index.name or "time"), index.to_series()))
-    if not len(frame) or not series:
-        raise InputError("The table holds no data.")
-    columns = [Column(name, i, _cells_of(values), None, reading) for i, (name, values) in enumerate(series)]
-    return Table(columns, named, np.zeros(0, dtype=np.int64))
-
-
-def _cells_of(values: pd.Series) -> np.ndarray:
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        values = values.dt.tz_convert(None)
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
-        return values.to_numpy()
-    return np.array(
-        ["" if pd.isna(cell) else cell.decode() if isinstance(cell, bytes) else str(cell) for cell in values],
-        dtype=object,
-    )

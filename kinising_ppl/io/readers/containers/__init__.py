@@ -1,0 +1,1 @@
+"""Files of named arrays. Each lists its variables without loading them, and nothing is unpickled."""

@@ -1,0 +1,79 @@
+"""MATLAB files of version 7.3, which are HDF5 with the axes in the opposite order."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.io.readers.containers.hdf5 import members, text_attribute
+from kinising_ppl.io.readers.containers.variable import Variable, Variables
+
+Node: TypeAlias = h5py.Group | h5py.Dataset
+
+
+def _kind(node: Node) -> str:
+    matlab_class = text_attribute(node, "MATLAB_class")
+    if "MATLAB_sparse" in node.attrs:
+        return "numbers"
+    if "MATLAB_object_decode" in node.attrs or matlab_class in ("function_handle", "string", "datetime", "table"):
+        return "other"
+    if isinstance(node, h5py.Group):
+        return "struct"
+    if matlab_class == "char":
+        return "text"
+    return "numbers" if h5py.check_ref_dtype(node.dtype) is None else "cells"
+
+
+def _shape(node: Node) -> tuple[int, ...]:
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+    return (0, 0) if isinstance(node, h5py.Group) or node.attrs.get("MATLAB_empty") else node.shape[::-1]
+
+
+def _value(node: Node) -> np.ndarray | sparse.sparray:
+    kind = _kind(node)
+    if "MATLAB_sparse" in node.attrs:
+        parts = [node[key][()] if key in node else np.zeros(0, dtype=np.int64) for key in ("data", "ir", "jc")]
+        matrix = sparse.csc_matrix(tuple(parts), shape=_shape(node))
+        matrix.check_format()
+        return matrix
+    if kind in ("struct", "other"):
+        return np.array("")
+    if node.attrs.get("MATLAB_empty"):
+        return np.zeros((0, 0))
+    require_memory(2.0 * node.nbytes, f"Loading {node.name!r}", "Save a part of it, or name another variable=.")
+    array = np.asarray(node[()]).T
+    if kind == "text":
+        return np.array(["".join(map(chr, row)) for row in np.atleast_2d(array)])
+    if kind == "numbers":
+        return array
+    cells = np.empty(array.shape, dtype=object)
+    for index in np.ndindex(array.shape):
+        cells[index] = _value(node.file[array[index]])
+    return cells
+
+
+def _load(path: Path, name: str) -> np.ndarray | sparse.sparray:
+    with h5py.File(path) as file:
+        return _value(file[name])
+
+
+def _variables_in(group: h5py.Group, prefix: str, path: Path) -> Iterator[Variable]:
+    for name, node in members(group):
+        if name.startswith("#"):  # the contents of cells and objects
+            continue
+        if _kind(node) == "struct":
+            yield from _variables_in(node, f"{prefix}{name}.", path)
+        else:
+            yield Variable(prefix + name, _shape(node), _kind(node), partial(_load, path, node.name))
+
+
+def matlab_hdf5_variables(path: Path) -> Variables:
+    """The variables, shaped as MATLAB shows them. A struct's field is `struct.field`."""
+    with h5py.File(path) as file:
+        return {variable.name: variable for variable in _variables_in(file, "", path)}
