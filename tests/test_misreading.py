@@ -424,3 +424,24 @@ def test_spike_times_follow_select_split_hide_and_storage(tmp_path):
     assert counts(kp.hide(whole, ["1"]))[0] == [len(expected(0, 0, 2)), 0, len(expected(2, 0, 2))]
     with pytest.raises(kp.InputError, match="bins alone"):
         kp.shuffle_trials(part).spike_trains(0)
+
+
+def test_a_column_that_runs_out_early_keeps_its_spikes(tmp_path):
+    lines = [f"{time}\t{time + 0.0005}" if row < 5 else f"{time}" for row, time in enumerate(TIMES[:40])]
+    (tmp_path / "a.tsv").write_text("\n".join(["left\tright", *lines]))
+    trains = kp.read_recording(tmp_path / "a.tsv", bin_width=0.01).spike_trains()
+    assert {name: len(train) for name, train in trains.items()} == {"left": 40, "right": 5}
+
+
+def test_numbers_that_rise_both_ways_are_asked_about(tmp_path):
+    (tmp_path / "a.txt").write_text("0.3 5.2\n3.5 6.1\n")
+    with pytest.raises(kp.InputError, match="layout="):
+        kp.read_recording(tmp_path / "a.txt", bin_width=0.01)
+    trains = kp.read_recording(tmp_path / "a.txt", bin_width=0.01, layout="rows").spike_trains()
+    assert [train.tolist() for train in trains.values()] == [[0.3, 5.2], [3.5, 6.1]]
+
+
+def test_text_around_the_lines_of_units_is_no_unit(tmp_path):
+    (tmp_path / "a.csv").write_text("```csv\nmute\na,0.1,0.5,0.9,1.5\nb,0.2,0.7\nTotal,6\n```\n")
+    trains = kp.read_recording(tmp_path / "a.csv", bin_width=0.01).spike_trains()
+    assert {name: len(train) for name, train in trains.items()} == {"mute": 0, "a": 4, "b": 2}

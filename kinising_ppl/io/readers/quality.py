@@ -1,5 +1,6 @@
 """Keep the units that a spike sorter or a curator accepted. One rule serves every format that has such labels."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -16,7 +17,8 @@ STANDARD_LABELS = frozenset({"good", "mua", "noise", "unsorted"})
 
 def as_label(text: object) -> str:
     """A label in one spelling. A unit without one is unsorted."""
-    label = "_".join(words_of(text.decode() if isinstance(text, bytes) else str(text)))
+    spelled = unicodedata.normalize("NFKC", text.decode() if isinstance(text, bytes) else str(text))
+    label = "_".join(words_of(spelled))
     return "unsorted" if label in ("", "nan", "none") else label
 
 

@@ -101,6 +101,11 @@ def _states_units(rows: list[list[str]]) -> bool:
     )
 
 
+def _holds_only_numbers(row: list[str]) -> bool:
+    """Whether a line is nothing but numbers, under any separator."""
+    return all(map(is_number, " ".join(row).replace(";", " ").split()))
+
+
 def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Reading) -> tuple[list[str] | None, int]:
     rows = [sheet.rows[i] for i in present]
     wanted = reading.get("header")
@@ -133,6 +138,11 @@ def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Read
             for name, unit in zip(header or (), row + [""] * width, strict=False)
         ]
     if skipped := position if position >= 0 else body:
+        if not _has_role(header or []) and sum(map(_holds_only_numbers, rows[:skipped])) > 1:
+            raise InputError(
+                f"The lines above line {sheet.lines[present[skipped]]} hold numbers, but do not fit the table below "
+                "them. Give every line the same number of cells, or remove those lines."
+            )
         reading.note(f"Skipped {skipped} line(s) of text above the table.")
     reading.note(
         "The header names the columns." if header else "No header was found; header=True takes the first row as one."
@@ -140,9 +150,13 @@ def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Read
     return header, body
 
 
+def is_a_total(row: list[str]) -> bool:
+    """Whether a row starts with a word such as "Total"."""
+    return any(tidy(cell).rstrip(":") in ("total", "sum", "mean", "average") for cell in row[:2])
+
+
 def _is_footer(row: list[str]) -> bool:
-    total = any(tidy(cell).rstrip(":") in ("total", "sum", "mean", "average") for cell in row[:2])
-    return total or (_filled(row) == 1 and not all(map(is_value, row)))
+    return is_a_total(row) or (_filled(row) == 1 and not all(map(is_value, row)))
 
 
 def _kinds(row: list[str]) -> list[str]:
@@ -225,7 +239,8 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     for i in kept:
         if len(row := sheet.rows[i]) < width or _filled(row[width:]):
             raise InputError(
-                f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA."
+                f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA. "
+                "If each line holds one unit's spike times, pass layout='rows'."
             )
     if header is not None and _filled(header[width:]):
         raise InputError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")

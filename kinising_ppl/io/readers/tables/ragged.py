@@ -1,5 +1,7 @@
 """A sheet with one unit's spike times on each line or in each column, which need not be equally long."""
 
+import re
+
 import numpy as np
 
 from kinising_ppl.core.errors import InputError
@@ -7,8 +9,9 @@ from kinising_ppl.io.clock import are_whole, stated_unit
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers import padded
 from kinising_ppl.io.readers.roles import role_of
-from kinising_ppl.io.readers.tables.cells import Column, as_name, is_value
+from kinising_ppl.io.readers.tables.cells import Column, as_name, is_number, is_value
 from kinising_ppl.io.readers.tables.frames import Table
+from kinising_ppl.io.readers.tables.layout import is_a_total
 from kinising_ppl.io.readers.tables.text import Sheet
 from kinising_ppl.io.spikes import SpikeTrains
 
@@ -31,7 +34,10 @@ def has_a_column_for_each_unit(columns: list[Column]) -> bool:
 
 
 def read_columns(table: Table, columns: list[Column], reading: Reading) -> SpikeTrains:
-    """Each column as a unit."""
+    """Each column as a unit. Without a header, the rows may as well be the units, which is asked about."""
+    if reading.layout() is None and not table.named:
+        rows = np.column_stack([column.numbers[:50] for column in columns]).astype(np.float64)
+        padded.orientation(True, padded.looks_like_trains(rows), reading)
     for column in columns:
         column.require(column.missing | np.isfinite(column.numbers), "a spike time or an empty cell")
     names = [column.name or f"column {column.position + 1}" for column in columns]
@@ -40,25 +46,31 @@ def read_columns(table: Table, columns: list[Column], reading: Reading) -> Spike
     return padded.as_trains(lines, names if table.named else None, "column", source, reading)
 
 
-def _without_header(sheet: Sheet) -> tuple[list[tuple[int, list[str]]], str]:
-    """The lines that are not blank, from the first with a number on, and the name of the times above them."""
+def _is_a_silent_unit(row: list[str]) -> bool:
+    """Whether a line is a single word, as a unit's name is and a title or a remark is not."""
+    return re.fullmatch(r"\w[\w.-]*", row[0].strip()) is not None and not "".join(row[1:]).strip()
+
+
+def _without_text_around(sheet: Sheet, reading: Reading) -> tuple[list[tuple[int, list[str]]], str]:
+    """The lines of the units, with their line numbers, and the name of the times above them."""
     rows = [(line, row) for line, row in zip(sheet.lines, sheet.rows, strict=True) if "".join(row).strip()]
-    first = next((i for i, (_, row) in enumerate(rows) if any(cell.strip() and is_value(cell) for cell in row)), 0)
-    # A name alone is a silent unit, if the lines below start with names too.
-    while (
-        first
-        and not "".join(rows[first - 1][1][1:]).strip()
-        and not is_value(rows[first][1][0])
-        and " " not in rows[first - 1][1][0].strip()
-    ):
-        first -= 1
+    with_times = [i for i, (_, row) in enumerate(rows) if any(map(is_number, row)) and not is_a_total(row)] or [0]
+    first = with_times[0]
+    last = with_times[-1]
+    if not is_value(rows[first][1][0]):  # the lines start with names
+        while first and rows[first - 1][0] == rows[first][0] - 1 and _is_a_silent_unit(rows[first - 1][1]):
+            first -= 1
+        while last + 1 < len(rows) and rows[last + 1][0] == rows[last][0] + 1 and _is_a_silent_unit(rows[last + 1][1]):
+            last += 1
+    if last + 1 < len(rows):
+        reading.note(f"Skipped the text from line {rows[last + 1][0]} on, below the units.")
     above = [cell for _, row in rows[:first] for cell in row if role_of(cell) == "time"]
-    return rows[first:], above[-1] if above else ""
+    return rows[first : last + 1], above[-1] if above else ""
 
 
 def _lines_of(sheet: Sheet, reading: Reading) -> tuple[list[np.ndarray], list[str] | None, str] | None:
     """Each line's numbers, the names that start the lines, and the name of the times; or None if text is among them."""
-    rows, source = _without_header(sheet)
+    rows, source = _without_text_around(sheet, reading)
     has_names = all(not is_value(row[0]) for _, row in rows)
     skipped = 1 if has_names else 0
     cells = np.array([cell for _, row in rows for cell in row[skipped:]], dtype=object)

@@ -88,12 +88,11 @@ def _delimiter(lines: list[str]) -> str:
         return (round(values / (len(rows) * min(width, 50)), 1) if width > 1 else -1.0), width > 1
 
     used = [d for d in _DELIMITERS if d != " " and sum(d in line for line in sample) > len(sample) / 2]
+    used = used or [d for d in "\t;" if all(d in line for line in lines[:2]) and d not in lines[-1]]  # columns run out
     if used and used[0] in "\t;":  # these occur in no number, so their presence settles it
-        return (
-            max([used[0], *(d for d in used if d == "|")], key=merit)
-            if merit(used[0])[0] > 0
-            else max(_DELIMITERS, key=merit)
-        )
+        if merit(used[0])[0] > 0 or (len(lines) > 2 and all(map(is_value, _split(lines[1], used[0])))):
+            return max([used[0], *(d for d in used if d == "|")], key=merit)
+        return max(_DELIMITERS, key=merit)
     best = max(_DELIMITERS, key=merit)
     if merit(best)[0] >= 0.9:
         return best
