@@ -38,6 +38,7 @@ nav:
   - methods.md
   - recordings.md
   - fitting.md
+  - spike-trains.md
   - retina.md
   - bayesian.md
   - calibration.md

@@ -1,6 +1,8 @@
 from . import models as models
 from . import replica as replica
 from .core.data.basis import time_basis as time_basis
+from .core.data.covariates import Events as Events
+from .core.data.covariates import Position as Position
 from .core.data.hiding import hide as hide
 from .core.data.recording import Recording as Recording
 from .core.errors import ConvergenceWarning as ConvergenceWarning
@@ -11,6 +13,7 @@ from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
 from .diagnostics.predictive import PredictiveCheck as PredictiveCheck
 from .diagnostics.predictive import predictive_check as predictive_check
+from .diagnostics.verdict import verdict as verdict
 from .ensembles.correlations import two_time_correlations as two_time_correlations
 from .ensembles.study import Study as Study
 from .ensembles.study import simulate_ensemble as simulate_ensemble
@@ -24,10 +27,12 @@ from .inference.parallel.exact.api import log_evidence as log_evidence
 from .inference.parallel.exact.api import most_likely_path as most_likely_path
 from .inference.parallel.particle import EvidenceEstimate as EvidenceEstimate
 from .inference.parallel.particle import estimate_log_evidence as estimate_log_evidence
+from .inference.parallel.reference_engine import forward_backward as forward_backward
 from .inference.paths import Paths as Paths
 from .inference.paths import sample_paths as sample_paths
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import error_rate as error_rate
+from .io.covariate_files import read_covariates as read_covariates
 from .io.inspection import inspect_recording as inspect_recording
 from .io.reading import read_recording as read_recording
 from .io.report import write_report as write_report
@@ -36,10 +41,14 @@ from .io.storage import save as save
 from .io.tables import export_csv as export_csv
 from .learning.alignment import Alignment as Alignment
 from .learning.alignment import align as align
+from .learning.analysis import hold_out as hold_out
 from .learning.baselines import score_baselines as score_baselines
 from .learning.baselines import shuffle_trials as shuffle_trials
 from .learning.bayes.hidden import hidden_posterior as hidden_posterior
 from .learning.bayes.sampling import sample_couplings as sample_couplings
+from .learning.classics import delayed_correlations as delayed_correlations
+from .learning.classics import mean_field_network as mean_field_network
+from .learning.classics import textbook_em as textbook_em
 from .learning.fitting import fit as fit
 from .learning.objectives.expected import expected_log_joint as expected_log_joint
 from .learning.planning import Plan as Plan
@@ -53,5 +62,3 @@ from .models.parallel.network import KineticIsing as KineticIsing
 from .replica.theory import Theory as Theory
 
 __version__: str
-from .inference.parallel.reference_engine import forward_backward as forward_backward
-from .learning.analysis import hold_out as hold_out

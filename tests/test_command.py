@@ -166,3 +166,21 @@ def test_fit_checks_the_whole_job_before_it_starts(run, spins_file, flags, messa
     monkeypatch.setattr(Analysis, "fit", lambda _: pytest.fail("It began."))
     code, error = run(f"fit a.csv {flags}")
     assert code == 2 and message in error
+
+
+def test_fit_takes_history_and_covariates_and_opens_with_a_verdict(run, tmp_path):
+    generator = np.random.default_rng(0)
+    cues = np.arange(1.0, 59, 2)
+    trains = {unit: np.append(generator.uniform(0, 60, 200), cues + 0.1 + 0.01 * unit) for unit in range(3)}
+    pd.DataFrame([(unit, time) for unit in trains for time in trains[unit]], columns=["unit", "time"]).to_csv(
+        "a.csv", index=False
+    )
+    np.savetxt("cue.txt", cues)
+    pd.DataFrame({"time": np.arange(61.0), "x": generator.random(61)}).to_csv("speed.csv", index=False)
+    flags = "--bin-width 0.01 --lags 8 --n-hidden 1 --events cue.txt --event-window 0,0.3 --signal speed.csv --seed 0"
+    assert run(f"fit a.csv {flags}").startswith("On held-out data, the fit")
+    found = kp.load("fit/fit.nc")
+    assert found.network.filters.shape == (4, 4, 8) and found.data.input_names[:2] == ("speed", "cue +0 s")
+    assert pd.read_csv("fit/scores.csv", index_col=0).gain["independent units"] > 0
+    assert list(pd.read_csv("fit/hidden.csv")) == ["time_s", "hidden 1"]
+    assert "table" not in run(f"fit a.csv {flags} --no-baselines --json") and not (tmp_path / "fit/scores.csv").exists()

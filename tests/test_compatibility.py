@@ -9,12 +9,16 @@ from stored import FIXTURES
 
 import kinising_ppl as kp
 
+NOW_CHOSEN_BY_THE_DATA = ("kinising fit --penalty", "kinising fit --input-penalty")  # their defaults were 2 and 1
+
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("interface-*.json")), ids=lambda path: path.stem)
 def test_released_names_arguments_and_flags_remain(path):
     today = public_interface()
     for name, released in json.loads(path.read_text()).items():
         assert name in today
+        if name in NOW_CHOSEN_BY_THE_DATA:
+            continue
         positional = [argument for argument in released if ":POSITIONAL" in argument]
         assert today[name][: len(positional)] == positional, name
         assert set(released) <= set(today[name]), name
@@ -26,9 +30,9 @@ def test_seeds_give_the_numbers_of_the_first_release():
     spins = network.simulate(50, n_trials=8, seed=0)[..., :5]
     found = [
         kp.log_evidence(network, spins).sum(),
-        kp.fit(spins, 1, seed=0).history[4],
-        kp.fit(spins, 1, e_step="gibbs", seed=0).history[4],
-        kp.cross_validate(spins, 0, seed=0).totals.sum(),
+        kp.fit(spins, 1, penalty=2.0, seed=0).history[4],
+        kp.fit(spins, 1, e_step="gibbs", penalty=2.0, seed=0).history[4],
+        kp.cross_validate(spins, 0, penalty=2.0, seed=0).totals.sum(),
         kp.sample_paths(network, spins, n_samples=3, seed=0).spins.sum(),
         kp.simulate_ensemble(4, 2, n_samples=5, seed=0).log_evidence.sum(),
     ]

@@ -34,7 +34,9 @@ def test_with_nothing_hidden_it_is_logistic_regression(kind):
 
 def test_the_exact_history_is_the_penalised_evidence_and_never_falls():
     trials, networks = [with_gaps(SEEN[i, : 40 + i], 0.03, i) for i in range(20)], []
-    found = kp.fit(trials, 2, callback=lambda iteration, network, objective: networks.append(network), seed=0)
+    found = kp.fit(
+        trials, 2, penalty=2.0, callback=lambda iteration, network, objective: networks.append(network), seed=0
+    )
     evidence = [kp.log_evidence(network, trials, given_first_row=True).sum() for network in networks]
     # The penalty is 2 on the couplings, and 0.1 on the biases of the hidden spins.
     penalties = [network.couplings.square().sum() + 0.05 * network.biases[8:].square().sum() for network in networks]

@@ -103,7 +103,7 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), watchdog) as po
 print(torch.get_num_threads())
 """
     printed = subprocess.check_output(
-        [sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2"}, text=True
+        [sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}, text=True
     )
     assert printed.split() == ["True", "2"]
 

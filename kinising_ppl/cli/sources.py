@@ -32,6 +32,24 @@ def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
     return recording.select(units=chosen)
 
 
+def covariates_from(
+    signals: list[Path], events: list[Path], window: list[float], positions: list[Path]
+) -> dict[str, object]:
+    """The covariates in these files, each named after its file."""
+    if len(window) != 2:
+        raise InputError(f"--event-window takes a start and a stop, such as -0.2,1, but got {len(window)} numbers.")
+    covariates: dict[str, object] = {path.stem: kp.read_covariates(path) for path in signals}
+    covariates |= {path.stem: kp.Position(kp.read_covariates(path)) for path in positions}
+    for path in events:
+        table = kp.read_covariates(path)
+        if list(table) != ["time"]:
+            raise InputError(f"{path.name} must hold event times alone. Give each kind of event a file of its own.")
+        covariates[path.stem] = kp.Events(table.time.to_numpy(), (window[0], window[1]))
+    if len(covariates) < len(signals) + len(events) + len(positions):
+        raise InputError("A covariate is named after its file, and two files have the same name. Rename one.")
+    return covariates
+
+
 def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
     """A saved network or fit, or a square table or array of couplings."""
     from kinising_ppl.io.number_files import read_couplings

@@ -6,9 +6,10 @@ import io
 import os
 import secrets
 import stat
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -107,7 +108,11 @@ def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, version: int
         for node in tree.subtree
     }
     content = io.BytesIO()  # HDF5 crashes the process if a write fails, as on a full disk, so it never sees the disk
-    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    # While a Dask cluster is open, xarray would ask it for a lock that is named after the file, and a buffer has no
+    # name.
+    dask = sys.modules.get("dask")
+    with nullcontext() if dask is None else dask.config.set(scheduler="threads"):
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     with atomic(path, overwrite=overwrite) as temporary:
         temporary.write_bytes(content.getbuffer())
 

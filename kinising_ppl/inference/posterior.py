@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import optional_module
 from kinising_ppl.core.data.encoding import is_unseen
-from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, starts_and_shape
+from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, row_numbers, starts_and_shape
 from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.models.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,6 +80,26 @@ class Posterior(Result):
     def times(self) -> Spins | None:
         """`row_times` in the data's layout."""
         return None if self.row_times is None else self.layout.per_row(self.row_times)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The magnetization of the spins that are ever unseen, by trial and by `time_s`, or by `step` without times."""
+        import pandas as pd
+
+        layout = self.layout
+        columns = np.flatnonzero(flat_rows(self.unseen).any(0).numpy())
+        index = {"trial": np.repeat(np.arange(layout.n_trials), layout.lengths)} if layout.shape != () else {}
+        index |= {"step": row_numbers(layout.lengths)} if self.row_times is None else {"time_s": self.row_times}
+        names = [self.names[i] if self.names else f"spin {i}" for i in columns]
+        table = pd.DataFrame(flat_rows(self.magnetization)[:, columns].numpy(), columns=names)
+        return table.set_index([pd.Index(values, name=name) for name, values in index.items()])
+
+    def to_pynapple(self) -> object:
+        """`to_dataframe` as a `TsdFrame`, timed at the middle of each bin."""
+        if self.row_times is None or (np.diff(self.row_times) <= 0).any():
+            raise InputError("pynapple needs one clock for all trials. Use to_dataframe, or a recording with times.")
+        table = self.to_dataframe()
+        centres = self.row_times + (self.bin_width or 0) / 2
+        return optional_module("pynapple", "neuro").TsdFrame(centres, table.to_numpy(), columns=list(table))
 
     @property
     def prediction(self) -> Spins:

@@ -7,22 +7,23 @@ from importlib.resources import files
 
 import jinja2
 import matplotlib
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
+from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.plot.style import new_figure
-from kinising_ppl.diagnostics.predictive import predictive_check
+from kinising_ppl.diagnostics.predictive import PredictiveCheck
+from kinising_ppl.diagnostics.verdict import affordable_check, verdict
 from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
+from kinising_ppl.learning.baselines import score_at_constant_rates
 from kinising_ppl.learning.planning import plan_experiment
 from kinising_ppl.learning.result import Fit, check_fit
 
 _ROWS_SHOWN = 500
-_SIMULATED_ENTRIES = 2e8
 
 
 def _embedded(figure: Figure) -> str:
@@ -50,18 +51,22 @@ def _activity(result: Fit) -> Figure:
     return figure
 
 
-def _verdict(scores: pd.DataFrame, unit: str) -> str:
-    rival = scores.drop("fit").gain.idxmin()
-    gain, error = scores.loc[rival, ["gain", "gain_error"]]
-    if gain == 0:
-        return "The fit has no hidden spin, and no other baseline does better."
-    relation = "cannot be told apart from"
-    if abs(gain) > 2 * error:
-        relation = "beats" if gain > 0 else "is worse than"
-    text = f"The fit {relation} the best baseline ({rival}): its gain is {gain:+.4f} ± {error:.4f} {unit} a step."
-    if gain <= 2 * error and "time-dependent" in rival:
-        text += " Its couplings and hidden spins may only stand in for the stimulus: add time-dependent inputs."
-    return text
+def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, Figure]:
+    """The figures that only some fits have."""
+    figures = {}
+    if result.lag_basis is not None:
+        figures["filters"] = new_figure(10, 3.4)
+        plot.filters(result, ax=figures["filters"].subplots(1, 2))
+    if result.network.n_inputs:
+        figures["inputs"] = new_figure(9, 5)
+        plot.input_weights(result, ax=figures["inputs"].subplots())
+    if result.hidden:
+        figures["hidden"] = new_figure(10, 2.6)
+        plot.hidden_states(result, ax=figures["hidden"].subplots())
+    if held_out is not None and (score := result.score(held_out, unit=unit)).by_spin is not None:
+        figures["units"] = new_figure(10, 2.8)
+        plot.spin_scores(result, score, score_at_constant_rates(result, held_out, unit), ax=figures["units"].subplots())
+    return figures
 
 
 def _cells(table: pd.DataFrame) -> dict[str, Sequence[object]]:
@@ -78,8 +83,10 @@ def write_report(
     title: str = "Kinetic Ising fit",
     tables: dict[str, pd.DataFrame] | None = None,
     remarks: tuple[str, ...] = (),
+    held_out: SpinData | None = None,
+    check: PredictiveCheck | None = None,
 ) -> None:
-    """Write the couplings, the hidden spins, convergence, scores and predictive checks as one HTML file.
+    """Write a verdict, the couplings, the hidden spins, convergence, scores and predictive checks as one HTML file.
 
     It costs up to 39 simulations of the training data.
 
@@ -91,21 +98,22 @@ def write_report(
         title: the heading.
         tables: further tables, by their headings.
         remarks: further warnings to show.
+        held_out: the data that was scored, for each unit's score and for signs of drift.
+        check: from `predictive_check`, if one was made already.
 
     Examples:
         >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
     """
     data = check_fit(result).data
     network = result.network
-    check = predictive_check(
-        result, n_replicates=int(np.clip(_SIMULATED_ENTRIES / data.values.size, 4, 39)), seed=result.seed
-    )
+    check = check or affordable_check(result)
     side = min(9.0, 4.5 + 0.08 * network.n_spins)
     figures = {
         "couplings": new_figure(side + 1, side),
         "history": new_figure(6, 3),
         "predictive": new_figure(10, 3.3),
         "activity": _activity(result),
+        **_responses(result, held_out, unit),
     }
     plot.couplings(result, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
@@ -131,7 +139,7 @@ def write_report(
         problems=list(dict.fromkeys(problems)),
         figures={name: _embedded(figure) for name, figure in figures.items()},
         scores=None if scores is None else _cells(scores),
-        verdict=None if scores is None else _verdict(scores, unit),
+        verdict=verdict(result, scores, unit=unit, held_out=held_out, check=check),
         unit=unit,
         plan=plan,
         errors=plan and _cells(plan.summary()),

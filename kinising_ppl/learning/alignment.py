@@ -126,6 +126,15 @@ def align(
     target = theirs._parameters()
     order, signs = best_match(parameters, target, np.unique(positions("hidden", hidden, n, ours.names)))
     moved = parameters.relabelled(order, signs)
-    aligned = ours.replace(**moved.blocks())
+    changes: dict[str, object] = dict(moved.blocks())
+    if ours.lagged_couplings is not None:
+        lagged = ours.lagged_couplings.detach().numpy()
+        moves = (order != np.arange(n)) | (signs < 0)
+        if lagged[:, moves].any():
+            raise InputError("Spins that act through lags beyond the first are seen ones, and cannot be relabelled.")
+        changes["lagged_couplings"] = lagged[order] * signs[:, None, None]
+    if ours.start_rates is not None:
+        changes["start_rates"] = 0.5 + (ours.start_rates.numpy()[order] - 0.5) * signs
+    aligned = ours.replace(**changes)
     error = np.square(moved.couplings - target.couplings).sum() / max(np.square(target.couplings).sum(), 1e-300)
     return Alignment(aligned, torch.from_numpy(order), torch.from_numpy(signs), float(error))

@@ -11,8 +11,11 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import evenly_spread
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.learning.automatic import AUTO, is_auto
 from kinising_ppl.learning.baselines import shuffle_trials
+from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitting import fit
+from kinising_ppl.learning.lags import lag_basis
 from kinising_ppl.learning.priors import PRIORS, Penalty
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation, cross_validate
@@ -77,36 +80,54 @@ class Analysis:
     """The stages for some training data. Making one checks that every stage can run, whichever candidate wins."""
 
     train: Recording
-    numbers_hidden: Sequence[int] | None
-    penalties: Sequence[Penalty]
+    numbers_hidden: Sequence[int] | str | None
+    penalties: Sequence[Penalty | None]
     settings: Settings
     sampling: Sampling | None
     seed: int
     progress: bool = False
+    lags: int | str | None = None
 
     @property
     def _numbers(self) -> Sequence[int]:
-        return self.numbers_hidden or [default_n_hidden(self.train.as_trials(), self.settings.initial)]
+        if self.numbers_hidden and not isinstance(self.numbers_hidden, str):
+            return self.numbers_hidden
+        return [default_n_hidden(self.train.as_trials(), self.settings.initial)]
+
+    @property
+    def _n_candidates(self) -> int:
+        return len(self._numbers) * len(self.penalties)
 
     def __post_init__(self) -> None:
+        if self._n_candidates > 1 and (is_auto(self.numbers_hidden) or is_auto(self.lags)):
+            raise InputError("A list of candidates cannot go with auto. Give numbers for both, or no list.")
+        if self.sampling is not None and self.lags is not None:
+            raise InputError("The posterior cannot be sampled for a model with history. Leave out one of the two.")
+        basis = None if isinstance(self.lags, str) else lag_basis(self.lags)
         for n_hidden in self._numbers:
-            task = make_task(self.train.as_trials(), n_hidden, self.penalties[0])
+            task = make_task(without_blank_rows(self.train.as_trials()), n_hidden, self.penalties[0], None, basis)
             choose_e_step(task, self.settings.e_step, with_posterior=True)
             if self.settings.initial is not None and len(self._numbers) == 1:
                 warm_start(task, self.settings.initial)
             if self.sampling is not None:
                 from kinising_ppl.learning.bayes.sampling import N_CHAINS, check_reach  # Pyro is slow to load
 
-                check_reach(task, N_CHAINS * self.sampling.n_draws)
+                check_reach(make_task(self.train.as_trials(), n_hidden, None), N_CHAINS * self.sampling.n_draws)
 
     def fit(self) -> tuple[Fit, CrossValidation | None]:
         """The fit, and the cross-validation that chose its settings if there were several candidates."""
-        options: dict[str, Any] = vars(self.settings) | {"progress": self.progress, "seed": self.seed}
-        if len(self._numbers) * len(self.penalties) == 1:
-            return fit(self.train, self._numbers[0], penalty=self.penalties[0], **options), None
+        options: dict[str, Any] = vars(self.settings) | {
+            "progress": self.progress,
+            "seed": self.seed,
+            "lags": self.lags,
+        }
+        if self._n_candidates == 1:
+            n_hidden = AUTO if is_auto(self.numbers_hidden) else self._numbers[0]
+            return fit(self.train, n_hidden, penalty=self.penalties[0], **options), None
         from_scratch: dict[str, Any] = options | {"initial": None}  # a start may have seen the held-out folds
         choice = cross_validate(self.train, self._numbers, penalty=self.penalties, **from_scratch)
-        return fit(self.train, choice.n_hidden, penalty=choice.penalty, **options), choice
+        penalty = None if self.penalties[0] is None else choice.penalty
+        return fit(self.train, choice.n_hidden, penalty=penalty, **options), choice
 
     def sample(self, result: Fit) -> ArviZData | None:
         """Draws of a network of the fit's size, if they were asked for and the fit was not stopped."""

@@ -8,14 +8,18 @@ import pandas as pd
 
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.basis import time_basis
+from kinising_ppl.core.data.encoding import all_unseen, count_seen, seen_part
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import dealt_in_turn
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.learning.epochs import without_blank_rows
+from kinising_ppl.learning.lags import lag_basis
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.result import Fit, check_fit
-from kinising_ppl.learning.scoring import score_network
+from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.learning.solver import Settings, learn
 from kinising_ppl.learning.task import make_task
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -25,7 +29,12 @@ _MOST_TIME_FUNCTIONS = 2000
 _TIME_PENALTIES = (100.0, 10.0, 3.0, 1.0, 0.3, 0.1)  # tried in turn, until one predicts worse than the last
 _TOLERANCE = 1e-7  # a baseline must be at its optimum, or the fit's gain over it would be flattered
 _ROUGH_TOLERANCE = 1e-4
-_NO_HIDDEN = "couplings, no hidden spin"
+_OWN_LAGS = 64  # for a fit without history, to show whether some would help
+
+INDEPENDENT = "independent units"
+WITH_INPUTS = "independent units with the inputs"
+OWN_HISTORY = "each unit's own history"
+NO_HIDDEN = "couplings, no hidden spin"
 
 
 class _Baseline(NamedTuple):
@@ -34,11 +43,12 @@ class _Baseline(NamedTuple):
     train: Trials
     test: Trials
     mask: Numbers | None
-    penalty: Penalty
+    penalty: Penalty | None
+    basis: np.ndarray | None = None
 
     def fitted(self, settings: Settings, seed: int) -> tuple[KineticIsing, bool]:
         """The network, and whether its fit converged."""
-        task = make_task(self.train, None, self.penalty, self.mask)
+        task = make_task(without_blank_rows(self.train), None, self.penalty, self.mask, self.basis)
         outcome = learn(task, settings, seed)
         return task.network(outcome.parameters), outcome.converged
 
@@ -71,10 +81,15 @@ def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str,
     train = replace(result.data.as_trials(), names=None).only(seen)
     test = replace(held_out, names=None).only(seen)
     no_couplings = np.zeros((len(seen), len(seen)))
-    baselines = {
-        "independent units": _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty()),
-        _NO_HIDDEN: _Baseline(train, test, None if result.mask is None else result.mask[seen][:, seen], result.penalty),
-    }
+    mask = None if result.mask is None else result.mask[seen][:, seen]
+    chosen = None if result.penalty_from_data else result.penalty._among(seen)
+    basis = None if result.lag_basis is None else result.lag_basis.numpy()
+    baselines = {INDEPENDENT: _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty())}
+    if train.n_inputs:
+        baselines[WITH_INPUTS] = _Baseline(train, test, no_couplings, None)
+    own_basis = lag_basis(min(_OWN_LAGS, int(train.lengths.max()) - 1) or 1) if basis is None else basis
+    baselines[OWN_HISTORY] = _Baseline(train, test, np.eye(len(seen)), None, own_basis)
+    baselines[NO_HIDDEN] = _Baseline(train, test, mask, chosen, basis)
     lengths = np.append(train.lengths, test.lengths)
     if repeats is None:
         repeats = train.n_trials >= _FEWEST_REPEATS and np.ptp(lengths) == 0
@@ -90,13 +105,20 @@ def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str,
 
 
 def score_baselines(
-    result: Fit, held_out: SpinData, *, unit: str = "nats", inputs: Inputs | None = None, repeats: bool | None = None
+    result: Fit,
+    held_out: SpinData,
+    *,
+    unit: str = "nats",
+    inputs: Inputs | None = None,
+    repeats: bool | None = None,
+    progress: bool = False,
 ) -> pd.DataFrame:
     """The fit's held-out score beside those of simpler models of the same training data, at one convex fit each.
 
-    The rows are `independent units`; `couplings, no hidden spin`, with the fit's penalty, mask and inputs; where
-    trials repeat, `time-dependent biases` alone and `with self-couplings`; and `fit`. The columns are the `score` for
-    each step and its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
+    The rows are `independent units`, also `with the inputs` if there are any; `each unit's own history`, with the
+    inputs, over the fit's lags or else 64; `couplings, no hidden spin`, with the fit's settings; where trials repeat,
+    `time-dependent biases` alone and `with self-couplings`; and `fit`. The columns are the `score` for each step and
+    its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
 
     Args:
         result: the fit.
@@ -104,16 +126,18 @@ def score_baselines(
         unit: `"nats"` or `"bits"`.
         inputs: those of the held-out data.
         repeats: whether one stimulus drives every trial. By default, if there are four or more of equal length.
+        progress: show a bar on a terminal or in a notebook.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, 2.0, seed=0).simulate(400, seed=0)
         >>> list(kp.score_baselines(kp.fit(spins[:200]), spins[200:]).index)
-        ['independent units', 'couplings, no hidden spin', 'fit']
+        ['independent units', "each unit's own history", 'couplings, no hidden spin', 'fit']
     """
     own = check_fit(result).score(held_out, unit=unit, inputs=inputs)
     scores = {}
-    for name, baseline in _baselines(result, as_trials(held_out, inputs), repeats).items():
-        if name == _NO_HIDDEN and not result.hidden:
+    baselines = _baselines(result, as_trials(held_out, inputs), repeats)
+    for name, baseline in progress_bar(list(baselines.items()), "Baselines", progress):
+        if name == NO_HIDDEN and not result.hidden:
             scores[name] = own
             continue
         network, converged = baseline.fitted(Settings(tolerance=_TOLERANCE), result.seed)
@@ -124,6 +148,18 @@ def score_baselines(
     rows = {name: (float(each.mean), float(each.standard_error), *own.gain_over(each)) for name, each in scores.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"])
     return table.rename_axis("model")
+
+
+def score_at_constant_rates(result: Fit, held_out: SpinData, unit: str) -> Score:
+    """The score of independent units, spin by spin, with the fit's columns."""
+    trials = result.data.as_trials()
+    means = seen_part(trials.values).sum(0) / (count_seen(trials.values, axis=0) + 1)
+    network = KineticIsing(np.zeros((len(means), len(means))), np.arctanh(means))
+    test = result.as_seen(held_out).without_inputs()
+    values = all_unseen(test.n_rows, len(means))
+    seen = np.flatnonzero(trials.ever_seen)
+    values[:, seen] = test.values[:, seen]
+    return score_network(network, replace(test, values=values, names=None), result.seed, unit, by_spin=True)
 
 
 def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording:

@@ -3,11 +3,16 @@
 import torch
 
 from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData
-from kinising_ppl.core.errors import DataWarning, warn
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.learning.automatic import choose_size, is_auto
+from kinising_ppl.learning.epochs import epochs_of
+from kinising_ppl.learning.lags import Lags, lag_basis
 from kinising_ppl.learning.optimisers.monitor import Callback
 from kinising_ppl.learning.priors import Penalty, as_penalty
 from kinising_ppl.learning.result import Fit
@@ -18,11 +23,12 @@ from kinising_ppl.learning.task import make_task, weaknesses_of
 
 def fit(
     recording: SpinData,
-    n_hidden: int | None = None,
+    n_hidden: int | str | None = None,
     *,
     inputs: Inputs | None = None,
     e_step: str = "auto",
-    penalty: float | Penalty | None = None,
+    penalty: float | Numbers | Penalty | None = None,
+    lags: Lags | str | None = None,
     mask: Numbers | None = None,
     initial: Initial | None = None,
     n_restarts: int = 1,
@@ -39,10 +45,13 @@ def fit(
     Args:
         recording: `(time, spin)`, `(trial, time, spin)`, a list of trials or a `Recording`. NaN is a gap.
         n_hidden: the total, columns of NaN included; by default those, and any further ones of `initial`.
-            Further ones follow the data's columns.
+            Further ones follow the data's columns. `"auto"` chooses on held-out data.
         inputs: a stimulus, unless the recording has one.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
-        penalty: on the couplings, 2 by default; or a `Penalty`, which also offers L1.
+        penalty: by default the evidence chooses one for each kind of parameter. Or a number or an `(N, N)` array for
+            the couplings; or a `Penalty`, which also offers L1.
+        lags: the bins of history through which the seen spins act; or a basis `(lag, function)` for their filters,
+            whose first row is the last bin. `"auto"` chooses on held-out data.
         mask: `(N, N)`, true where a coupling may exist. It may leave the further hidden spins out.
         initial: a network or a fit to start from. It may lack some hidden spins.
         n_restarts: runs from different starts, of which the best is kept. Hidden spins bring local optima.
@@ -60,13 +69,22 @@ def fit(
         True
     """
     data = Recording(recording, inputs=inputs)
-    penalty = as_penalty(penalty)
+    given = None if penalty is None else as_penalty(penalty)
     seed = resolve_seed(seed)
     settings = Settings(e_step, initial, n_restarts, tolerance, max_iterations, callback)
-    trials = data.as_trials()
-    task = make_task(trials, default_n_hidden(trials, initial) if n_hidden is None else n_hidden, penalty, mask)
+    epochs = epochs_of(data.as_trials())
+    trials = data.as_trials() if epochs is None else epochs.trials
+    if n_hidden is None:
+        n_hidden = default_n_hidden(trials, initial)
+    for name, value in (("n_hidden", n_hidden), ("lags", lags)):
+        if isinstance(value, str) and not is_auto(value):
+            raise InputError(f"{name} must be a whole number or 'auto', but got {value!r}.")
+    if isinstance(n_hidden, str) or isinstance(lags, str):
+        n_hidden, lags = choose_size(trials, n_hidden, lags, given, mask, settings, seed, progress)
+    basis = lag_basis(lags)
+    task = make_task(trials, n_hidden, given, mask, basis)
     choose_e_step(task, e_step, with_posterior=True)  # refuses now what would otherwise fail at the end
-    notes = weaknesses_of(task)
+    notes = weaknesses_of(task) + (() if epochs is None else (epochs.note,))
     for note in notes:
         warn(note, DataWarning)
     with progress_bar(None, "EM", progress) as bar:
@@ -75,15 +93,15 @@ def fit(
         cause = "was stopped" if outcome.stopped else "did not converge"
         warn(
             f"The fit {cause} after {len(outcome.runs[-1].monitor.history)} iterations, and holds the best network so "
-            "far. To go on, pass it as initial= with the same data and penalty."
+            "far. To go on, pass it as initial= with the same data, penalty and lags."
         )
     best = outcome.best
     posterior, doubts = best.objective.posterior(outcome.parameters, seed)
     for doubt in doubts:
         warn(doubt)
     return Fit(
-        network=task.network(outcome.parameters),
-        posterior=posterior,
+        network=task.network(outcome.parameters).replace(start_rates=_rates(posterior)),
+        posterior=posterior if epochs is None else epochs.in_whole_layout(posterior),
         history=torch.tensor(best.monitor.history, dtype=torch.float64),
         converged=outcome.converged,
         stopped=outcome.stopped,
@@ -91,11 +109,18 @@ def fit(
         objective=best.objective.description,
         restarts=torch.tensor([run.level for run in outcome.runs], dtype=torch.float64),
         hidden=tuple(task.hidden.tolist()),
-        penalty=penalty,
-        mask=None if mask is None else torch.from_numpy(task.free.couplings.copy()),
+        penalty=outcome.penalty,
+        mask=None if mask is None else torch.from_numpy(task.allowed_pairs()),
         data=data,
         notes=notes,
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
         seed=seed,
+        penalty_from_data=given is None,
+        lag_basis=None if basis is None else torch.from_numpy(basis),
     )
+
+
+def _rates(posterior: Posterior) -> torch.Tensor:
+    """The share of the rows in which each spin is +1."""
+    return ((1 + flat_rows(posterior.magnetization).mean(0)) / 2).clamp(0, 1)

@@ -7,14 +7,16 @@ a prior for `fit`, and the arguments of `sample_couplings` are the other spellin
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of, positive_number, real_number
+from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_number, real_tensor
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.learning.laws import Horseshoe, Laplace, Law, Normal, Sites, UnknownStrength
 
 PRIORS = ("normal", "hierarchical", "laplace", "horseshoe")
@@ -29,34 +31,86 @@ class Penalty(Result):
     A penalty is the precision of a Gaussian prior, 1 / sd^2. The random ensemble has N / k^2.
 
     Attributes:
-        couplings: for those between different spins.
+        couplings: for those between different spins. An `(N, N)` array gives each its own.
         self_couplings: by default, the same.
         biases: a hidden spin, or a unit that never changes, gets at least 0.1, as its bias could grow without end.
-        input_weights: for all of them.
+        input_weights: one for all of them, or one for each input.
         kind: `"gaussian"`, or `"l1"`, which takes `penalty * sum |J|` off for the couplings and sets many to zero.
+        history: on the weights of another spin's history, for all basis functions or for each. It is always Gaussian,
+            and by default that of the couplings.
+        self_history: likewise for a spin's own history; by default `history`, or else that of the self-couplings.
+        from_hidden: for the couplings from hidden spins, if it differs.
+        onto_hidden: for those from seen spins onto hidden ones, if it differs.
 
     Examples:
         >>> kp.Penalty(couplings=100.0, self_couplings=10.0)
         Penalty(couplings=100, self_couplings=10, biases=0, input_weights=1, kind='gaussian')
     """
 
-    couplings: float = DEFAULT_PENALTY
+    couplings: float | torch.Tensor = DEFAULT_PENALTY
     self_couplings: float | None = None
     biases: float = 0.0
-    input_weights: float = 1.0
+    input_weights: float | torch.Tensor = 1.0
     kind: str = "gaussian"
+    history: float | torch.Tensor | None = added_in_format(2, default=None)
+    self_history: float | torch.Tensor | None = added_in_format(2, default=None)
+    from_hidden: float | None = added_in_format(2, default=None)
+    onto_hidden: float | None = added_in_format(2, default=None)
+
+    _axes: ClassVar = {
+        "couplings": ("target", "source"),
+        "input_weights": ("input",),
+        "history": ("function",),
+        "self_history": ("function",),
+    }
 
     def __post_init__(self) -> None:
         one_of("The kind of penalty", self.kind, ("gaussian", "l1"))
-        for name in ("couplings", "self_couplings", "biases", "input_weights"):
-            if name != "self_couplings" or self.self_couplings is not None:
-                object.__setattr__(self, name, real_number(f"The penalty on {name}", getattr(self, name), 0))
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name == "kind" or (value is None and field.default is None):
+                continue
+            label = f"The penalty on {field.name}"
+            if field.name in self._axes and np.ndim(value) == len(self._axes[field.name]):
+                object.__setattr__(self, field.name, real_tensor(label, value, 0).detach())
+            else:
+                object.__setattr__(self, field.name, real_number(label, value, 0))
+
+    def _format_version(self) -> int:
+        has_arrays = any(isinstance(value, torch.Tensor) for value in self._fields().values())
+        return max(super()._format_version(), 2 if has_arrays else 1)
+
+    def _among(self, spins: np.ndarray) -> Penalty:
+        """The penalty for a network of these spins alone."""
+        if isinstance(self.couplings, torch.Tensor):
+            return replace(self, couplings=self.couplings[spins][:, spins])
+        return self
 
 
-def as_penalty(penalty: float | Penalty | None) -> Penalty:
-    """A number, a `Penalty` or None, with every default filled in."""
-    given = penalty if isinstance(penalty, Penalty) else Penalty(DEFAULT_PENALTY if penalty is None else penalty)
-    return replace(given, self_couplings=given.couplings) if given.self_couplings is None else given
+def as_penalty(penalty: float | Numbers | Penalty) -> Penalty:
+    """A number, an array or a `Penalty`, with the default for self-couplings filled in."""
+    given = penalty if isinstance(penalty, Penalty) else Penalty(penalty)  # type: ignore[arg-type]
+    if given.self_couplings is None and isinstance(given.couplings, float):
+        return replace(given, self_couplings=given.couplings)
+    return given
+
+
+def _spread(penalty: float | torch.Tensor, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if isinstance(penalty, torch.Tensor) and penalty.shape != shape:
+        raise InputError(
+            f"The penalty on {name} must be a number or have shape {shape}, but has {tuple(penalty.shape)}."
+        )
+    return np.broadcast_to(np.asarray(penalty), shape).copy()
+
+
+def _history_precision(penalty: Penalty, of_couplings: np.ndarray, seen: np.ndarray, n_functions: int) -> np.ndarray:
+    """`(target, seen source * function)`."""
+    precision = np.repeat(of_couplings[:, seen, None], n_functions, axis=2)
+    if penalty.history is not None:
+        precision[:] = _spread(penalty.history, (n_functions,), "history")
+    if penalty.self_history is not None:
+        precision[seen, np.arange(len(seen))] = _spread(penalty.self_history, (n_functions,), "self_history")
+    return precision.reshape(len(precision), -1)
 
 
 @dataclass(frozen=True)
@@ -68,17 +122,29 @@ class Prior:
     laws: dict[str, Law]
 
     @classmethod
-    def from_penalty(cls, n_spins: int, n_inputs: int, penalty: Penalty) -> Prior:
-        """The prior of a fit."""
-        penalty = as_penalty(penalty)
-        weights = np.full((n_spins, n_spins), penalty.couplings)
-        np.fill_diagonal(weights, penalty.self_couplings)
+    def from_penalty(cls, penalty: Penalty, is_seen: np.ndarray, input_scales: np.ndarray, n_functions: int) -> Prior:
+        """The prior of a fit, whose regressors are the history and then the inputs, each divided by its scale."""
+        n_spins = len(is_seen)
+        weights = _spread(penalty.couplings, (n_spins, n_spins), "couplings")
+        if penalty.self_couplings is not None:
+            np.fill_diagonal(weights, penalty.self_couplings)
+        if penalty.onto_hidden is not None:
+            weights[np.ix_(~is_seen, is_seen)] = penalty.onto_hidden
+        if penalty.from_hidden is not None:
+            weights[:, ~is_seen] = penalty.from_hidden
+        blocks = [np.empty((n_spins, 0))]
+        if n_functions:
+            blocks.append(_history_precision(penalty, weights, np.flatnonzero(is_seen), n_functions))
+        if len(input_scales):
+            of_inputs = _spread(penalty.input_weights, input_scales.shape, "input_weights") / input_scales**2
+            blocks.append(np.tile(of_inputs, (n_spins, 1)))
+        of_regressors = np.hstack(blocks)
         laws = {
             "couplings": Law(lasso=weights) if penalty.kind == "l1" else Law(precision=weights),
             "biases": Law(precision=penalty.biases),
-            "input_weights": Law(precision=penalty.input_weights),
+            "input_weights": Law(precision=of_regressors),
         }
-        return cls(n_spins, n_inputs, laws)
+        return cls(n_spins, of_regressors.shape[1], laws)
 
     @classmethod
     def from_scales(

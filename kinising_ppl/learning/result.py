@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 
 import torch
 
-from kinising_ppl.core.checks import check_options
+from kinising_ppl.core.checks import check_options, listing
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError, warn
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -31,13 +32,15 @@ class Fit(Result):
         objective: what the history measures. Only the exact one can be compared between fits.
         restarts: the last objective of each restart.
         hidden: the positions of the hidden spins, columns of NaN included.
-        penalty: with every default filled in.
+        penalty: as given or as the data chose it. Passing it to `fit` gives the same fit again.
         mask: true where a coupling was free, or None if all were.
         data: the training data, with its inputs.
         notes: the warnings that the data raised.
         tolerance: as given; None is the E-step's default.
         max_iterations: likewise.
         seed: the one used.
+        penalty_from_data: whether the evidence chose the penalty.
+        lag_basis: `(lag, function)`, the basis of the filters, if there is history.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
@@ -61,8 +64,15 @@ class Fit(Result):
     tolerance: float | None
     max_iterations: int | None
     seed: int
+    penalty_from_data: bool = added_in_format(2, default=False)
+    lag_basis: torch.Tensor | None = added_in_format(2, default=None)
 
-    _axes: ClassVar = {"history": ("iteration",), "restarts": ("restart",), "mask": ("target", "source")}
+    _axes: ClassVar = {
+        "history": ("iteration",),
+        "restarts": ("restart",),
+        "mask": ("target", "source"),
+        "lag_basis": ("basis_lag", "function"),
+    }
 
     def _upgrade(self) -> None:
         """In format 1, only the fit knew of hidden spins that do not come last."""
@@ -77,7 +87,20 @@ class Fit(Result):
 
     def infer(self, data: SpinData, *, inputs: Inputs | None = None, **options: Any) -> Posterior:
         """The posterior of the hidden spins in new data. The options are those of `infer`."""
-        return infer(self.network, data, inputs=inputs, **options)
+        trials = self._with_the_same_inputs(as_trials(data, inputs))
+        epochs = None if options.get("method", "auto") != "auto" else epochs_of(trials)
+        if epochs is None:
+            return infer(self.network, trials, **options)
+        return epochs.in_whole_layout(infer(self.network, epochs.trials, **options))
+
+    def _with_the_same_inputs(self, trials: Trials) -> Trials:
+        ours = self.data.input_names
+        if ours and trials.input_names and ours != trials.input_names:
+            raise InputError(
+                f"The fit's inputs are {listing(ours)}, but the data's are {listing(trials.input_names)}. "
+                "Add the same covariates in the same order."
+            )
+        return trials
 
     def score(
         self,
@@ -100,8 +123,9 @@ class Fit(Result):
             **options: `n_particles` and `n_runs` of `estimate_log_evidence`.
         """
         check_options("score", options, ("unit", "inputs", "method", "seed", "n_particles", "n_runs"))
-        trials = as_trials(held_out, inputs)
-        score = score_network(self.network, trials, self.seed if seed is None else seed, unit, method, options)
+        trials = self._with_the_same_inputs(as_trials(held_out, inputs))
+        seed = self.seed if seed is None else seed
+        score = score_network(self.network, trials, seed, unit, method, options, by_spin=True)
         if not score.converged:
             warn(
                 "This score comes from a particle filter in which too few particles counted, so it is likely too low "

@@ -12,10 +12,12 @@ from kinising_ppl.core.checks import one_of
 from kinising_ppl.core.data.splits import in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
 from kinising_ppl.inference.parallel.exact.api import evidence_of
+from kinising_ppl.inference.parallel.exact.prediction import log_predictions
 from kinising_ppl.inference.parallel.particle import estimate
+from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
 
@@ -40,6 +42,8 @@ class Score(Result):
         method: `"exact"` or `"particle"`.
         converged: false if the particle filter had too few particles.
         seed: of the particle filter.
+        by_spin: for each spin, the score of predicting it alone from all earlier rows; 0 if it is never seen. Hidden
+            spins tie the spins of one row, so these need not sum to the mean. None with the particle filter.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(50, n_trials=10, seed=0)
@@ -57,8 +61,10 @@ class Score(Result):
     method: str
     converged: bool
     seed: int | None
+    by_spin: torch.Tensor | None = added_in_format(2, default=None)
 
     _axes: ClassVar = {
+        "by_spin": ("spin",),
         "per_trial": ("trial",),
         "n_steps": ("trial",),
         "part_totals": ("part",),
@@ -88,11 +94,16 @@ def score_network(
     unit: str = "nats",
     method: str = "auto",
     particle_options: Mapping[str, int] | None = None,
+    *,
+    by_spin: bool = False,
 ) -> Score:
     """`Fit.score`, without its warning."""
     nats_in_a_unit = NATS_IN[one_of("unit", unit, NATS_IN)]
     if trials.n_steps == 0:
         raise InputError("There is nothing to score: every trial has a single row, and the first row is given.")
+    epochs = epochs_of(trials) if method == "auto" else None
+    if epochs is not None:
+        trials = epochs.trials
     problem = bind(network, trials)
     if one_of("method", method, ("auto", "exact", "particle")) == "auto":
         method = "exact" if exact_is_cheap(problem) else "particle"
@@ -113,7 +124,14 @@ def score_network(
         blocks = trials.take(in_blocks(trials, _BLOCKS))
         part_totals = totals_of(bind(network, blocks))[0]
         part_steps = blocks.lengths - 1
+    of_spins = None
+    if by_spin and method == "exact":
+        of_spins = torch.from_numpy(log_predictions(problem) / (nats_in_a_unit * steps.sum()))
+    if epochs is not None:
+        totals = epochs.per_trial(totals)
+        steps = epochs.per_trial(steps).astype(np.int64)
     return Score(
+        by_spin=of_spins,
         mean=torch.tensor(totals.sum() / steps.sum(), dtype=torch.float64),
         standard_error=torch.tensor(error_of_ratio(part_totals, part_steps), dtype=torch.float64),
         per_trial=torch.from_numpy(totals / np.maximum(steps, 1)),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar, cast
@@ -18,9 +19,11 @@ from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
+from kinising_ppl.learning.epochs import without_blank_rows
+from kinising_ppl.learning.lags import lag_basis
 from kinising_ppl.learning.priors import Penalty, as_penalty
 from kinising_ppl.learning.scoring import error_of_ratio, score_network
-from kinising_ppl.learning.solver import Settings, learn
+from kinising_ppl.learning.solver import Settings, learn, penalty_from_data
 from kinising_ppl.learning.task import count_blank_columns, make_task, size_of_network, weaknesses_of
 
 _BLOCKS_IN_A_FOLD = 5  # each is a part of the standard error
@@ -36,7 +39,7 @@ class CrossValidation(Result):
 
     Attributes:
         n_hidden: the smallest number whose score is within one standard error of the best, from paired differences.
-        penalty: the best for that number.
+        penalty: the best for that number. If that was None, it is the one that all the data chooses.
         candidates: the settings tried, each a dict.
         totals: the held-out log likelihood in nats, `(candidate, part)`. A part is a trial or a block.
         n_steps: in each part.
@@ -98,7 +101,7 @@ def cross_validate(
     recording: SpinData,
     n_hidden: int | Sequence[int] | np.ndarray = _DEFAULT_NUMBERS,
     *,
-    penalty: float | Penalty | Sequence[float | Penalty] | np.ndarray | None = None,
+    penalty: float | Penalty | Sequence[float | Penalty | None] | np.ndarray | None = None,
     n_folds: int = 4,
     by: str | None = None,
     inputs: Inputs | None = None,
@@ -111,7 +114,7 @@ def cross_validate(
     Args:
         recording: as in `fit`.
         n_hidden: one number or several. By default, 0 to 3 more than the columns of NaN.
-        penalty: one or several, each a number or a `Penalty`.
+        penalty: one or several, each a number or a `Penalty`. None lets each fold's training data choose.
         n_folds: the parts into which the data is divided.
         by: `"trials"` deals the trials out in turn, and is the default if there are at least twice `n_folds`.
             `"blocks"` holds out contiguous stretches of time.
@@ -127,11 +130,14 @@ def cross_validate(
     """
     fit_options = [field.name for field in dataclasses.fields(Settings)]
     check_options(
-        "cross_validate", options, ["mask", *fit_options, "n_hidden", "penalty", "n_folds", "by", "inputs", "seed"]
+        "cross_validate",
+        options,
+        ["mask", "lags", *fit_options, "n_hidden", "penalty", "n_folds", "by", "inputs", "seed"],
     )
     mask = options.pop("mask", None)
+    basis = lag_basis(options.pop("lags", None))
     settings = Settings(**options)
-    trials = Recording(recording, inputs=inputs).as_trials()
+    trials = without_blank_rows(Recording(recording, inputs=inputs).as_trials())
     n_folds = whole_number("n_folds", n_folds, 2)
     seed = resolve_seed(seed)
     by = one_of("by", by or ("trials" if trials.n_trials >= 2 * n_folds else "blocks"), ("trials", "blocks"))
@@ -143,7 +149,8 @@ def cross_validate(
     n_candidates = len(numbers) * len(penalties)
     n_bytes = n_candidates * (_BYTES_FOR_A_CANDIDATE + 8.0 * parts.n_trials)
     require_memory(n_bytes, f"Comparing {n_candidates:.3g} candidates", "Try fewer.")
-    pairs = list(itertools.product([whole_number("n_hidden", n) for n in numbers], map(as_penalty, penalties)))
+    priors = [None if each is None else as_penalty(each) for each in penalties]
+    pairs = list(itertools.product([whole_number("n_hidden", n) for n in numbers], priors))
     for extreme in (min(numbers), max(numbers)):
         size_of_network(trials, extreme)  # refuses now what would otherwise fail halfway
 
@@ -161,7 +168,7 @@ def cross_validate(
                 names = listing(trials.names[column] if trials.names else column for column in absent)
                 notes.add(f"These units are seen only in the held-out part, and were left out: {names}.")
             for index, (number, prior) in enumerate(pairs):
-                task = make_task(train, number + len(absent), prior, mask).isolating(absent)
+                task = make_task(train, number + len(absent), prior, mask, basis).isolating(absent)
                 outcome = learn(task, settings, fold_seed)
                 score = score_network(task.network(outcome.parameters), parts.take(split.test), fold_seed)
                 totals[index, split.test.trials] = score.per_trial * score.n_steps
@@ -170,8 +177,10 @@ def cross_validate(
                 n_unconverged_scores += not score.converged
                 bar.update()
     _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
-    candidates = tuple({"n_hidden": number, **dataclasses.asdict(prior)} for number, prior in pairs)
+    candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
     number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]
+    if prior is None:
+        prior = penalty_from_data(make_task(trials, number, None, mask, basis), settings, seed)
     return CrossValidation(
         n_hidden=number,
         penalty=prior,
@@ -183,6 +192,16 @@ def cross_validate(
         converged=n_unconverged_fits + n_unconverged_scores == 0,
         seed=seed,
     )
+
+
+def _described(penalty: Penalty | None) -> dict[str, float | str | None]:
+    """A candidate's entries in the table. An array is shown by its mean, and what the data chose is left blank."""
+    names = ("couplings", "self_couplings", "biases", "input_weights")
+    if penalty is None:
+        return {**dict.fromkeys(names, math.nan), "kind": "from the data"}
+    values = {name: getattr(penalty, name) for name in names}
+    means = {name: value.mean().item() for name, value in values.items() if isinstance(value, torch.Tensor)}
+    return {**values, **means, "kind": penalty.kind}
 
 
 def _warn_of(notes: set[str], n_unconverged_fits: int, n_unconverged_scores: int, n_fits: int) -> None:

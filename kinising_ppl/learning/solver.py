@@ -10,12 +10,14 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.learning import starts
+from kinising_ppl.learning.empirical_bayes import PenaltySearch
 from kinising_ppl.learning.objectives.bethe import BetheEvidence
 from kinising_ppl.learning.objectives.exact import ExactEvidence
 from kinising_ppl.learning.objectives.protocols import NoisyObjective, Objective, SmoothObjective
 from kinising_ppl.learning.objectives.sampled import SampledJoint
 from kinising_ppl.learning.optimisers import adam, lbfgs
 from kinising_ppl.learning.optimisers.monitor import Callback, Monitor, Stopped
+from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.task import Task
 
 OBJECTIVES: dict[str, type[Objective]] = {"exact": ExactEvidence, "gibbs": SampledJoint, "cavity": BetheEvidence}
@@ -73,6 +75,13 @@ class Outcome:
         return self.best.monitor.parameters
 
     @property
+    def penalty(self) -> Penalty:
+        """The one that was given, or that the data chose."""
+        penalty = self.best.monitor.task.spelled
+        assert penalty is not None
+        return penalty
+
+    @property
     def converged(self) -> bool:
         return self.best.monitor.converged and not self.stopped
 
@@ -93,6 +102,24 @@ def choose_e_step(task: Task, asked: str, *, with_posterior: bool = False) -> st
     return e_step
 
 
+def _choose_penalty(search: PenaltySearch, settings: Settings, e_step: str, seed: int) -> None:
+    search.among_the_seen(stream(seed, "gaps"))
+    task = search.task
+    if e_step == "exact" and not task.trials.is_complete:
+        base, new = search.parameters, task.hidden
+        if settings.initial is not None:
+            base, new = starts.warm_start(task, settings.initial)
+        search.with_the_unseen(starts.with_hidden(task, base, new, stream(seed, "penalty")))
+
+
+def penalty_from_data(task: Task, settings: Settings, seed: int) -> Penalty:
+    """The penalty that `learn` would choose, without the fit that follows."""
+    search = PenaltySearch(task)
+    _choose_penalty(search, settings, choose_e_step(task, settings.e_step), seed)
+    assert search.task.spelled is not None
+    return search.task.spelled
+
+
 def learn(
     task: Task, settings: Settings, seed: int, *, bar: tqdm | None = None, survive_interrupt: bool = False
 ) -> Outcome:
@@ -101,11 +128,21 @@ def learn(
     Ctrl-C passes through, so that it ends a study of many fits. With `survive_interrupt`, it only ends this one.
     """
     e_step = choose_e_step(task, settings.e_step)
-    if settings.initial is None:
-        base = starts.without_hidden(task)
-        new = task.hidden
-    else:
-        base, new = starts.warm_start(task, settings.initial)
+    given = None if settings.initial is None else starts.warm_start(task, settings.initial)
+    if task.chooses_penalty:
+        search = PenaltySearch(task)
+        try:
+            _choose_penalty(search, settings, e_step, seed)
+        except KeyboardInterrupt:
+            if not survive_interrupt:
+                raise
+            objective = OBJECTIVES[e_step](search.task, search.parameters, seed)
+            return Outcome([Run(Monitor(search.task, search.parameters), objective)], e_step, stopped=True)
+        task = search.task
+        # With nothing unseen, every start leads to one optimum. But whoever watches or counts iterations sees them all.
+        if task.trials.is_complete and given is None and settings.callback is None and settings.max_iterations is None:
+            given = (search.parameters, task.hidden)
+    base, new = given or (starts.without_hidden(task), task.hidden)
     runs = []
     try:
         for restart in range(settings.n_restarts if len(new) else 1):  # only new hidden spins start at random

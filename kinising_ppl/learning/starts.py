@@ -12,7 +12,7 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.objectives.exact import ExactEvidence
 from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.monitor import Monitor
-from kinising_ppl.learning.task import Task, count_blank_columns
+from kinising_ppl.learning.task import Task, count_blank_columns, in_chunks
 from kinising_ppl.models.parallel.network import KineticIsing
 
 # The fit without hidden spins only has to take out of the errors what the seen spins explain.
@@ -74,9 +74,7 @@ def warm_start(task: Task, initial: Initial) -> tuple[Parameters, np.ndarray]:
         raise InputError(
             "initial names other units than the data, or in another order. Use recording.select(units=...)."
         )
-    parameters = task.zeros()
-    parameters.set_among(np.arange(network.n_spins), network._parameters())
-    return Parameters(parameters.matrix * task.free.matrix), new
+    return task.parameters_of(network), new
 
 
 def without_hidden(task: Task) -> Parameters:
@@ -95,8 +93,9 @@ def _error_correlations(task: Task, parameters: Parameters) -> np.ndarray:
     steps = steps[:: 1 + len(steps) // _MOST_ROWS]
     before = task.trials.values[steps]
     after = task.trials.values[steps + 1]
-    couplings, drive = task.couplings_and_drive(parameters)
-    fields = seen_part(before) @ couplings.T + drive[task.input_rows[steps + 1]]
+    input_drive = task.input_drive(parameters)
+    drive = np.concatenate(list(in_chunks(lambda rows: task.drive_on(rows, parameters, input_drive), steps + 1)))
+    fields = seen_part(before) @ parameters.couplings.T + drive
     errors = is_seen(after) * (after - np.tanh(fields))
     spread = np.sqrt((errors**2).mean(0)) + _LEAST_SPREAD
     correlations = (errors / spread).T @ (errors / spread) / len(steps)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import torch
 
 from kinising_ppl.core.checks import Numbers, listing, require_memory, whole_number
+from kinising_ppl.core.compiled.vector import add_rows
 from kinising_ppl.core.data.encoding import as_array, count_seen
 from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.priors import Penalty, Prior
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.learning.lags import History
+from kinising_ppl.learning.priors import Penalty, Prior, as_penalty
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
 
@@ -23,6 +28,10 @@ from kinising_ppl.models.problem import Problem, bind
 _WEAKEST_BIAS_PENALTY = 0.1
 _COPIES_OF_THE_PARAMETERS = 20  # what the leanest optimiser and its E-step hold
 _COPIES_OF_THE_SPINS = 3
+_COPIES_OF_COMPLETE_SPINS = 1.5  # the posterior, and the weights of the curvature in single precision
+_ROWS_IN_A_CHUNK = 2048
+
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,10 @@ class Task:
         free: false for a parameter held at zero.
         precision: the Gaussian penalty on each parameter.
         lasso: the L1 penalty on each parameter.
+        input_scales: what each input is divided by, so that its unit does not matter to an optimiser.
+        history: the regressors of the seen spins' past, if any. Their weights come first among the input weights.
+        spelled: the prior as a user would write it, if it is a fit's.
+        chooses_penalty: whether that is only a start, from which the evidence is to choose.
     """
 
     blank: Problem
@@ -42,6 +55,10 @@ class Task:
     free: Parameters
     precision: Parameters
     lasso: Parameters
+    input_scales: np.ndarray
+    history: History | None = None
+    spelled: Penalty | None = None
+    chooses_penalty: bool = False
 
     @property
     def trials(self) -> Trials:
@@ -64,23 +81,74 @@ class Task:
     @cached_property
     def inputs(self) -> np.ndarray:
         """`(input row, input)`; a single empty row if there are none."""
-        return np.zeros((1, 0)) if self.trials.inputs is None else self.trials.inputs.detach().numpy()
+        return (
+            np.zeros((1, 0)) if self.trials.inputs is None else self.trials.inputs.detach().numpy() / self.input_scales
+        )
 
     @property
     def input_rows(self) -> np.ndarray:
         """For each row of spins, the row of `inputs` that drives it."""
         return self.blank.drive_of_row
 
+    @property
+    def n_lagged(self) -> int:
+        """The number of regressors of the history."""
+        return 0 if self.history is None else self.history.width
+
+    @cached_property
+    def drive_rows(self) -> np.ndarray:
+        """For each row of spins, its row of the drive. With history, each has its own."""
+        return self.input_rows if self.history is None else np.arange(self.trials.n_rows)
+
     def zeros(self) -> Parameters:
-        return Parameters.full(self.n_spins, self.trials.n_inputs)
+        return Parameters(np.zeros(self.free.matrix.shape))
+
+    def input_drive(self, parameters: Parameters) -> np.ndarray:
+        """Biases plus weighted inputs, on each input row."""
+        return parameters.biases + self.inputs @ parameters.input_weights[:, self.n_lagged :].T
+
+    def drive_on(self, rows: np.ndarray, parameters: Parameters, input_drive: np.ndarray) -> np.ndarray:
+        """The drive of some rows, with their history."""
+        drive = input_drive[self.input_rows[rows]]
+        if self.history is not None:
+            drive += self.history.regressors(rows) @ parameters.input_weights[:, : self.n_lagged].T
+        return drive
 
     def couplings_and_drive(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """What an engine's kernels take: the couplings, and biases plus weighted inputs on each input row."""
-        return np.ascontiguousarray(parameters.couplings), parameters.biases + self.inputs @ parameters.input_weights.T
+        """What an engine's kernels take: the couplings, and the drive that `drive_rows` point to."""
+        input_drive = self.input_drive(parameters)
+        if self.history is None:
+            return np.ascontiguousarray(parameters.couplings), input_drive
+        drive = np.empty(self.trials.values.shape)
+
+        def fill(rows: np.ndarray) -> None:
+            drive[rows] = self.drive_on(rows, parameters, input_drive)
+
+        list(in_chunks(fill, self.drive_rows))
+        return np.ascontiguousarray(parameters.couplings), drive
 
     def gradient(self, by_coupling: np.ndarray, by_drive: np.ndarray) -> Parameters:
         """The gradient in the parameters, from that in the couplings and the drive."""
-        return Parameters.of(by_coupling, by_drive.sum(0), by_drive.T @ self.inputs)
+        if self.history is None:
+            return Parameters.of(by_coupling, by_drive.sum(0), by_drive.T @ self.inputs)
+        parts = in_chunks(lambda rows: self.gradient_on(rows, by_drive[rows]).matrix, self.drive_rows)
+        gradient = Parameters(sum(parts, self.zeros().matrix))
+        gradient.couplings[:] = by_coupling
+        return gradient
+
+    def gradient_on(self, rows: np.ndarray, by_field: np.ndarray, lagged: np.ndarray | None = None) -> Parameters:
+        """The gradient in all but the couplings, from that in the fields of some rows, whose history may be given."""
+        input_rows = self.input_rows[rows]
+        first = input_rows.min()
+        by_input_row = np.zeros((input_rows.max() + 1 - first, self.n_spins))
+        add_rows(by_input_row, input_rows - first, by_field)
+        gradient = self.zeros()
+        gradient.biases[:] = by_input_row.sum(0)
+        gradient.input_weights[:, self.n_lagged :] = by_input_row.T @ self.inputs[first : first + len(by_input_row)]
+        if self.history is not None:
+            lagged = self.history.regressors(rows) if lagged is None else lagged
+            gradient.input_weights[:, : self.n_lagged] = by_field.T @ lagged
+        return gradient
 
     def penalty(self, parameters: Parameters) -> float:
         """What the prior takes off the objective."""
@@ -89,14 +157,58 @@ class Task:
 
     def problem(self, parameters: Parameters) -> Problem:
         """The data under these parameters."""
-        return self.blank.with_blocks(
-            {name: torch.from_numpy(block.copy()) for name, block in parameters.blocks().items()}
-        )
+        if self.history is None:
+            blocks = self._in_users_units(parameters).blocks()
+            return self.blank.with_blocks({name: torch.from_numpy(block.copy()) for name, block in blocks.items()})
+        couplings, drive = map(torch.from_numpy, self.couplings_and_drive(parameters))
+        return replace(self.blank, network=self.network(parameters), couplings=couplings[None], drive=drive)
+
+    def _in_users_units(self, parameters: Parameters) -> Parameters:
+        """Without the history, and with weights for the inputs as they were given."""
+        weights = parameters.input_weights[:, self.n_lagged :] / self.input_scales
+        return Parameters.of(parameters.couplings, parameters.biases, weights)
 
     def network(self, parameters: Parameters) -> KineticIsing:
         """The parameters as a network for the user."""
         assert isinstance(self.blank.network, KineticIsing)
-        return self.blank.network.replace(**parameters.blocks())
+        plain = self._in_users_units(parameters)
+        if self.history is None:
+            return self.blank.network.replace(**plain.blocks())
+        filters = np.zeros((self.n_spins, self.n_spins, len(self.history.basis)))
+        filters[:, self.seen] = self.history.filters(parameters.input_weights[:, : self.n_lagged])
+        plain.couplings[:] += filters[..., 0]
+        plain.biases[:] += filters.sum((1, 2))  # the regressors hold x + 1, where a network's filters act on x
+        return self.blank.network.replace(**plain.blocks(), lagged_couplings=filters[..., 1:])
+
+    def parameters_of(self, network: KineticIsing) -> Parameters:
+        """Undo `network` as nearly as the basis allows. The network may lack the inputs and the last spins."""
+        n = network.n_spins
+        own = network._parameters()
+        filters = network.filters.detach().numpy()
+        parameters = self.zeros()
+        parameters.couplings[:n, :n] = own.couplings
+        parameters.biases[:n] = own.biases - filters[..., 1:].sum((1, 2))
+        if network.n_inputs:
+            parameters.input_weights[:n, self.n_lagged :] = own.input_weights * self.input_scales
+        if self.history is not None:
+            parameters.input_weights[:n, : self.n_lagged] = self.history.nearest_weights(filters[:, self.seen])
+            if self.history.spans_the_couplings:
+                parameters.biases[:n] -= own.couplings[:, self.seen].sum(1)
+        return Parameters(parameters.matrix * self.free.matrix)
+
+    def allowed_pairs(self) -> np.ndarray:
+        """`(N, N)`: true where one spin may act on another, at any lag."""
+        allowed = self.free.couplings.copy()
+        if self.history is not None:
+            allowed[:, self.seen] = self.free.input_weights[:, : self.n_lagged : self.history.n_functions]
+        return allowed
+
+    def with_penalty(self, penalty: Penalty) -> Task:
+        """The same task under another penalty, which is final."""
+        n_functions = 0 if self.history is None else self.history.n_functions
+        prior = Prior.from_penalty(penalty, self.trials.ever_seen, self.input_scales, n_functions)
+        precision, lasso = _penalties(prior, self.trials)
+        return replace(self, prior=prior, precision=precision, lasso=lasso, spelled=penalty, chooses_penalty=False)
 
     def seen_only(self) -> Task:
         """The task with the hidden spins ignored."""
@@ -114,7 +226,14 @@ class Task:
         free = self.free.copy()
         free.couplings[spins] = False
         free.couplings[:, spins] = False
+        free.input_weights[spins, : self.n_lagged] = False
         return replace(self, free=free)
+
+
+def in_chunks(work: Callable[[np.ndarray], Part], rows: np.ndarray) -> Iterator[Part]:
+    """Map over pieces of the rows that are small enough for the cache, on all threads."""
+    with single_threaded_blas():
+        yield from thread_map(work, np.split(rows, range(_ROWS_IN_A_CHUNK, len(rows), _ROWS_IN_A_CHUNK)))
 
 
 def _bind_to_blank_network(trials: Trials, n_spins: int) -> Problem:
@@ -149,7 +268,8 @@ def size_of_network(trials: Trials, n_hidden: int | None) -> int:
             "There is nothing to learn from: no seen entry follows another row. A trial needs two rows or more."
         )
     n = trials.n_columns + n_further
-    n_floats = n * (_COPIES_OF_THE_PARAMETERS * (n + 1 + trials.n_inputs) + _COPIES_OF_THE_SPINS * trials.n_rows)
+    copies = _COPIES_OF_COMPLETE_SPINS if not n_further and trials.is_complete else _COPIES_OF_THE_SPINS
+    n_floats = n * (_COPIES_OF_THE_PARAMETERS * (n + 1 + trials.n_inputs) + math.ceil(copies * trials.n_rows))
     advice = "Use fewer units, or a shorter recording."
     require_memory(
         8.0 * min(n_floats, 10**300), f"A fit of {n} spins", f"Lower n_hidden. {advice}" if n_further else advice
@@ -157,32 +277,72 @@ def size_of_network(trials: Trials, n_hidden: int | None) -> int:
     return n
 
 
-def _free_parameters(n_spins: int, trials: Trials, mask: Numbers | None) -> Parameters:
-    free = Parameters.full(n_spins, trials.n_inputs, True, bool)
-    if mask is None:
-        return free
-    allowed = as_array(mask)
-    if allowed.shape not in ((n_spins, n_spins), (trials.n_columns,) * 2) or not np.isin(allowed, (0, 1)).all():
-        raise InputError(
-            f"mask must be ({n_spins}, {n_spins}) and true where a coupling may exist, "
-            f"but got {allowed.dtype} of shape {allowed.shape}."
-        )
-    free.couplings[: len(allowed), : len(allowed)] = allowed
+def _free_parameters(blank: Problem, n_columns: int, mask: Numbers | None, history: History | None) -> Parameters:
+    n_spins = blank.network.n_spins
+    n_lagged = 0 if history is None else history.width
+    free = Parameters.full(n_spins, n_lagged + blank.trials.n_inputs, True, bool)
+    if mask is not None:
+        allowed = as_array(mask)
+        if allowed.shape not in ((n_spins, n_spins), (n_columns, n_columns)) or not np.isin(allowed, (0, 1)).all():
+            raise InputError(
+                f"mask must be ({n_spins}, {n_spins}) and true where a coupling may exist, "
+                f"but got {allowed.dtype} of shape {allowed.shape}."
+            )
+        free.couplings[: len(allowed), : len(allowed)] = allowed
+    if history is not None:
+        is_seen = blank.trials.ever_seen
+        free.input_weights[:, :n_lagged] = np.repeat(free.couplings[:, is_seen], history.n_functions, axis=1)
+        free.couplings[:, is_seen] &= not history.spans_the_couplings
     return free
 
 
-def make_task(
-    trials: Trials, n_hidden: int | None, prior: Penalty | Callable[[int, int], Prior], mask: Numbers | None = None
-) -> Task:
-    """Check the data and bind it. `prior` is a penalty, or makes a prior from the numbers of spins and inputs."""
-    n = size_of_network(trials, n_hidden)
-    sized = Prior.from_penalty(n, trials.n_inputs, prior) if isinstance(prior, Penalty) else prior(n, trials.n_inputs)
-    blank = _bind_to_blank_network(trials, n)
-    precision, lasso = sized.penalties()
-    targets = blank.trials.values[np.roll(trials.has_next, 1)]
+def _penalties(prior: Prior, trials: Trials) -> tuple[Parameters, Parameters]:
+    precision, lasso = prior.penalties()
+    targets = trials.values[np.roll(trials.has_next, 1)]
     is_constant = ~((targets.max(0) == 1) & (targets.min(0) == -1))
     precision.biases[is_constant] = precision.biases[is_constant].clip(_WEAKEST_BIAS_PENALTY)
-    return Task(blank, sized, _free_parameters(n, trials, mask), precision, lasso)
+    return precision, lasso
+
+
+def _half_ranges(inputs: torch.Tensor) -> np.ndarray:
+    """Half of each input's range, which is a fair size for a brief event too. A constant one keeps its size."""
+    values = inputs.detach().numpy()
+    scales = np.ptp(values, axis=0) / 2
+    scales = np.where(scales > 0, scales, np.abs(values[0]))
+    return np.where(scales > 0, scales, 1.0)
+
+
+def make_task(
+    trials: Trials,
+    n_hidden: int | None,
+    prior: Penalty | Callable[[int, int], Prior] | None,
+    mask: Numbers | None = None,
+    basis: np.ndarray | None = None,
+) -> Task:
+    """Check the data and bind it.
+
+    `prior` is a penalty, or makes a prior from the numbers of spins and inputs, or is None for the evidence to choose.
+    `basis` is that of the history, from `lag_basis`.
+    """
+    n = size_of_network(trials, n_hidden)
+    blank = _bind_to_blank_network(trials, n)
+    is_seen = blank.trials.ever_seen
+    history = None
+    if basis is not None:
+        n_floats = n * n * (3 * len(basis) + _COPIES_OF_THE_PARAMETERS * basis.shape[1])
+        require_memory(8.0 * n_floats, f"Filters of {len(basis)} lags", "Use fewer lags, or fewer units.")
+        history = History.of(trials.only(np.flatnonzero(is_seen)), basis)
+    scales = np.ones(trials.n_inputs)
+    spelled = None
+    if callable(prior):
+        sized = prior(n, trials.n_inputs)
+    else:
+        spelled = as_penalty(Penalty() if prior is None else prior)
+        if trials.inputs is not None and (prior is None or isinstance(spelled.input_weights, torch.Tensor)):
+            scales = _half_ranges(trials.inputs)
+        sized = Prior.from_penalty(spelled, is_seen, scales, 0 if history is None else history.n_functions)
+    free = _free_parameters(blank, trials.n_columns, mask, history)
+    return Task(blank, sized, free, *_penalties(sized, blank.trials), scales, history, spelled, prior is None)
 
 
 def weaknesses_of(task: Task) -> tuple[str, ...]:

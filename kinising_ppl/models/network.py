@@ -35,6 +35,8 @@ class Network(Result):
     names: tuple[str, ...] | None
     n_hidden: int
     also_hidden: tuple[int, ...]
+    lagged_couplings: torch.Tensor | None
+    start_rates: torch.Tensor | None
 
     @property
     def n_spins(self) -> int:
@@ -77,6 +79,8 @@ class Network(Result):
         arguments = {**self._fields(), "seed": None}
         if "n_hidden" in changes:
             arguments["also_hidden"] = ()
+        if "couplings" in changes and np.shape(changes["couplings"])[-1:] != (self.n_spins,):
+            arguments["start_rates"] = None
         return type(self)(**{**arguments, **changes})
 
     def _parameters(self) -> Parameters:

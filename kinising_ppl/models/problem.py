@@ -30,7 +30,8 @@ class Problem:
         network: as given.
         trials: all N columns, with the hidden ones unseen, and one copy for each network of a batch.
         couplings: `(network, N, N)`.
-        drive: biases plus weighted inputs, `(network * input row, N)`. Shared inputs stay shared.
+        drive: biases plus weighted inputs, `(network * input row, N)`. Shared inputs stay shared. With history, it
+            has a row for each row of spins, and holds the field of the lagged couplings too.
         network_of_trial: the index k for each trial.
     """
 
@@ -46,6 +47,8 @@ class Problem:
 
     @cached_property
     def drive_of_row(self) -> np.ndarray:
+        if self.network.lagged_couplings is not None:
+            return np.arange(self.trials.n_rows)
         return self.network_of_row * (len(self.drive) // len(self.couplings)) + self.trials.input_rows()
 
     def with_blocks(self, blocks: Mapping[str, torch.Tensor]) -> Problem:
@@ -164,6 +167,12 @@ def _couplings_and_drive(network: Network, trials: Trials) -> tuple[torch.Tensor
         require_memory(8.0 * math.prod(batch) * len(trials.inputs) * n, "Weighting the inputs", advice)
         inputs = trials.inputs.clone() if trials.inputs.is_inference() else trials.inputs  # autograd must keep them
         drive = drive + inputs @ network.input_weights.mT
+    if network.lagged_couplings is not None:
+        from kinising_ppl.models.parallel.history import history_field  # numba is slow to import
+
+        require_memory(16.0 * trials.values.size, "The field of the history", "Pass less data at a time.")
+        on_each_row = drive if trials.inputs is None else drive[trials.input_rows()]
+        drive = history_field(network.lagged_couplings, trials).add_(on_each_row)
     return network.couplings.expand(*batch, n, n).reshape(-1, n, n), drive.expand(*batch, -1, n).reshape(-1, n)
 
 

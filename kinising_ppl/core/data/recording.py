@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, unique_names
+from kinising_ppl.core.checks import listing, optional_module, positive_number, real_number, real_tensor, unique_names
 from kinising_ppl.core.data.encoding import is_seen
 from kinising_ppl.core.data.layout import Spins, ranges, row_numbers, starts_of
 from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
@@ -75,6 +75,7 @@ class Recording(Result):
     spike_times: np.ndarray | None = added_in_format(2, default=None)
     spike_units: np.ndarray | None = added_in_format(2, default=None)
     spike_rows: np.ndarray | None = added_in_format(2, default=None)
+    input_names: tuple[str, ...] | None = added_in_format(2, default=None)
 
     _axes: ClassVar = {
         "values": ("row", "unit"),
@@ -120,6 +121,7 @@ class Recording(Result):
             "bin_width": width,
             "input_values": trials.inputs,
             "input_starts": trials.input_starts,
+            "input_names": trials.input_names,
             "notes": tuple(notes),
             **{name: getattr(spins, name) if keeps_its_clock else None for name in _SPIKE_FIELDS},
         }
@@ -142,6 +144,7 @@ class Recording(Result):
             bin_width=self.bin_width,
             inputs=self.input_values,
             input_starts=self.input_starts,
+            input_names=self.input_names,
         )
 
     @property
@@ -216,6 +219,70 @@ class Recording(Result):
         """The same recording with these inputs, which then follow `select` and `split`."""
         return Recording(self, inputs=inputs)
 
+    def with_covariates(self, **covariates: object) -> Recording:
+        """The same recording with further inputs, made from things that have times of their own.
+
+        The times are in seconds, on the clock of `times`. The inputs are named in `input_names`. A covariate may be:
+
+        - a sampled signal: `(times, values)`, a table with a column `time` or such an index, or a `Tsd` or `TsdFrame`;
+        - event times, as an array, a `Ts` or `Events`, which also sets the window of the response;
+        - a `Position`;
+        - intervals: an `IntervalSet`, or a table with `start_time`, `stop_time` and further columns.
+
+        Examples:
+            >>> recording = kp.Recording(np.ones((2, 1)), bin_width=0.5)
+            >>> recording.with_covariates(speed=([-1.0, 3.0], [0.0, 4.0])).inputs.tolist()
+            [[1.25], [1.75]]
+        """
+        from kinising_ppl.core.data.covariates import Bins, columns_of  # pandas is slow to import
+
+        if self.bin_width is None:
+            raise InputError("Covariates need a recording with times. Make it with bin_width=.")
+        trials = self.as_trials()
+        bins = Bins(self.row_times, self.bin_width, np.any(is_seen(self.values), axis=1))
+        names = list(self.input_names or (f"input {k}" for k in range(trials.n_inputs)))
+        blocks = [] if trials.inputs is None else [trials.inputs.detach().numpy()[trials.input_rows()]]
+        for name, covariate in covariates.items():
+            columns = columns_of(name, covariate, bins)
+            names += columns
+            blocks += columns.values()
+        if not blocks:
+            return self
+        inputs = torch.from_numpy(np.column_stack(blocks))
+        part = Recording(self)
+        vars(part).update(input_values=inputs, input_starts=self.starts[:-1], input_names=unique_names(names))
+        return part
+
+    def to_spike_times(self) -> dict[str, np.ndarray]:
+        """Each unit's spike times over all trials, on the clock of `times`. Without kept ones, each +1 is mid-bin.
+
+        Examples:
+            >>> kp.Recording([[1], [0], [1]], bin_width=0.5).to_spike_times()["0"].tolist()
+            [0.25, 1.25]
+        """
+        if self.bin_width is None:
+            raise InputError("Spike times need a recording with times. Make it with bin_width=.")
+        if (np.diff(self.row_times) <= 0).any():
+            raise InputError("The clock starts again in each trial. Take one trial with select(trials=...).")
+        names = self.names or map(str, range(self.n_units))
+        if self.spike_times is None:
+            centres = self.row_times + self.bin_width / 2
+            return {name: centres[self.values[:, unit] == 1] for unit, name in enumerate(names)}
+        return {name: np.sort(self.spike_times[self.spike_units == unit]) for unit, name in enumerate(names)}
+
+    def to_pynapple(self) -> object:
+        """`to_spike_times` as a `TsGroup`, whose support is the bins in which something was seen."""
+        pynapple = optional_module("pynapple", "neuro")
+        trains = self.to_spike_times()
+        assert self.bin_width is not None
+        starts = self.row_times[is_seen(self.values).any(1)]
+        breaks = np.diff(starts) > 1.5 * self.bin_width
+        support = pynapple.IntervalSet(
+            starts[np.append(True, breaks)], starts[np.append(breaks, True)] + self.bin_width
+        )
+        units = {unit: pynapple.Ts(times, time_support=support) for unit, times in enumerate(trains.values())}
+        return pynapple.TsGroup(units, time_support=support, metadata={"name": list(trains)})
+
     def select(
         self, *, units: Selection | None = None, trials: Selection | None = None, steps: slice | range | None = None
     ) -> Recording:
@@ -266,7 +333,8 @@ class Recording(Result):
         return self._pass_spikes_to(hidden, np.arange(len(self.values)), np.arange(self.n_units))
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
-        return {"unit": self.names} if self.names else {}
+        labels = {"unit": self.names, "input": self.input_names}
+        return {axis: names for axis, names in labels.items() if names}
 
     def __repr__(self) -> str:
         lengths = np.diff(self.starts)

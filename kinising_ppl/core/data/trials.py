@@ -25,11 +25,13 @@ class Trials(Layout):
         values: `(row, spin)`, stored as `encoding.py` says.
         inputs: `(input row, input)`, or None.
         input_starts: for each trial, the input row that drives its first row. All zero if the trials share inputs.
+        input_names: one for each input, if they have any.
     """
 
     values: np.ndarray
     inputs: torch.Tensor | None = None
     input_starts: np.ndarray | None = None
+    input_names: tuple[str, ...] | None = None
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], n_rows: int, n_spins: int) -> Trials:
@@ -84,7 +86,7 @@ class Trials(Layout):
         return replace(self, values=self.values.take(columns, axis=1), names=names)
 
     def without_inputs(self) -> Trials:
-        return replace(self, inputs=None, input_starts=None)
+        return replace(self, inputs=None, input_starts=None, input_names=None)
 
     def input_rows(self) -> np.ndarray:
         """For each row, the input row that drives it (0 if there are no inputs)."""
@@ -149,7 +151,7 @@ class Trials(Layout):
                 f"inputs need one row for each row of spins ({listing(expected)}), but have {listing(rows)}. "
                 "Row t drives row t, and n_steps transitions make n_steps + 1 rows."
             )
-        return replace(self, inputs=flat, input_starts=np.resize(starts_of(rows)[:-1], self.n_trials))
+        return replace(self, inputs=flat, input_starts=np.resize(starts_of(rows)[:-1], self.n_trials), input_names=None)
 
     def broadcast(self, shape: tuple[int, ...]) -> Trials:
         """Repeat the trials over batch axes. The inputs are not copied."""

@@ -11,5 +11,10 @@ from .fits import cross_validation as cross_validation
 from .fits import history as history
 from .fits import predictive as predictive
 from .fits import scores as scores
+from .responses import around_events as around_events
+from .responses import filters as filters
+from .responses import hidden_states as hidden_states
+from .responses import input_weights as input_weights
+from .responses import spin_scores as spin_scores
 from .spins import posterior as posterior
 from .spins import raster as raster

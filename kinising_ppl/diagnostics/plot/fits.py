@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
+    SIGNED,
     curve,
     expect,
     finish,
@@ -27,7 +27,7 @@ _MOST_BARS = 300
 
 
 def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
-    """The coupling matrix, darker where more negative, up to `limit` each way. Dashes set the hidden spins apart.
+    """The coupling matrix, red above zero and blue below, up to `limit` each way. Dashes set the hidden spins apart.
 
     Examples:
         >>> kp.plot.couplings(kp.KineticIsing.random(10, n_hidden=2, seed=0)).get_xlabel()
@@ -40,9 +40,7 @@ def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axe
     ax = one_axes(ax, (5.4, 4.4))
     matrix = network.couplings.detach().numpy()
     limit = limit or float(np.quantile(np.abs(matrix), 0.998, method="higher")) or 1.0
-    # Lightness rises steadily through this map, so the sign survives in grey.
-    shades = LinearSegmentedColormap.from_list("signed", ["#08103f", "#2b56a8", "#a8a8a8", "#ffc53d", "#ffffd9"])
-    image = ax.imshow(matrix, cmap=shades, vmin=-limit, vmax=limit, interpolation="none")
+    image = ax.imshow(matrix, cmap=SIGNED, vmin=-limit, vmax=limit, interpolation="none")
     ax.figure.colorbar(
         image, ax=ax, label="coupling", shrink=0.8, extend="both" if np.abs(matrix).max() > limit else "neither"
     )
@@ -72,7 +70,7 @@ def history(result: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def scores(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The table of `score_baselines`, with bars of two standard errors.
+    """The table of `score_baselines`, with bars of two standard errors of each difference from the fit.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
@@ -81,7 +79,8 @@ def scores(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     expect(table, pd.DataFrame)
     ax = one_axes(ax, (7, 2.6))
     rows = np.arange(len(table))
-    ax.errorbar(table.score, rows, xerr=2 * table.standard_error, fmt="o", color="black", markersize=5)
+    ax.errorbar(table.score, rows, xerr=2 * table.gain_error, fmt="o", color="black", markersize=5)
+    ax.axvline(table.score.iloc[-1], color="0.6", linewidth=0.8)
     ax.set_yticks(rows, table.index)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.grid(axis="y", color="0.9")
@@ -100,9 +99,10 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
     ax = one_axes(ax)
     table = result.summary()
     ax.axhline(0, color="0.5", linewidth=0.8)
-    by_penalty = table.groupby(["couplings", "self_couplings", "biases", "input_weights", "kind"])
+    by_penalty = table.groupby(["couplings", "self_couplings", "biases", "input_weights", "kind"], dropna=False)
     for series, (_, rows) in enumerate(by_penalty):
-        label = f"penalty {rows.couplings.iloc[0]:g}" if by_penalty.ngroups > 1 else None
+        size = rows.couplings.iloc[0]
+        label = f"penalty {'from the data' if np.isnan(size) else f'{size:g}'}" if by_penalty.ngroups > 1 else None
         points(ax, rows.n_hidden + 0.06 * series, -rows.shortfall, rows.standard_error, label, series)
     ax.axvline(result.n_hidden, color="black", linestyle=":", linewidth=1, label="chosen")
     return finish(ax, "hidden spins", "held-out score less the best (nats a step)", whole_x=True)

@@ -18,6 +18,9 @@ DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _MOST_NAMED_TICKS = 45
 
 
+SIGNED = "RdBu_r"  # white at zero, red above it and blue below
+
+
 def new_figure(width: float = 5.4, height: float = 3.9) -> Figure:
     """A figure for a file. It is made without pyplot, so that no backend is chosen."""
     return Figure(figsize=(width, height), layout="constrained")

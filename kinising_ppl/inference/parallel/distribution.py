@@ -99,7 +99,7 @@ class HiddenKineticIsing(TorchDistribution):
         blank = np.full(self.event_shape, np.nan, dtype=np.float32)
         problem = bind(network, _one_trial_each(blank, shape, inputs))
         uniforms = torch.rand(problem.trials.values.shape, dtype=torch.float64).numpy()
-        spins = fill_forward(problem, uniforms)[:, : network.n_observed].astype(np.float64)
+        spins = fill_forward(problem, uniforms, feed_back=True)[:, : network.n_observed].astype(np.float64)
         spins[:, network.also_hidden] = np.nan
         return torch.from_numpy(spins).reshape(shape + self.event_shape)
 

@@ -40,7 +40,7 @@ class BetheEvidence:
         surprise = self.messages.surprise
         slope = self.messages.surprise_slope
         by_coupling = surprise[1:].T @ m + problem.couplings[0] * (slope[1:].T @ (1 - m**2))
-        by_drive = torch.zeros_like(problem.drive).index_add_(0, torch.from_numpy(self.task.input_rows), surprise)
+        by_drive = torch.zeros_like(problem.drive).index_add_(0, torch.from_numpy(self.task.drive_rows), surprise)
         value = self.messages.evidence_by_row(equations.unseen).sum().item()
         yield Part(1.0, value, self.task.gradient(by_coupling.numpy(), by_drive.numpy()))
 

@@ -10,7 +10,8 @@ import torch
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.inference.parallel.exact import api, engine
 from kinising_ppl.inference.parallel.exact.chain import Chain, as_chain
-from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.inference.posterior import Posterior, posterior_of
+from kinising_ppl.learning.objectives import regression
 from kinising_ppl.learning.task import Task
 
 
@@ -28,9 +29,11 @@ class ExactEvidence:
 
     @cached_property
     def _chain(self) -> Chain:
-        return as_chain(self.task.blank)
+        return as_chain(self.task.blank)._replace(drive_row=self.task.drive_rows)
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Parameters]:
+        if self.task.history is not None and self.task.trials.is_complete:
+            return regression.value_and_gradient(self.task, parameters)
         couplings, drive = self.task.couplings_and_drive(parameters)
         chain = self._chain._replace(couplings=couplings[None], drive=drive)
         by_trial, by_coupling, by_drive = engine.evidence_and_gradient(chain, self.task.trials.starts)
@@ -45,4 +48,8 @@ class ExactEvidence:
         return api.evidence_of(self.task.blank.with_blocks(blocks), given_first_row=False).sum()
 
     def posterior(self, parameters: Parameters, seed: int) -> tuple[Posterior, list[str]]:
+        if self.task.history is not None and self.task.trials.is_complete:  # this spares a drive for each row
+            trials = self.task.trials
+            evidence = regression.value_by_trial(self.task, parameters) + self.task.blank.first_row_log_probability()
+            return posterior_of(self.task.blank, trials.values.astype(np.float64), "exact", evidence), []
         return api.infer(self.task.problem(parameters)), []

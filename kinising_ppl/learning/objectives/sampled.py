@@ -8,8 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from kinising_ppl.core.compiled.compiler import compiled
-from kinising_ppl.core.compiled.vector import add_rows, exp_in_place
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import stream
@@ -18,6 +16,7 @@ from kinising_ppl.inference.parallel.gibbs import api as gibbs
 from kinising_ppl.inference.parallel.gibbs.sweep import Influence, fields_of, influence_of, sweep
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.learning.objectives.protocols import Part
+from kinising_ppl.learning.objectives.regression import to_residuals
 from kinising_ppl.learning.task import Task
 from kinising_ppl.models.parallel.simulation import fill_forward
 
@@ -28,30 +27,6 @@ _EDGE_JITTER = 20  # rows; the row on an edge is not resampled, so the edges mus
 _FINAL_CHAINS = 2
 _FINAL_TOLERANCE = 0.05
 _FINAL_SWEEPS = 300
-
-
-@compiled()
-def _to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
-    """Replace the fields by x - tanh g, or by 0 on a first row, and return the log likelihood of the rows."""
-    total = 0.0
-    odds = np.empty(spins.shape[1])
-    fields[0] = 0.0
-    for t in range(1, len(spins)):
-        row = spins[t]
-        field = fields[t]
-        if not has_next[t - 1]:
-            continue
-        for i in range(len(row)):
-            odds[i] = -2 * abs(field[i])
-        exp_in_place(odds)
-        for first in range(0, len(row), 512):
-            product = 1.0
-            for i in range(first, min(first + 512, len(row))):
-                product *= 1 + odds[i]
-                total += min(2 * row[i] * field[i], 0.0)
-                field[i] = row[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
-            total -= np.log(product)
-    return total
 
 
 class SampledJoint:
@@ -75,26 +50,27 @@ class SampledJoint:
             raise InputError(f"The fit would end with the posterior of its hidden spins. {reason}")
 
     def _block(
-        self, first: int, last: int, couplings: np.ndarray, drive: np.ndarray, influence: Influence
+        self, first: int, last: int, parameters: Parameters, input_drive: np.ndarray, influence: Influence
     ) -> tuple[float, np.ndarray]:
         """Resample between two rows. Those stay fixed, so that neighbouring blocks can run at once."""
         rows = slice(first, last + 1)
         spins = self.spins[rows]
-        input_rows = self.task.input_rows[rows]
+        numbers = np.arange(first, last + 1)
         unseen = self.unseen[rows].copy()
         unseen[0] &= first == 0
         unseen[-1] &= last == len(self.spins) - 1
         has_next = self.has_next[rows].copy()
         has_next[-1] = False
-        fields = fields_of(spins, has_next, couplings, drive[input_rows])
+        drive = self.task.drive_on(numbers, parameters, input_drive)
+        fields = fields_of(spins, has_next, np.ascontiguousarray(parameters.couplings), drive)
         generator = stream(self.seed, "stochastic EM", self.n_sweeps, first)
         unused_means = np.zeros(np.count_nonzero(unseen))
         sweep(spins, unseen, has_next, fields, influence, generator, 1, unused_means)
-        value = _to_residuals(spins, has_next, fields)
+        value = to_residuals(spins, has_next, fields)
         residuals = fields
-        by_drive = np.zeros(drive.shape)
-        add_rows(by_drive, input_rows, residuals)
-        return value, self.task.gradient(residuals[1:].T @ spins[:-1], by_drive).matrix
+        gradient = self.task.gradient_on(numbers, residuals)
+        gradient.couplings[:] = residuals[1:].T @ spins[:-1]
+        return value, gradient.matrix
 
     def sweep(self, current: Callable[[], Parameters]) -> Iterator[Part]:
         """Two blocks at a time, with edges and an order that change from sweep to sweep."""
@@ -105,9 +81,10 @@ class SampledJoint:
         edges = np.linspace(0, last, n_blocks + 1).astype(np.int64)
         edges[1:-1] += generator.integers(-_EDGE_JITTER, _EDGE_JITTER + 1, n_blocks - 1)
         for pair in generator.permutation(n_blocks).reshape(-1, min(n_blocks, 2)):
-            couplings, drive = self.task.couplings_and_drive(current())
-            influence = influence_of(couplings, self.columns)
-            jobs = [(int(edges[i]), int(edges[i + 1]), couplings, drive, influence) for i in pair]
+            parameters = current()
+            drive = self.task.input_drive(parameters)
+            influence = influence_of(np.ascontiguousarray(parameters.couplings), self.columns)
+            jobs = [(int(edges[i]), int(edges[i + 1]), parameters, drive, influence) for i in pair]
             values, gradients = zip(*thread_map(lambda job: self._block(*job), jobs), strict=True)
             yield Part(np.diff(edges)[pair].sum() / last, np.sum(values), Parameters(np.sum(gradients, axis=0)))
 

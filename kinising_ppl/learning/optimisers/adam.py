@@ -30,6 +30,7 @@ _SMALLEST_GRADIENT = 1e-3  # in nats; it keeps a parameter that the data never t
 # Rare spikes and brief inputs would get huge steps from their small spread, so that is bounded below.
 _LEAST_SPIN_SPREAD = 0.5
 _INPUT_RANGE_IN_SPREADS = 3
+_ROWS_FOR_SPREADS = 10_000
 
 
 class _Adam:
@@ -44,6 +45,10 @@ class _Adam:
         input_means = share_of_input_row @ task.inputs
         input_spreads = np.sqrt(np.maximum(share_of_input_row @ task.inputs**2 - input_means**2, 0))
         input_spreads = np.maximum(input_spreads, np.abs(task.inputs).max(0) / _INPUT_RANGE_IN_SPREADS)
+        if task.history is not None:
+            lagged = task.history.regressors(np.arange(0, len(values), 1 + len(values) // _ROWS_FOR_SPREADS))
+            input_means = np.append(lagged.mean(0), input_means)
+            input_spreads = np.append(lagged.std(0).clip(_LEAST_SPIN_SPREAD), input_spreads)
 
         # Every target has the same regressors, so one row serves for all.
         self.means = Parameters.of(spin_means, np.zeros(()), input_means).matrix

@@ -21,6 +21,7 @@ _CORRECTIONS = 20  # pairs of past steps and gradients that L-BFGS keeps
 # rounding of the objective stops it first.
 _FLAT = 1e-7
 _NEARLY_FLAT = 1e-3
+_FLAT_WITH_HISTORY = 5e-4  # an iteration is dear there
 # The curvature changes quickly at first, so the coordinates are renewed after rounds of growing length.
 _FIRST_ROUND = 8
 _LONGEST_ROUND = 128
@@ -60,7 +61,7 @@ def _round(monitor: Monitor, objective: SmoothObjective, tolerance: float, n_ite
         "maxiter": n_iterations,
         "maxcor": _CORRECTIONS,
         "ftol": 1e-15,
-        "gtol": _FLAT,
+        "gtol": _FLAT if task.history is None else _FLAT_WITH_HISTORY,
         "maxfun": 10 * n_iterations + 50,
     }
     bounds = None if axes.bounds is None else Bounds(axes.bounds)

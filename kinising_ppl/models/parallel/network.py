@@ -15,6 +15,7 @@ from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.tracing import untraced
 from kinising_ppl.models.network import Network, shape_of
 
 
@@ -32,6 +33,8 @@ class KineticIsing(Network):
         names: one for each spin, or one for each seen spin.
         n_hidden: how many of the last spins are unseen, whatever the data holds for them.
         also_hidden: the positions of any earlier spins that are unseen too, as after a fit to a column of NaN.
+        lagged_couplings: `(N, N, n_lags - 1)`, which act from seen spins two or more rows back: see `from_filters`.
+        start_rates: for `simulate` alone, each spin's chance of +1 in the first row. A fit sets them to the data's.
         seed: the seed that drew the network, if one did.
 
     Examples:
@@ -47,8 +50,16 @@ class KineticIsing(Network):
     n_hidden: int
     seed: int | None
     also_hidden: tuple[int, ...] = added_in_format(2, default=())
+    lagged_couplings: torch.Tensor | None = added_in_format(2, default=None)
+    start_rates: torch.Tensor | None = added_in_format(2, default=None)
 
-    _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",), "input_weights": ("spin", "input")}
+    _axes: ClassVar = {
+        "couplings": ("target", "source"),
+        "biases": ("spin",),
+        "input_weights": ("spin", "input"),
+        "lagged_couplings": ("target", "source", "lag"),
+        "start_rates": ("spin",),
+    }
 
     def __init__(
         self,
@@ -59,6 +70,8 @@ class KineticIsing(Network):
         n_hidden: int = 0,
         *,
         also_hidden: Iterable[int] = (),
+        lagged_couplings: Numbers | None = None,
+        start_rates: Numbers | None = None,
         seed: int | None = None,
     ) -> None:
         couplings = real_tensor("couplings", couplings)
@@ -80,6 +93,10 @@ class KineticIsing(Network):
         earlier = sorted({whole_number("Each position in also_hidden", position) for position in also_hidden})
         if earlier and earlier[-1] >= n - n_hidden:
             raise InputError(f"also_hidden must hold positions below {n - n_hidden}, but got {earlier[-1]}.")
+        if start_rates is not None:
+            start_rates = real_tensor("start_rates", start_rates, 0, 1)
+            if shape_of(start_rates) != (n,):
+                raise InputError(f"start_rates must have shape ({n},), but got {shape_of(start_rates)}.")
         fields = {
             "couplings": couplings,
             "biases": biases,
@@ -88,10 +105,61 @@ class KineticIsing(Network):
             "n_hidden": int(n_hidden),
             "seed": seed,
             "also_hidden": tuple(earlier),
+            "lagged_couplings": None if lagged_couplings is None else real_tensor("filters", lagged_couplings),
+            "start_rates": start_rates,
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
         _ = self.batch_shape  # refuses batch axes that do not broadcast
+        if self.lagged_couplings is not None:
+            self._check_history(self.lagged_couplings)
+
+    def _check_history(self, lagged: torch.Tensor) -> None:
+        n = self.n_spins
+        shape = shape_of(lagged)
+        if len(shape) != 3 or shape[:2] != (n, n) or not shape[2]:
+            raise InputError(f"lagged_couplings must be ({n}, {n}, n_lags - 1), but got {shape}.")
+        if self.batch_shape:
+            raise InputError("A network with history cannot have batch axes. Pass one network at a time.")
+        with untraced():
+            acts_from_hidden = bool(lagged[:, list(self.hidden)].any())
+        if acts_from_hidden:
+            raise InputError(
+                "Lags beyond the first act only from seen spins. Set filters[:, hidden, 1:] to zero, or hide other "
+                "spins."
+            )
+
+    @classmethod
+    def from_filters(
+        cls,
+        filters: Numbers,
+        biases: Numbers | None = None,
+        n_hidden: int = 0,
+        *,
+        input_weights: Numbers | None = None,
+        names: Iterable[object] | None = None,
+    ) -> KineticIsing:
+        """A network with history: `filters[i, j, l]` acts from spin j in row t - l on spin i in row t + 1.
+
+        So `filters[..., 0]` are the couplings. The other lags act only from seen spins, which keeps inference exact.
+        Before a trial's start and in a gap, they take a spin to be at rest, which is -1.
+
+        Examples:
+            >>> kp.KineticIsing.from_filters([[[0.5, -0.2, 0.1]]]).couplings.tolist()
+            [[0.5]]
+        """
+        filters = real_tensor("filters", filters)
+        shape = shape_of(filters)
+        if len(shape) != 3 or not shape[2]:
+            raise InputError(f"filters must be (N, N, lag), but got {shape}.")
+        lagged = filters[..., 1:] if shape[2] > 1 else None
+        return cls(filters[..., 0], biases, input_weights, names, n_hidden, lagged_couplings=lagged)
+
+    @property
+    def filters(self) -> torch.Tensor:
+        """`(N, N, lag)`: the couplings, and then any lagged ones."""
+        first = self.couplings[..., None]
+        return first if self.lagged_couplings is None else torch.cat([first, self.lagged_couplings], -1)
 
     @classmethod
     def random(
@@ -130,7 +198,8 @@ class KineticIsing(Network):
         Args:
             n_steps: transitions to make: by default as many as the inputs allow, or 20.
             n_trials: adds a trial axis. A batch of networks always gets one.
-            first_row: `(N,)` or `(trial, N)`; entries that are NaN are drawn uniformly, as all are by default.
+            first_row: `(N,)` or `(trial, N)`; entries that are NaN are drawn, as all are by default: at the
+                network's `start_rates`, or else uniformly.
             inputs: `(n_steps + 1, n_inputs)`, or one such array for each trial.
             seed: fresh by default.
 
@@ -144,9 +213,9 @@ class KineticIsing(Network):
     def __repr__(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         earlier = f", also_hidden={self.also_hidden}" if self.also_hidden else ""
-        return (
-            f"KineticIsing(n_spins={self.n_spins}, n_hidden={self.n_hidden}{earlier}, n_inputs={self.n_inputs}{batch})"
-        )
+        lags = "" if self.lagged_couplings is None else f", n_lags={self.lagged_couplings.shape[-1] + 1}"
+        sizes = f"n_spins={self.n_spins}, n_hidden={self.n_hidden}{earlier}, n_inputs={self.n_inputs}"
+        return f"KineticIsing({sizes}{lags}{batch})"
 
 
 def random_couplings(generator: np.random.Generator, n_spins: int, strength: float, symmetry: float) -> np.ndarray:

@@ -34,6 +34,7 @@ def kinetic_ising(
     """
     data = ProgramData(network, observed, n_steps, inputs, n_trials)
     rows: list[torch.Tensor] = []
+    simulated: list[torch.Tensor] = []  # the seen spins so far; the history of given data is in its drive already
     with data.plate:
         for t in pyro.markov(range(data.n_rows)):
             if t == 0:
@@ -41,10 +42,15 @@ def kinetic_ising(
             else:
                 field = rows[-1] @ network.couplings.T + data.drive[..., t, :]
             seen, unseen = data.columns(t)
+            if simulated and network.lagged_couplings is not None:
+                for lag, older in enumerate(simulated[-2::-1][: network.lagged_couplings.shape[-1]]):
+                    field = field + (older + 1) @ network.lagged_couplings[:, seen, lag].T
             parts = []
             if seen:
                 law = Spin(logits=2 * field[..., seen]).to_event(1)
                 parts.append(pyro.sample(f"seen_{t}", law, obs=data.values(t, seen)))
+                if observed is None:
+                    simulated.append(parts[0])
             if unseen and joint:
                 parts.append(joint_site(f"hidden_{t}", field[..., unseen], data.values(t, unseen)))
             else:

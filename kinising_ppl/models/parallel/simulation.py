@@ -6,17 +6,21 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import Numbers, require_memory, whole_number
+from kinising_ppl.core.checks import Numbers, listing, require_memory, whole_number
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
-from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, encode
+from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, encode, is_unseen
 from kinising_ppl.core.data.trials import Inputs, Trials
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.network import Network
+from kinising_ppl.models.parallel.history import SPIKE_HEIGHT, by_source
 from kinising_ppl.models.problem import Problem, bind
 
 DEFAULT_STEPS = 20
+_ROWS_OF_A_RUNAWAY = 100  # longer than a burst
+_NEARLY_ALWAYS = 0.9
 
 
 @compiled()
@@ -28,8 +32,12 @@ def _draw_rows(
     drive: np.ndarray,
     drive_of_row: np.ndarray,
     uniforms: np.ndarray,
+    feedback: np.ndarray,
 ) -> None:
-    """Replace each unseen entry by +1 with probability sigmoid(2 g). A first row has no field."""
+    """Replace each unseen entry by +1 with probability sigmoid(2 g). A first row has no field.
+
+    A spike that is drawn adds `feedback[source, lag - 2]` to the drive of later rows.
+    """
     n = spins.shape[1]
     previous = np.empty(n)
     odds = np.empty(n)
@@ -47,15 +55,46 @@ def _draw_rows(
             for i in range(n):
                 if spins[row, i] == UNSEEN:
                     spins[row, i] = 2 * (uniforms[row, i] * (1 + odds[i]) < 1) - 1
+                    if feedback.shape[1] and spins[row, i] == 1:
+                        for later in range(row + 2, min(starts[trial + 1], row + 2 + feedback.shape[1])):
+                            for j in range(n):
+                                drive[later, j] += SPIKE_HEIGHT * feedback[i, later - row - 2, j]
                 previous[i] = spins[row, i]
 
 
-def fill_forward(problem: Problem, uniforms: np.ndarray) -> np.ndarray:
-    """The problem's spins, with each unseen entry drawn given the row before it."""
+def fill_forward(problem: Problem, uniforms: np.ndarray, *, feed_back: bool = False) -> np.ndarray:
+    """The problem's spins, with each unseen entry drawn given the rows before it.
+
+    Only with `feed_back` do the drawn spikes enter the history, as they must in a simulation and must not in a gap.
+    """
     spins = problem.trials.values.copy()
     couplings, drive = problem.arrays()
-    _draw_rows(spins, problem.trials.starts, couplings, problem.network_of_trial, drive, problem.drive_of_row, uniforms)
+    feedback = np.zeros((spins.shape[1], 0, spins.shape[1]))
+    if feed_back and problem.network.lagged_couplings is not None:
+        feedback = by_source(problem.network.lagged_couplings)
+        drive = drive.copy()
+    starts = problem.trials.starts
+    _draw_rows(spins, starts, couplings, problem.network_of_trial, drive, problem.drive_of_row, uniforms, feedback)
     return spins
+
+
+def _warn_of_runaway(network: Network, spins: np.ndarray) -> None:
+    """Feedback may lock a unit that rarely fires into firing always. `spins` are `(trial, time, N)`."""
+    if network.lagged_couplings is None or spins.shape[1] < _ROWS_OF_A_RUNAWAY:
+        return
+    usual = network.start_rates
+    if usual is None:
+        at_rest = network.biases - network.couplings.sum(1) - network.lagged_couplings.sum((1, 2))
+        usual = torch.sigmoid(2 * at_rest)
+    at_the_end = (spins[:, -_ROWS_OF_A_RUNAWAY:] == 1).mean(1).max(0)
+    is_locked = (at_the_end > _NEARLY_ALWAYS) & (to_numpy(usual) < 1 - _NEARLY_ALWAYS)
+    is_locked[list(network.hidden)] = False
+    if is_locked.any():
+        names = listing(network.names[i] if network.names else i for i in np.flatnonzero(is_locked))
+        warn(
+            f"The simulation ran away: these units end up firing in nearly every bin: {names}. The filters feed back "
+            "too strongly. If they come from a fit, fit again with fewer lags or a higher penalty."
+        )
 
 
 def blank_trials(network: Network, n_steps: int | None, n_trials: int | None, inputs: Inputs | None) -> Trials:
@@ -92,8 +131,13 @@ def simulate(
         if first.shape != shape[len(shape) - first.ndim :]:
             raise InputError(f"first_row must have shape {shape[-1:]} or {shape}, but got {first.shape}.")
         trials.values[trials.starts[:-1]] = np.broadcast_to(first, shape).reshape(-1, network.n_spins)
-    problem = bind(network.replace(n_hidden=0), trials)
-    spins = fill_forward(problem, stream(seed, "simulate").random(trials.values.shape))
+    uniforms = stream(seed, "simulate").random(trials.values.shape)
+    if network.start_rates is not None:
+        firsts = trials.starts[:-1]
+        drawn = np.where(uniforms[firsts] < to_numpy(network.start_rates), 1, -1)
+        trials.values[firsts] = np.where(is_unseen(trials.values[firsts]), drawn, trials.values[firsts])
+    spins = fill_forward(bind(network.replace(n_hidden=0), trials), uniforms, feed_back=True)
+    _warn_of_runaway(network, spins.reshape(trials.n_trials, -1, network.n_spins))
     return torch.from_numpy(spins.astype(np.float64)).reshape(*(trials.shape or ()), -1, network.n_spins)
 
 
@@ -104,6 +148,7 @@ def replicate(network: Network, trials: Trials, generator: np.random.Generator) 
     firsts = trials.starts[:-1]
     blank = all_unseen(*values.shape)
     blank[firsts] = values[firsts]
-    spins = fill_forward(replace(problem, trials=replace(problem.trials, values=blank)), generator.random(values.shape))
+    from_first_rows = bind(network, replace(problem.trials, values=blank))
+    spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True)
     spins[problem.trials.unseen] = UNSEEN
     return spins

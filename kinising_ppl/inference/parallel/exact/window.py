@@ -92,6 +92,11 @@ class Window:
         """Each row's probabilities of its states, given all rows."""
         return self._normalised(self.alpha + self.beta if self.in_logs else np.log(self.alpha) + np.log(self.beta))
 
+    def filtered(self) -> np.ndarray:
+        """Each row's probabilities of its states, given the rows up to its own."""
+        with np.errstate(divide="ignore"):
+            return self._normalised(self.alpha if self.in_logs else np.log(self.alpha))
+
     def write_magnetizations(self, out: np.ndarray, *, smoothed: bool) -> None:
         """Each spin's mean given all rows, or given the rows up to its own."""
         if self.in_logs:
