@@ -19,14 +19,20 @@ def recover(n: int, n_hidden: int, n_steps: int, seed: int) -> list[float]:
     alignment = kp.align(fit, network)
     right = (alignment.apply(fit.posterior.prediction) == spins)[:, -n_hidden:].double().mean()
     known = kp.infer(network, spins, method="gibbs", n_chains=2, max_iterations=600, seed=seed)
-    return [right.item(), 1 - kp.error_rate(known, spins).item(), alignment.relative_error, seconds]
+    return [
+        right.item(),
+        1 - kp.error_rate(known, spins).item(),
+        alignment.relative_error,
+        seconds,
+        fit.posterior.converged,
+    ]
 
 
 def record() -> None:
     def rows() -> Iterator[list[Any]]:
         recover(40, 15, 300, 99)  # loads the compiled code
         for n, n_hidden, n_steps, n_seeds in ((40, 15, 6400, 5), (100, 40, 40_000, 1)):
-            right, known, error, seconds = np.transpose(
+            right, known, error, seconds, has_mixed = np.transpose(
                 [recover(n, n_hidden, n_steps, seed) for seed in range(n_seeds)]
             )
             yield [
@@ -36,6 +42,7 @@ def record() -> None:
                 f"{known.mean():.2%}",
                 f"{error.mean():.4f} (worst {error.max():.4f})",
                 duration(seconds.max()),
+                int(has_mixed.sum()),
             ]
 
     header = [
@@ -45,6 +52,7 @@ def record() -> None:
         "With the true couplings",
         "Relative squared error",
         "Slowest fit",
+        "Posteriors that mixed",
     ]
     publish("record", header, rows())
 
@@ -56,8 +64,8 @@ def selection() -> None:
             for seed in range(10):
                 network = kp.KineticIsing.random(12 + n_hidden, 2.0, seed=seed)
                 seen = network.simulate(100, n_trials=40, seed=seed)[..., :12]
-                chosen.append(kp.cross_validate(seen, range(6), n_folds=4, seed=seed).n_hidden)
-                fits = [kp.fit(seen, number, seed=seed).network for number in (chosen[-1], 0)]
+                chosen.append(kp.cross_validate(seen, range(6), penalty=2.0, n_folds=4, seed=seed).n_hidden)
+                fits = [kp.fit(seen, number, penalty=2.0, seed=seed).network for number in (chosen[-1], 0)]
                 errors.append([(fit.couplings[:12, :12] - network.couplings[:12, :12]).square().sum() for fit in fits])
             with_hidden, ignoring = np.mean(errors, 0)
             yield [

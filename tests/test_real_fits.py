@@ -112,6 +112,7 @@ def test_events_positions_and_trials_become_named_inputs_that_follow_the_data(tm
 def test_spikes_go_back_out_to_pynapple():
     spins = sparse_units(300, 3, 0.3).astype(float)
     spins[100:120] = np.nan
+    spins[[0, -1]] = 1  # a reader's bins run from the first spike to the last
     recording = kp.Recording(spins, bin_width=0.01)
     back = kp.read_recording(recording.to_pynapple(), bin_width=0.01)
     assert np.array_equal(back.values, recording.values)
@@ -165,3 +166,12 @@ def test_inspect_flags_a_stray_time_and_units_that_fire_together():
     trains["d"] = np.append(trains["d"], 900.0)
     flags = kp.inspect_recording(kp.read_recording(trains, bin_width=0.01))["flags"]
     assert flags.tolist()[:3] == ["fires within 0.5 ms of b", "fires within 0.5 ms of a", ""] and "stray" in flags["d"]
+
+
+def test_hidden_spins_do_not_make_the_prior_of_a_gibbs_fit_too_strong():
+    network = kp.KineticIsing.random(16, 4.0, n_hidden=6, seed=0)
+    spins = network.simulate(1500, seed=0)[:, :10]
+    with pytest.warns(kp.ConvergenceWarning):
+        found = kp.fit(spins, 6, e_step="gibbs", max_iterations=1, seed=0)
+    truth = 16 / 4.0**2
+    assert found.penalty.couplings < 3 * truth < kp.fit(spins).penalty.couplings

@@ -56,6 +56,7 @@ def fit(
     event_window: Annotated[str, Option(help="The start and stop of a response, in seconds after its event.")] = "0,1",
     position: Annotated[list[Path] | None, Option(help="A covariate: times and one or two coordinates.")] = None,
     trial_covariates: Annotated[str | None, Option(help="Columns of the NWB file's table of trials.")] = None,
+    trial_table: Annotated[str, Option(help="The name of that table.")] = "trials",
     e_step: Annotated[str, Option(help="auto, exact, gibbs or cavity.")] = "auto",
     n_restarts: Annotated[int, Option(help="Runs from different starts.")] = 1,
     max_iterations: Annotated[int | None, Option(help="For each restart.")] = None,
@@ -101,8 +102,7 @@ def fit(
         signal or [], events or [], numbers("--event-window", event_window, float), position or []
     )
     if trial_covariates is not None:
-        table = reader["trials"] if reader["trials"] and not Path(reader["trials"]).is_file() else "trials"
-        covariates[table] = kp.read_covariates(file, trial_covariates.split(","), table=table)
+        covariates[trial_table] = kp.read_covariates(file, trial_covariates.split(","), table=trial_table)
     if covariates:
         recording = recording.with_covariates(**covariates)
     train, test = prepare(recording, n_time_functions=time_basis, shuffle=shuffle, held_out=held_out, seed=seed)

@@ -21,7 +21,10 @@ def _nwb_table(path: PathLike, table: str) -> pd.DataFrame:
     with h5py.File(path) as file:
         tables = file.get("intervals", {})
         if table not in tables:
-            raise InputError(f"The file has no table of intervals {table!r}. It has: {listing(tables) or 'none'}.")
+            raise InputError(
+                f"The file has no table of intervals {table!r}. Name one with table= (--trial-table). It has: "
+                f"{listing(tables) or 'none'}."
+            )
         group = tables[table]
         columns = {}
         for name, column in group.items():

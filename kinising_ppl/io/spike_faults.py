@@ -7,7 +7,7 @@ from kinising_ppl.core.data.recording import Recording
 
 _TOGETHER = 0.0005  # seconds: less than any synapse takes
 _AROUND = 0.01  # the pairs within this say how many to expect, whatever the slower correlations
-_TIMES_CHANCE = 5
+_TIMES_CHANCE = 3
 _FALSE_ALARMS = 0.001  # for a whole recording
 _MOST_STRAYS = 3  # at each end
 _FEWEST_SPIKES = 100

@@ -10,6 +10,7 @@ from kinising_ppl.learning.task import Task, in_chunks
 
 # The curvature only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
 _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight
+_MOST_ROWS_WITH_HISTORY = 8_000  # a row is much wider there
 _LEAST_WEIGHT = 1e-4
 
 
@@ -68,8 +69,9 @@ class Regressors:
         """A systematic sample, so that the cost does not grow with the recording."""
         weights = self.weights[target].astype(np.float64)
         steps = self.steps
-        if len(steps) > _MOST_ROWS:
-            share = np.minimum(1, _MOST_ROWS * (0.8 * weights / weights.sum() + 0.2 / len(steps)))
+        most = _MOST_ROWS if self.task.history is None else _MOST_ROWS_WITH_HISTORY
+        if len(steps) > most:
+            share = np.minimum(1, most * (0.8 * weights / weights.sum() + 0.2 / len(steps)))
             chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(share)), prepend=0))
             weights = weights[chosen] / share[chosen]
             steps = steps[chosen]

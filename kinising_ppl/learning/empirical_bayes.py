@@ -38,10 +38,12 @@ _STRONGEST_FROM_HIDDEN = 100.0  # at zero, a hidden spin would sit on a saddle t
 _SETTLED = 1.3  # a precision that is off by this factor costs a negligible part of the evidence
 _MOST_FITS = 6
 _MOST_FITS_WITH_UNSEEN = 3
-_ITERATIONS_OF_A_FIT = 8  # one round of L-BFGS; the quadratic approximation then takes a Newton step of its own
+# Few iterations suffice, since the quadratic approximation then takes a Newton step of its own.
+_ITERATIONS_OF_THE_FIRST_FIT = 6
+_ITERATIONS_OF_A_REFIT = 2
 _ITERATIONS_WITH_UNSEEN = 24
-_UPDATES = 8  # of the fixed point, between fits
-_OPERATIONS_OF_AN_UPDATE = 3e9  # a group's precision needs only some of the targets
+_UPDATES = 16  # of the fixed point, between fits
+_OPERATIONS_OF_AN_UPDATE = 2e9  # a group's precision needs only some of the targets
 _FEWEST_TARGETS = 6
 
 
@@ -149,10 +151,12 @@ class PenaltySearch:
         monitor = Monitor(task, parameters)
         lbfgs.maximise(monitor, ExactEvidence(task), None, n_iterations)
         precisions, gamma = _fixed_point(task, _Groups(task), monitor.parameters, self._precisions)
-        # A group in which the data determines less than one parameter is as good as zero, whatever its precision.
-        moves = np.abs(np.log(precisions / self._precisions))[(gamma > 1) | (precisions < self._precisions)]
+        # The data fixes a log precision no better than to sqrt(2 / gamma), so a smaller move means nothing.
+        negligible = np.maximum(np.log(_SETTLED), np.sqrt(2 / np.maximum(gamma, 1e-9)))
+        moves = np.abs(np.log(precisions / self._precisions))
+        has_settled = bool((moves < np.minimum(negligible, np.log(_LARGEST_MOVE) / 2))[gamma > 0].all())
         self._adopt(precisions)
-        return monitor.parameters, bool((moves < np.log(_SETTLED)).all())
+        return monitor.parameters, has_settled
 
     def among_the_seen(self, generator: np.random.Generator) -> None:
         """Choose as if there were no hidden spin. Gaps are filled with noise, for which the choice is corrected."""
@@ -163,17 +167,22 @@ class PenaltySearch:
             rates = (trials.values == 1).sum(0) / count_seen(trials.values, axis=0)
             noise = np.where(generator.random(trials.values.shape, dtype=np.float32) < rates, np.int8(1), np.int8(-1))
             filled = replace(trials, values=np.where(trials.unseen, noise, trials.values))
-        for _ in range(_MOST_FITS):
+        for n_iterations in [_ITERATIONS_OF_THE_FIRST_FIT] + [_ITERATIONS_OF_A_REFIT] * (_MOST_FITS - 1):
             task = self.task.seen_only()
             if filled is not None:
                 task = replace(task, blank=replace(task.blank, trials=filled))
-            fitted, has_settled = self._improve(task, self.parameters.among(seen), _ITERATIONS_OF_A_FIT)
+            fitted, has_settled = self._improve(task, self.parameters.among(seen), n_iterations)
             self.parameters.set_among(seen, fitted)
             if has_settled:
                 break
         # A coupling shows only where both of its ends are seen. So noise weakens it by the square of that share.
         share_seen = 1 - trials.n_unseen / trials.values.size
         precisions = np.maximum(self._precisions * share_seen**4, _WEAKEST)
+        # So do hidden spins. If their couplings are like the others, they add noise of variance H / alpha to a field.
+        # That divides the square of each coupling by 1 + (pi / 2) H / alpha, which adds (pi / 2) H to the precision.
+        for group in (_CROSS, _SELF):
+            corrected = precisions[group] - np.pi / 2 * len(self.task.hidden)
+            precisions[group] = max(corrected, min(precisions[group], DEFAULT_PENALTY))
         precisions[_FROM_HIDDEN] = DEFAULT_PENALTY
         precisions[_ONTO_HIDDEN] = min(precisions[_CROSS], _FIRST_PRECISION)
         self._adopt(precisions)

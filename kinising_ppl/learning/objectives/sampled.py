@@ -26,7 +26,9 @@ _EDGE_JITTER = 20  # rows; the row on an edge is not resampled, so the edges mus
 # The posterior that a fit returns starts from the last draw, and may cost a fraction of the fit.
 _FINAL_CHAINS = 2
 _FINAL_TOLERANCE = 0.05
-_FINAL_SWEEPS = 300
+_FEWEST_FINAL_SWEEPS = 300
+_MOST_FINAL_SWEEPS = 3000
+_FINAL_UPDATES = 8e8  # of an entry; some seconds, in which a short recording can mix even at strong coupling
 
 
 class SampledJoint:
@@ -90,8 +92,9 @@ class SampledJoint:
 
     def posterior(self, parameters: Parameters, seed: int) -> tuple[Posterior, list[str]]:
         problem = self.task.problem(parameters)
+        n_sweeps = int(np.clip(_FINAL_UPDATES / self.spins.size, _FEWEST_FINAL_SWEEPS, _MOST_FINAL_SWEEPS))
         posterior, _ = gibbs.sample(
-            problem, seed, _FINAL_CHAINS, self.spins, tolerance=_FINAL_TOLERANCE, max_iterations=_FINAL_SWEEPS
+            problem, seed, _FINAL_CHAINS, self.spins, tolerance=_FINAL_TOLERANCE, max_iterations=n_sweeps
         )
         doubt = (
             "fit.posterior comes from a short Gibbs run, in which some entries did not mix (R-hat "
