@@ -104,6 +104,9 @@ def test_events_positions_and_trials_become_named_inputs_that_follow_the_data(tm
     assert table.filter(like="cue").sum(axis=1).round(9).tolist() == [0] * 20 + [1] * 5 + [2] * 5 + [1] * 5 + [0] * 65
     assert table["angle 0"][29] == table["angle 0"][69] == pytest.approx(0.95)  # at 7.95 s, across the wrap
     assert np.flatnonzero(table["trial side right"]).tolist() == list(range(40, 50))
+    with pytest.warns(kp.DataWarning, match="overlap"):
+        nested = BLANK.with_covariates(task=pd.DataFrame({"start_time": [6.0, 6.1], "stop_time": [6.4, 6.2]}))
+    assert nested.inputs[9:15, 0].tolist() == [0, 1, 2, 1, 1, 0]
     kp.save(data.split()[1], tmp_path / "a.nc")
     later = kp.load(tmp_path / "a.nc")
     assert later.input_names == data.input_names and torch.equal(later.inputs, data.inputs[50:])

@@ -93,19 +93,26 @@ def _seconds(name: str, times: Any) -> np.ndarray:
     return seconds
 
 
+def _rows_within(starts: np.ndarray, stops: np.ndarray, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """Each row whose middle lies in an interval, and that interval. A row comes once for each that holds it."""
+    order = np.argsort(bins.centres, kind="stable")
+    firsts, ends = np.searchsorted(bins.centres[order], np.stack([starts, stops]))
+    counts = np.maximum(ends - firsts, 0)
+    require_memory(100.0 * counts.sum(), "Laying the intervals over the bins", "Use shorter ones.")
+    return order[ranges(firsts, counts)], np.repeat(np.arange(len(starts)), counts)
+
+
 def _event_columns(name: str, events: Events, bins: Bins) -> Columns:
     start, stop = (real_number("Each end of the window", end) for end in events.window)
     length = positive_number("The length of the window", stop - start)
     n = min(whole_number("n_functions", events.n_functions, 1), max(round(length / bins.width), 1))
     onsets = _seconds(name, events.times) + start
-    order = np.argsort(bins.centres, kind="stable")
-    firsts, ends = np.searchsorted(bins.centres[order], [onsets, onsets + length])
-    if not (ends > firsts).any():
+    rows, event = _rows_within(onsets, onsets + length, bins)
+    if not len(rows):
         raise InputError(f"No event of {name} reaches a bin. Its times must be in seconds, on the recording's clock.")
-    require_memory(24.0 * n * max(len(order), (ends - firsts).sum()), f"The inputs of {name}", "Use a shorter window.")
-    rows = order[ranges(firsts, ends - firsts)]
-    responses = np.zeros((len(order), n))
-    np.add.at(responses, rows, _tents((bins.centres[rows] - np.repeat(onsets, ends - firsts)) / length, n))
+    require_memory(24.0 * n * max(len(bins.starts), len(rows)), f"The inputs of {name}", "Use a shorter window.")
+    responses = np.zeros((len(bins.starts), n))
+    np.add.at(responses, rows, _tents((bins.centres[rows] - onsets[event]) / length, n))
     return {name if n == 1 else f"{name} {start + length * k / (n - 1):+.3g} s": responses[:, k] for k in range(n)}
 
 
@@ -175,22 +182,24 @@ def _position_columns(name: str, position: Position, bins: Bins) -> Columns:
 
 def _interval_columns(name: str, table: pd.DataFrame, bins: Bins) -> Columns:
     """Each column holds its value from `start_time` to `stop_time`, and is zero outside. Text gets an input a level."""
-    table = table.sort_values("start_time")
+    table = table.copy()
     starts = _seconds(name, table.pop("start_time"))
     stops = _seconds(name, table.pop("stop_time"))
-    if (starts[1:] < stops[:-1] - bins.width / 2).any():
-        raise InputError(f"The intervals of {name} overlap. Pass those that overlap as separate covariates.")
-    latest = (np.searchsorted(starts, bins.centres, "right") - 1).clip(0)
-    inside = (starts[latest] <= bins.centres) & (bins.centres < stops[latest])
-    if not inside.any():
+    rows, interval = _rows_within(starts, stops, bins)
+    if not len(rows):
         raise InputError(f"No interval of {name} holds a bin. Its times must be in seconds, on the recording's clock.")
-    columns = {name: inside.astype(np.float64)}
+    n_rows = len(bins.starts)
+    columns = {name: np.bincount(rows, minlength=n_rows).astype(np.float64)}
+    if columns[name].max() > 1:
+        warn(f"Some intervals of {name} overlap. Their values were added there.", DataWarning)
     for label, column in table.items():
         if column.isna().any() or (column.dtype.kind not in "biuf" and column.nunique() > _MOST_LEVELS):
             raise InputError(f"The column {label!r} of {name} has gaps, or too many levels. Fill it in, or drop it.")
         levels = column.to_frame("") if column.dtype.kind in "biuf" else pd.get_dummies(column)
         for level, values in levels.items():
-            columns[f"{name} {label} {level}".strip()] = inside * values.to_numpy(np.float64)[latest]
+            columns[f"{name} {label} {level}".strip()] = np.bincount(
+                rows, values.to_numpy(np.float64)[interval], n_rows
+            )
     return columns
 
 
