@@ -1,7 +1,7 @@
 """Signs in the spike times that a recording is not what it seems."""
 
 import numpy as np
-from scipy.stats import poisson
+from scipy.stats import binom
 
 from kinising_ppl.core.data.recording import Recording
 
@@ -51,6 +51,8 @@ def fire_together(recording: Recording) -> np.ndarray | None:
         together += np.bincount(pairs[is_together], minlength=n * n)
         around += np.bincount(pairs[~is_together], minlength=n * n)
     together, around = (counts.reshape(n, n) + counts.reshape(n, n).T for counts in (together, around))
-    expected = (around + 1) * _TOGETHER / (_AROUND - _TOGETHER)
-    is_far_above = poisson.sf(together - 1, _TIMES_CHANCE * expected) < _FALSE_ALARMS / n**2
+    by_chance = _TOGETHER / _AROUND  # the share of the pairs that would be together
+    n_pairs = together + around
+    is_sure = binom.sf(together - 1, n_pairs, by_chance) < _FALSE_ALARMS / n**2
+    is_far_above = is_sure & (together > _TIMES_CHANCE * by_chance * n_pairs)
     return is_far_above & ~np.eye(n, dtype=bool)

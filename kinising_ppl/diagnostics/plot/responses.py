@@ -42,6 +42,9 @@ def filters(result: Fit, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     for axis, title in zip(axes, ("each unit on itself", "the strongest between units"), strict=True):
         axis.axhline(0, color="0.6", linewidth=0.8)
         axis.set_xscale("log")
+        ticks = lags[2 ** np.arange(len(lags).bit_length()) - 1]
+        axis.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axis.minorticks_off()
         finish(axis, "lag (ms)" if width else "lag (bins)", "coupling").set_title(title, fontsize="medium")
     return axes
 
