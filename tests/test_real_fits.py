@@ -102,7 +102,7 @@ def test_events_positions_and_trials_become_named_inputs_that_follow_the_data(tm
     data = BLANK.with_covariates(cue=nap.Ts([7.0, 7.5]), angle=angle, trial=kp.read_covariates(tmp_path / "a.nwb"))
     table = pd.DataFrame(data.inputs.numpy(), columns=data.input_names)
     assert table.filter(like="cue").sum(axis=1).round(9).tolist() == [0] * 20 + [1] * 5 + [2] * 5 + [1] * 5 + [0] * 65
-    assert table["angle 0"][29] == table["angle 0"][69] == pytest.approx(0.95)  # at 7.95 s, across the wrap
+    assert table["angle 0"][[29, 69]].tolist() == pytest.approx([0.95, 0.95])  # at 7.95 s, across the wrap
     assert np.flatnonzero(table["trial side right"]).tolist() == list(range(40, 50))
     with pytest.warns(kp.DataWarning, match="overlap"):
         nested = BLANK.with_covariates(task=pd.DataFrame({"start_time": [6.0, 6.1], "stop_time": [6.4, 6.2]}))

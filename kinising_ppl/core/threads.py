@@ -10,12 +10,14 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 _THREAD_NAME = "kinising"
+_ROWS_IN_A_CHUNK = 2048
 ITEMS_AHEAD = 3  # for each thread
 
 
@@ -57,3 +59,9 @@ def single_threaded_blas() -> AbstractContextManager[object]:
     """Our own threads divide the work, so BLAS must not start more. The old setting comes back on exit."""
     busy = any(library.num_threads > 1 for library in _controller().lib_controllers)
     return _controller().limit(limits=1) if busy else nullcontext()
+
+
+def in_chunks(work: Callable[[np.ndarray], Value], rows: np.ndarray) -> Iterator[Value]:
+    """Map over pieces of the rows that are small enough for the cache, on all threads."""
+    with single_threaded_blas():
+        yield from thread_map(work, np.split(rows, range(_ROWS_IN_A_CHUNK, len(rows), _ROWS_IN_A_CHUNK)))

@@ -11,6 +11,7 @@ from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
 from kinising_ppl.learning.result import Fit, check_fit
 
 _STANDARD_ERRORS = 2
+_LEAST_GAIN = 1e-4  # for each step; two models that are nearly the same differ surely, but by nothing that matters
 _WORDS = {"rate": "rates", "equal_time": "equal-time correlations", "delayed": "delayed correlations"}
 _MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
 _SIMULATED_ENTRIES = 2e8
@@ -65,10 +66,15 @@ def _on_drift(result: Fit, held_out: SpinData | None) -> tuple[str, bool]:
     return "No drift in the units' rates was found.", False
 
 
+def _margin(scores: pd.DataFrame) -> pd.Series:
+    """For each row, the gain below which it cannot be told from the fit."""
+    return (_STANDARD_ERRORS * scores.gain_error).clip(lower=_LEAST_GAIN)
+
+
 def _on_scores(scores: pd.DataFrame, unit: str) -> list[str]:
     rivals = scores.drop("fit")
     rivals = rivals[(rivals.gain != 0) | (rivals.index != NO_HIDDEN)]  # without hidden spins, that is the fit itself
-    is_clear = rivals.gain.abs() > _STANDARD_ERRORS * rivals.gain_error
+    is_clear = rivals.gain.abs() > _margin(rivals)
     groups = {
         "is worse than": rivals[is_clear & (rivals.gain < 0)],
         "cannot be told apart from": rivals[~is_clear],
@@ -84,8 +90,8 @@ def _on_scores(scores: pd.DataFrame, unit: str) -> list[str]:
 
 
 def _advice(result: Fit, scores: pd.DataFrame | None, unlike: list[str], drifts: bool) -> list[str]:
-    unbeaten = [] if scores is None else list(scores.index[scores.gain <= _STANDARD_ERRORS * scores.gain_error])
-    loses_to = [] if scores is None else list(scores.index[scores.gain < -_STANDARD_ERRORS * scores.gain_error])
+    unbeaten = [] if scores is None else list(scores.index[scores.gain <= _margin(scores)])
+    loses_to = [] if scores is None else list(scores.index[scores.gain < -_margin(scores)])
     has_history = result.lag_basis is not None
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,

@@ -16,12 +16,12 @@ from kinising_ppl.learning.baselines import shuffle_trials
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitting import fit
 from kinising_ppl.learning.lags import lag_basis
+from kinising_ppl.learning.preparation import make_task
 from kinising_ppl.learning.priors import PRIORS, Penalty
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation, cross_validate
 from kinising_ppl.learning.solver import Settings, choose_e_step
 from kinising_ppl.learning.starts import default_n_hidden, warm_start
-from kinising_ppl.learning.task import make_task
 
 # A unit that fires in 1% of the bins has a bias of -2.3, which the default scale of 1 would pull towards zero.
 _BIAS_SCALE = 3.0

@@ -12,10 +12,10 @@ from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.learning.lags import Lags, lag_basis
+from kinising_ppl.learning.preparation import count_blank_columns, make_task
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.learning.solver import Settings, learn
-from kinising_ppl.learning.task import count_blank_columns, make_task
 
 AUTO = "auto"
 _LAGS = (1, 4, 16, 64, 256)

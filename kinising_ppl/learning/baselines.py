@@ -17,11 +17,11 @@ from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.lags import lag_basis
+from kinising_ppl.learning.preparation import make_task
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.result import Fit, check_fit
 from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.learning.solver import Settings, learn
-from kinising_ppl.learning.task import make_task
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _FEWEST_REPEATS = 4  # one in four of them chooses the penalty

@@ -9,10 +9,10 @@ from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.layout import row_numbers
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.inference.parallel.exact.api import log_evidence
 from kinising_ppl.learning.objectives.expected import expected_log_joint
 from kinising_ppl.learning.starts import Initial, network_of
-from kinising_ppl.learning.task import in_chunks
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _ITERATIONS_OF_AN_M_STEP = 50

@@ -6,7 +6,8 @@ import numpy as np
 
 from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.task import Task, in_chunks
+from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.task import Task
 
 # The curvature only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
 _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight

@@ -14,11 +14,11 @@ from kinising_ppl.learning.automatic import choose_size, is_auto
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.lags import Lags, lag_basis
 from kinising_ppl.learning.optimisers.monitor import Callback
+from kinising_ppl.learning.preparation import make_task, weaknesses_of
 from kinising_ppl.learning.priors import Penalty, as_penalty
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.solver import Settings, choose_e_step, learn
 from kinising_ppl.learning.starts import Initial, default_n_hidden
-from kinising_ppl.learning.task import make_task, weaknesses_of
 
 
 def fit(

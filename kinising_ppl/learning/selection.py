@@ -21,10 +21,10 @@ from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.lags import lag_basis
+from kinising_ppl.learning.preparation import count_blank_columns, make_task, size_of_network, weaknesses_of
 from kinising_ppl.learning.priors import Penalty, as_penalty
 from kinising_ppl.learning.scoring import error_of_ratio, score_network
 from kinising_ppl.learning.solver import Settings, learn, penalty_from_data
-from kinising_ppl.learning.task import count_blank_columns, make_task, size_of_network, weaknesses_of
 
 _BLOCKS_IN_A_FOLD = 5  # each is a part of the standard error
 _DEFAULT_NUMBERS = range(4)

@@ -9,10 +9,12 @@ from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.learning.objectives.exact import ExactEvidence
 from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.monitor import Monitor
-from kinising_ppl.learning.task import Task, count_blank_columns, in_chunks
+from kinising_ppl.learning.preparation import count_blank_columns
+from kinising_ppl.learning.task import Task
 from kinising_ppl.models.parallel.network import KineticIsing
 
 # The fit without hidden spins only has to take out of the errors what the seen spins explain.

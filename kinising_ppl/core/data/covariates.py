@@ -189,7 +189,7 @@ def _interval_columns(name: str, table: pd.DataFrame, bins: Bins) -> Columns:
     if not len(rows):
         raise InputError(f"No interval of {name} holds a bin. Its times must be in seconds, on the recording's clock.")
     n_rows = len(bins.starts)
-    columns = {name: np.bincount(rows, minlength=n_rows).astype(np.float64)}
+    columns: Columns = {name: np.bincount(rows, minlength=n_rows).astype(np.float64)}
     if columns[name].max() > 1:
         warn(f"Some intervals of {name} overlap. Their values were added there.", DataWarning)
     for label, column in table.items():

@@ -26,9 +26,10 @@ from kinising_ppl.learning.bayes.judging import judge_chains, judge_elbo
 from kinising_ppl.learning.bayes.samplers import Model, NutsSettings, nuts_chain, variational_draws
 from kinising_ppl.learning.laws import Sites
 from kinising_ppl.learning.objectives.exact import ExactEvidence
+from kinising_ppl.learning.preparation import make_task, weaknesses_of
 from kinising_ppl.learning.priors import Prior
 from kinising_ppl.learning.solver import Settings, learn
-from kinising_ppl.learning.task import Task, make_task, weaknesses_of
+from kinising_ppl.learning.task import Task
 
 N_CHAINS = 4
 _NEGLIGIBLE_MODE = 10.0  # nats below the best optimum: a weight of 1 in 20,000

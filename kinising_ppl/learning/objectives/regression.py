@@ -7,7 +7,8 @@ from torch.nn.functional import logsigmoid
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.task import Task, in_chunks
+from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.task import Task
 
 
 @compiled()

@@ -9,9 +9,9 @@ from scipy.linalg import lapack
 
 from kinising_ppl.core.compiled.vector import add_rows
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.core.threads import in_chunks, single_threaded_blas, thread_map
 from kinising_ppl.learning.curvature import Regressors
-from kinising_ppl.learning.task import Task, in_chunks
+from kinising_ppl.learning.task import Task
 
 _MOST_DENSE_INPUTS = 100  # more than these are taken to be a time basis, whose functions barely overlap
 _FLOATS_FOR_BLOCKS = 1e8  # 0.8 GB
