@@ -132,3 +132,15 @@ def test_inference_mode_changes_nothing():
         found = results()
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.* is deprecated")
+def test_a_trace_passes_torchs_own_check_and_follows_new_filters():
+    spins = kp.KineticIsing.random(3, seed=0).simulate(6, seed=0)
+    filters = torch.linspace(-1, 1, 27, dtype=torch.float64).reshape(3, 3, 3)
+
+    def evidence(filters):
+        network = kp.KineticIsing.from_filters(filters)
+        return kp.log_evidence(network.replace(couplings=2 * network.couplings), spins)
+
+    assert torch.jit.trace(evidence, filters)(-filters) == evidence(-filters)

@@ -6,6 +6,7 @@ and a tangent would be lost there. So such code either runs inside `replayed`, o
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,6 +77,13 @@ class _Replayed(torch.autograd.Function):
         return None, *(gradients.get(leaf) for leaf in ctx.leaves)
 
 
+class _Callback(partial[torch.Tensor]):
+    """`torch.jit.trace` checks a trace by comparing its text with a second one's, so that must hold no address."""
+
+    def __repr__(self) -> str:
+        return "callback"
+
+
 def _map_tensors(function: Callable[[torch.Tensor], object], value: object) -> object:
     """Apply a function to each tensor in nested lists, tuples and dicts."""
     if isinstance(value, torch.Tensor):
@@ -98,4 +106,4 @@ def replayed(function: Callable[..., torch.Tensor], *arguments: object) -> torch
         remaining = iter(values)
         return function(*(_map_tensors(lambda _: next(remaining), argument) for argument in arguments))
 
-    return _Replayed.apply(with_new_values, *tensors)
+    return _Replayed.apply(_Callback(with_new_values), *tensors)

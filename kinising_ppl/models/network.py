@@ -79,8 +79,9 @@ class Network(Result):
         arguments = {**self._fields(), "seed": None}
         if "n_hidden" in changes:
             arguments["also_hidden"] = ()
-        if "couplings" in changes and np.shape(changes["couplings"])[-1:] != (self.n_spins,):
-            arguments["start_rates"] = None
+        with untraced():
+            if "couplings" in changes and np.shape(changes["couplings"])[-1:] != (self.n_spins,):
+                arguments["start_rates"] = None
         return type(self)(**{**arguments, **changes})
 
     def _parameters(self) -> Parameters:
