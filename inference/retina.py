@@ -77,7 +77,7 @@ def scores() -> None:
 
 def fit_everything() -> list[Any]:
     data = read(160)
-    fit, seconds = timed(kp.fit, data, 4, penalty=2.0, seed=0)
+    fit, seconds = timed(kp.fit, data, 4, seed=0)
     return [f"{len(data.values):,}", len(fit.history), "yes" if fit.converged else "no", duration(seconds)]
 
 

@@ -38,7 +38,7 @@ def gains() -> None:
     publish("gains", ["Recording", "`penalty=2`", "Default", "`lags=64`"], rows())
 
 
-def fit_an_hour(n_units: int, minutes: int) -> list[Any]:
+def hour(n_units: int, minutes: int) -> kp.Recording:
     """Units at about 5 Hz that are refractory, with a tenth of the pairs weakly connected."""
     generator = np.random.default_rng(0)
     weights = generator.normal(0, 0.1, (n_units, n_units)) * (generator.random((n_units, n_units)) < 0.1)
@@ -46,13 +46,18 @@ def fit_an_hour(n_units: int, minutes: int) -> list[Any]:
     filters = weights[..., None] * np.exp(-np.arange(16) / 4)
     network = kp.KineticIsing.from_filters(filters, filters.sum((1, 2)) - 1.8).replace(start_rates=np.zeros(n_units))
     pieces = [kp.Recording(network.simulate(11_999, seed=seed)).values for seed in range(minutes)]
-    fit, seconds = timed(kp.fit, kp.Recording(np.concatenate(pieces), bin_width=0.005), lags=64, seed=0)
-    return [n_units, minutes, "yes" if fit.converged else "no", duration(seconds)]
+    return kp.Recording(np.concatenate(pieces), bin_width=0.005)
+
+
+def fit_an_hour(n_units: int, minutes: int, n_hidden: int) -> list[Any]:
+    fit, seconds = timed(kp.fit, hour(n_units, minutes), n_hidden, lags=64, seed=0)
+    return [n_units, minutes, n_hidden, "yes" if fit.converged else "no", duration(seconds)]
 
 
 def speed() -> None:
-    rows = [[*cells, f"{peak:.2f}"] for cells, peak in [apart(fit_an_hour, 100, 60)]]
-    publish("hour", ["Units", "Minutes", "Converged", "Time", "Peak GB"], rows)
+    cases = [(100, 30, 0), (100, 60, 0), (100, 120, 0), (100, 60, 2), (300, 60, 0)]
+    rows = ([*cells, f"{peak:.2f}"] for cells, peak in (apart(fit_an_hour, *case) for case in cases))
+    publish("hour", ["Units", "Minutes", "Hidden spins", "Converged", "Time", "Peak GB"], rows)
 
 
 if __name__ == "__main__":

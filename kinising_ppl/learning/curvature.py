@@ -6,7 +6,7 @@ import numpy as np
 
 from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.objectives.seen_field import SeenField, Stretch, over_stretches
 from kinising_ppl.learning.task import Task
 
 # The curvature only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
@@ -42,21 +42,27 @@ class Regressors:
     ) -> None:
         self.task = task
         self.magnetization = magnetization
-        self.steps = np.flatnonzero(task.trials.has_next)
+        self.steps = np.flatnonzero(task.has_next)
         self.weights = np.empty((task.n_spins, len(self.steps)), dtype=np.float32)
-        input_drive = task.input_drive(parameters)
+        field = SeenField(task, parameters)
+        columns = np.arange(task.n_spins) if task.has_gaps else task.hidden  # those with unseen entries
+        from_unseen = parameters.couplings[:, columns].T
 
-        def fill(positions: np.ndarray) -> None:
-            steps = self.steps[positions]
-            fields = magnetization[steps] @ parameters.couplings.T + task.drive_on(steps + 1, parameters, input_drive)
+        def fill(stretch: Stretch) -> None:
+            fields = field.on(stretch)
+            unseen = is_unseen(task.trials.values[stretch.rows_before, columns])
+            if len(columns):
+                fields += (unseen * magnetization[stretch.rows_before, columns]) @ from_unseen
             means = np.tanh(fields.astype(np.float32))
-            weights = 1 - means**2
+            weights = 1 + _LEAST_WEIGHT - means**2
             if of_the_evidence:
-                unseen = is_unseen(task.trials.values[steps + 1])
-                weights = np.where(unseen, (magnetization[steps + 1] - means) ** 2, weights)
-            self.weights[:, positions[0] : positions[-1] + 1] = _LEAST_WEIGHT + weights.T
+                scores = magnetization[stretch.rows, columns] - means[:, columns]
+                unseen = is_unseen(task.trials.values[stretch.rows, columns])
+                weights[:, columns] = np.where(unseen, _LEAST_WEIGHT + scores**2, weights[:, columns])
+            first, stop = np.searchsorted(self.steps, [stretch.rows_before.start, stretch.rows_before.stop])
+            self.weights[:, first:stop] = weights[stretch.is_a_step].T
 
-        list(in_chunks(fill, np.arange(len(self.steps))))
+        over_stretches(task, lambda stretches: [fill(stretch) for stretch in stretches])
 
     def of_steps(self, steps: np.ndarray, n_inputs: int) -> np.ndarray:
         """The regressors of the steps out of these rows, in the order of the parameters, with the first inputs."""

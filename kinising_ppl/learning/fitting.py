@@ -49,7 +49,7 @@ def fit(
         inputs: a stimulus, unless the recording has one.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
         penalty: by default the evidence chooses one for each kind of parameter. Or a number or an `(N, N)` array for
-            the couplings; or a `Penalty`, which also offers L1.
+            the couplings; or a `Penalty`, which also offers L1 and a group penalty on each pair's filter.
         lags: the bins of history through which the seen spins act; or a basis `(lag, function)` for their filters,
             whose first row is the last bin. `"auto"` chooses on held-out data.
         mask: `(N, N)`, true where a coupling may exist. It may leave the further hidden spins out.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,6 +71,16 @@ class History:
     def spans_the_couplings(self) -> bool:
         """Whether the basis covers the last bin too, so that the seen spins have no further couplings."""
         return bool(self.basis[0].any())
+
+    @cached_property
+    def decays(self) -> np.ndarray | None:
+        """Each function's factor from one lag to the next, if all are exponentials that start at the second lag."""
+        if len(self.basis) < 3 or self.spans_the_couplings:
+            return None
+        decays = self.basis[2].copy()
+        exponentials = decays ** np.arange(len(self.basis) - 1)[:, None]
+        are_exponentials = (np.abs(decays) < 1).all() and np.allclose(self.basis[1:], exponentials, rtol=0, atol=1e-13)
+        return decays if are_exponentials else None
 
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         """`(row, source * function)`: what acts on each of these rows. It is zero at rest."""

@@ -36,8 +36,10 @@ class Penalty(Result):
         biases: a hidden spin, or a unit that never changes, gets at least 0.1, as its bias could grow without end.
         input_weights: one for all of them, or one for each input.
         kind: `"gaussian"`, or `"l1"`, which takes `penalty * sum |J|` off for the couplings and sets many to zero.
+            Or `"group"`, which takes off the penalty times the Euclidean length of each pair's coupling and history
+            weights, and sets whole filters to zero. Without history, that is L1.
         history: on the weights of another spin's history, for all basis functions or for each. It is always Gaussian,
-            and by default that of the couplings.
+            and by default that of the couplings, or zero beside the group penalty.
         self_history: likewise for a spin's own history; by default `history`, or else that of the self-couplings.
         from_hidden: for the couplings from hidden spins, if it differs.
         onto_hidden: for those from seen spins onto hidden ones, if it differs.
@@ -65,7 +67,7 @@ class Penalty(Result):
     }
 
     def __post_init__(self) -> None:
-        one_of("The kind of penalty", self.kind, ("gaussian", "l1"))
+        one_of("The kind of penalty", self.kind, ("gaussian", "l1", "group"))
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name == "kind" or (value is None and field.default is None):
@@ -78,7 +80,7 @@ class Penalty(Result):
 
     def _format_version(self) -> int:
         has_arrays = any(isinstance(value, torch.Tensor) for value in self._fields().values())
-        return max(super()._format_version(), 2 if has_arrays else 1)
+        return max(super()._format_version(), 2 if has_arrays or self.kind == "group" else 1)
 
     def _among(self, spins: np.ndarray) -> Penalty:
         """The penalty for a network of these spins alone."""
@@ -106,6 +108,8 @@ def _spread(penalty: float | torch.Tensor, shape: tuple[int, ...], name: str) ->
 def _history_precision(penalty: Penalty, of_couplings: np.ndarray, seen: np.ndarray, n_functions: int) -> np.ndarray:
     """`(target, seen source * function)`."""
     precision = np.repeat(of_couplings[:, seen, None], n_functions, axis=2)
+    if penalty.kind == "group":
+        precision[:] = 0
     if penalty.history is not None:
         precision[:] = _spread(penalty.history, (n_functions,), "history")
     if penalty.self_history is not None:
@@ -140,7 +144,7 @@ class Prior:
             blocks.append(np.tile(of_inputs, (n_spins, 1)))
         of_regressors = np.hstack(blocks)
         laws = {
-            "couplings": Law(lasso=weights) if penalty.kind == "l1" else Law(precision=weights),
+            "couplings": Law(precision=weights) if penalty.kind == "gaussian" else Law(lasso=weights),
             "biases": Law(precision=penalty.biases),
             "input_weights": Law(precision=of_regressors),
         }

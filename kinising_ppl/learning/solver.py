@@ -15,7 +15,7 @@ from kinising_ppl.learning.objectives.bethe import BetheEvidence
 from kinising_ppl.learning.objectives.exact import ExactEvidence
 from kinising_ppl.learning.objectives.protocols import NoisyObjective, Objective, SmoothObjective
 from kinising_ppl.learning.objectives.sampled import SampledJoint
-from kinising_ppl.learning.optimisers import adam, lbfgs
+from kinising_ppl.learning.optimisers import adam, lbfgs, proximal
 from kinising_ppl.learning.optimisers.monitor import Callback, Monitor, Stopped
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.task import Task
@@ -151,7 +151,8 @@ def learn(
             monitor = Monitor(task, start, settings.callback, bar)
             runs.append(Run(monitor, objective))
             if isinstance(objective, SmoothObjective):
-                lbfgs.maximise(monitor, objective, settings.tolerance, settings.max_iterations)
+                optimiser = proximal if task.has_group_penalty else lbfgs
+                optimiser.maximise(monitor, objective, settings.tolerance, settings.max_iterations)
             else:
                 assert isinstance(objective, NoisyObjective)
                 adam.maximise(monitor, objective, settings.tolerance, settings.max_iterations)

@@ -14,11 +14,13 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.learning.lags import History
 from kinising_ppl.learning.priors import Penalty, Prior
+from kinising_ppl.models.parallel.history import Spikes
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
 
 # A standard deviation of about 3. It keeps the bias of a unit that never changes finite, and moves no other.
 _WEAKEST_BIAS_PENALTY = 0.1
+_MOST_SHARE_OF_SPARSE_SPIKES = 0.12
 
 
 @dataclass(frozen=True)
@@ -55,15 +57,33 @@ class Task:
     def n_spins(self) -> int:
         return self.free.n_spins
 
-    @property
+    @cached_property
     def hidden(self) -> np.ndarray:
         """The columns that are never seen."""
         return np.array(self.blank.network.hidden, dtype=np.int64)
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         """The other columns."""
         return np.setdiff1d(np.arange(self.n_spins), self.hidden)
+
+    @cached_property
+    def has_next(self) -> np.ndarray:
+        return self.trials.has_next
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether a spin that is not hidden has unseen entries."""
+        return self.trials.n_unseen > len(self.hidden) * self.trials.n_rows
+
+    @cached_property
+    def sparse_spikes(self) -> Spikes | None:
+        """The spikes of the seen spins, if those have no gaps and adding up spikes beats multiplying matrices."""
+        values = self.trials.values
+        n_spikes = np.count_nonzero(values == 1) if self.history is None else len(self.history.spikes.rows)
+        if self.has_gaps or n_spikes > _MOST_SHARE_OF_SPARSE_SPIKES * len(values) * len(self.seen):
+            return None
+        return Spikes.of(values[:, self.seen], self.trials.starts) if self.history is None else self.history.spikes
 
     @cached_property
     def inputs(self) -> np.ndarray:
@@ -123,8 +143,8 @@ class Task:
         gradient.couplings[:] = by_coupling
         return gradient
 
-    def gradient_on(self, rows: np.ndarray, by_field: np.ndarray, lagged: np.ndarray | None = None) -> Parameters:
-        """The gradient in all but the couplings, from that in the fields of some rows, whose history may be given."""
+    def gradient_on(self, rows: np.ndarray, by_field: np.ndarray) -> Parameters:
+        """The gradient in all but the couplings, from that in the fields of some rows."""
         input_rows = self.input_rows[rows]
         first = input_rows.min()
         by_input_row = np.zeros((input_rows.max() + 1 - first, self.n_spins))
@@ -133,14 +153,35 @@ class Task:
         gradient.biases[:] = by_input_row.sum(0)
         gradient.input_weights[:, self.n_lagged :] = by_input_row.T @ self.inputs[first : first + len(by_input_row)]
         if self.history is not None:
-            lagged = self.history.regressors(rows) if lagged is None else lagged
-            gradient.input_weights[:, : self.n_lagged] = by_field.T @ lagged
+            gradient.input_weights[:, : self.n_lagged] = by_field.T @ self.history.regressors(rows)
         return gradient
 
     def penalty(self, parameters: Parameters) -> float:
         """What the prior takes off the objective."""
         gaussian = (self.precision.matrix * parameters.matrix**2).sum() / 2
+        if self.has_group_penalty:
+            return float(gaussian + (self.lasso.couplings * np.linalg.norm(self.by_pair(parameters), axis=-1)).sum())
         return float(gaussian + (self.lasso.matrix * np.abs(parameters.matrix)).sum())
+
+    @property
+    def has_group_penalty(self) -> bool:
+        """Whether the lasso of a coupling acts on its pair's whole filter."""
+        return self.history is not None and self.spelled is not None and self.spelled.kind == "group"
+
+    def by_pair(self, parameters: Parameters) -> np.ndarray:
+        """`(target, source, 1 + function)`: each pair's coupling and history weights. A hidden source has zeros."""
+        n_functions = self.n_lagged // len(self.seen)
+        pairs = np.zeros((self.n_spins, self.n_spins, 1 + n_functions), dtype=parameters.matrix.dtype)
+        pairs[..., 0] = parameters.couplings
+        pairs[:, self.seen, 1:] = parameters.input_weights[:, : self.n_lagged].reshape(self.n_spins, len(self.seen), -1)
+        return pairs
+
+    def with_pairs(self, parameters: Parameters, pairs: np.ndarray) -> Parameters:
+        """Undo `by_pair`, in a copy of the parameters."""
+        changed = parameters.copy()
+        changed.couplings[:] = pairs[..., 0]
+        changed.input_weights[:, : self.n_lagged] = pairs[:, self.seen, 1:].reshape(self.n_spins, -1)
+        return changed
 
     def problem(self, parameters: Parameters) -> Problem:
         """The data under these parameters."""

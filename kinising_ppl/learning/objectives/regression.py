@@ -1,5 +1,8 @@
 """The likelihood of spins that are all known, which is one logistic regression for each."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 import torch
 from torch.nn.functional import logsigmoid
@@ -7,20 +10,19 @@ from torch.nn.functional import logsigmoid
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.objectives.seen_field import SeenField, SeenGradient, Stretch, over_stretches
 from kinising_ppl.learning.task import Task
 
 
 @compiled()
-def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
-    """Replace the fields by x - tanh g, or by 0 on a first row, and return the log likelihood of the rows."""
+def steps_to_residuals(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> float:
+    """Replace the fields on steps by x - tanh g, and return the log likelihood of those rows."""
     total = 0.0
     odds = np.empty(spins.shape[1])
-    fields[0] = 0.0
-    for t in range(1, len(spins)):
+    for t in range(len(spins)):
         row = spins[t]
         field = fields[t]
-        if not has_next[t - 1]:
+        if not is_a_step[t]:
             continue
         for i in range(len(row)):
             odds[i] = -2 * abs(field[i])
@@ -35,46 +37,39 @@ def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) ->
     return total
 
 
+def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
+    """`steps_to_residuals` for a block whose first row is given, and gets a residual of zero."""
+    fields[0] = 0.0
+    return steps_to_residuals(spins[1:], has_next[:-1], fields[1:])
+
+
 def value_and_gradient(task: Task, parameters: Parameters) -> tuple[float, Parameters]:
-    """For complete data with history. It holds a few thousand rows at a time, however long the recording."""
-    history = task.history
-    assert history is not None
-    has_next = task.trials.has_next
-    input_drive = task.input_drive(parameters)
-    couplings = np.ascontiguousarray(parameters.couplings.T)
-    lag_weights = np.ascontiguousarray(parameters.input_weights[:, : task.n_lagged].T)
+    """For complete data. It holds a few thousand rows at a time, however long the recording."""
+    field = SeenField(task, parameters)
 
-    def part(targets: np.ndarray) -> tuple[float, np.ndarray]:
-        rows = np.arange(targets[0] - 1, targets[-1] + 1)
-        spins = task.trials.values[rows].astype(np.float64)
-        lagged = history.regressors(rows)
-        fields = lagged @ lag_weights
-        fields += input_drive[task.input_rows[rows]]
-        fields[1:] += spins[:-1] @ couplings
-        fields[1:][~has_next[rows[:-1]]] = 0
-        value = to_residuals(spins, has_next[rows], fields)
-        residuals = fields
-        gradient = task.gradient_on(rows, residuals, lagged)
-        gradient.couplings[:] = residuals[1:].T @ spins[:-1]
-        return value, gradient.matrix
+    def job(stretches: Iterator[Stretch]) -> tuple[float, SeenGradient]:
+        value = 0.0
+        gradient = SeenGradient(task)
+        for stretch in stretches:
+            residuals = field.on(stretch)
+            value += steps_to_residuals(task.trials.values[stretch.rows], stretch.is_a_step, residuals)
+            gradient.add(stretch, residuals)
+        return value, gradient
 
-    total = 0.0
-    gradient = task.zeros()
-    for value, matrix in in_chunks(part, np.arange(1, task.trials.n_rows)):
-        total += value
-        gradient.matrix[:] += matrix
-    return total, gradient
+    values, gradients = zip(*over_stretches(task, job), strict=True)
+    return sum(values), reduce(SeenGradient.merge, gradients).total()
 
 
 def value_by_trial(task: Task, parameters: Parameters) -> np.ndarray:
     """Each complete trial's log likelihood, given its first row."""
     values = task.trials.values
-    input_drive = task.input_drive(parameters)
+    field = SeenField(task, parameters)
     by_row = np.zeros(len(values))
 
-    def fill(rows: np.ndarray) -> None:
-        fields = values[rows - 1] @ parameters.couplings.T + task.drive_on(rows, parameters, input_drive)
-        by_row[rows] = logsigmoid(torch.from_numpy(2 * values[rows] * fields)).sum(1).numpy()
+    def job(stretches: Iterator[Stretch]) -> None:
+        for stretch in stretches:
+            log_odds = torch.from_numpy(2 * values[stretch.rows] * field.on(stretch))
+            by_row[stretch.rows] = logsigmoid(log_odds).sum(1).numpy() * stretch.is_a_step
 
-    list(in_chunks(fill, np.flatnonzero(task.trials.has_next) + 1))
+    over_stretches(task, job)
     return np.add.reduceat(by_row, task.trials.starts[:-1])

@@ -10,6 +10,7 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.learning.objectives.protocols import NoisyObjective
 from kinising_ppl.learning.optimisers.monitor import Monitor
+from kinising_ppl.learning.optimisers.shrinkage import shrink, zeros_of
 from kinising_ppl.learning.task import Task
 
 DEFAULT_TOLERANCE = 1e-4
@@ -34,7 +35,7 @@ _ROWS_FOR_SPREADS = 10_000
 
 
 class _Adam:
-    """Adam on centred and scaled regressors. The L1 penalty is a shrinkage after each step, which gives exact zeros."""
+    """Adam on centred and scaled regressors. An L1 or group penalty is a shrinkage after each step."""
 
     def __init__(self, task: Task, start: Parameters) -> None:
         self.task = task
@@ -71,9 +72,8 @@ class _Adam:
         typical = np.sqrt(self.mean_square / (1 - (1 - _SQUARE_RATE) ** self.n_steps))
         size = rate * self.scales / (typical + lasso + _SMALLEST_GRADIENT)
         moved = old + size * self.mean_gradient / (1 - (1 - _MEAN_RATE) ** self.n_steps)
-        moved -= np.clip(moved, -size * lasso, size * lasso)
-        self.parameters = Parameters(moved)
-        self.parameters.biases[:] -= (moved - old) @ self.means  # back from centred regressors
+        self.parameters = shrink(self.task, Parameters(moved), size)
+        self.parameters.biases[:] -= (self.parameters.matrix - old) @ self.means  # back from centred regressors
 
 
 def _gain(history: list[float], window: int) -> float:
@@ -107,6 +107,6 @@ def maximise(monitor: Monitor, objective: NoisyObjective, tolerance: float | Non
                     total += part.value
                 latest = adam.parameters.matrix
                 mean = mean + (latest - mean) / min(len(history) - begun + 1, most_averaged)
-                shrunk_to_zero = (task.lasso.matrix > 0) & (latest == 0)
+                shrunk_to_zero = zeros_of(task, adam.parameters)
                 monitor.record(Parameters(np.where(shrunk_to_zero, 0, mean)), total - task.penalty(adam.parameters))
     monitor.converged = True

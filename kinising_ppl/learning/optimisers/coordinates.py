@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from kinising_ppl.core.compiled.vector import add_rows
 from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.threads import in_chunks, single_threaded_blas, thread_map
 from kinising_ppl.learning.curvature import Regressors
 from kinising_ppl.learning.task import Task
@@ -16,6 +17,9 @@ from kinising_ppl.learning.task import Task
 _MOST_DENSE_INPUTS = 100  # more than these are taken to be a time basis, whose functions barely overlap
 _FLOATS_FOR_BLOCKS = 1e8  # 0.8 GB
 _FLOATS_FOR_A_THREAD = 1e5
+_MOST_ROWS_FOR_MOMENTS = 100_000
+_ROWS_FOR_A_REGRESSOR = 50
+_WIDEST_MIXING = 3000
 _RIDGE = 1e-3  # keeps a block invertible where there is no penalty
 
 
@@ -76,21 +80,47 @@ class Whitening:
         return np.column_stack([dense[..., 0], rest]).ravel()
 
 
+def _decorrelation(regressors: Regressors, sample: np.ndarray, total_weight: float) -> np.ndarray:
+    """The inverse Cholesky factor of the correlations in a typical target's curvature, with its prior."""
+    task = regressors.task
+    width = task.free.matrix.shape[1]
+    sample = sample[:: 1 + len(sample) // (_ROWS_FOR_A_REGRESSOR * width)]
+
+    def products(positions: np.ndarray) -> np.ndarray:
+        rows = regressors.of_steps(regressors.steps[positions], task.inputs.shape[1])
+        rooted = rows * np.sqrt(regressors.weights[:, positions].mean(0))[:, None]
+        return rooted.T @ rooted
+
+    bias = task.n_spins
+    moments = sum(in_chunks(products, sample), np.zeros((width, width)))
+    moments /= moments[bias, bias]
+    moments[range(bias), range(bias)] = 1  # a spin's square is 1, whatever its mean
+    curvature = total_weight * (moments - np.outer(moments[bias], moments[bias]))
+    curvature += np.diag(np.median(task.precision.matrix, axis=0) + 1.0 + 1e-9 * total_weight * moments.diagonal())
+    spreads = np.sqrt(curvature.diagonal())
+    return lapack.dtrtri(np.linalg.cholesky(curvature / np.outer(spreads, spreads)), lower=True)[0]
+
+
 class Scaling:
     """Centred and scaled regressors, which keep each parameter on its own axis.
 
     That takes little memory, and suits the L1 penalty: a coupling is then the difference of two parts above zero.
+    Without that penalty, one matrix for all targets also takes out the correlations between regressors.
     """
 
     def __init__(self, task: Task, origin: Parameters, magnetization: np.ndarray) -> None:
         regressors = Regressors(task, origin, magnetization)
+        stride = 1 + len(regressors.steps) // _MOST_ROWS_FOR_MOMENTS
+        sample = np.arange(len(regressors.steps))
+        if stride > 1:  # at random, since a regular stride could fall into step with the trials
+            sample = np.sort(stream(0, "moments").choice(sample, len(sample) // stride, replace=False))
 
         def moments(positions: np.ndarray) -> np.ndarray:
             rows = regressors.of_steps(regressors.steps[positions], task.inputs.shape[1])
-            weights = regressors.weights[:, positions].astype(np.float64)
+            weights = stride * regressors.weights[:, positions].astype(np.float64)
             return np.stack([weights @ rows, weights @ rows**2])
 
-        chunks = in_chunks(moments, np.arange(len(regressors.steps)))
+        chunks = in_chunks(moments, sample)
         means, squares = map(Parameters, sum(chunks, np.zeros((2, *origin.matrix.shape))))
         totals = means.biases[:, None].copy()
         means.biases[:] = 0
@@ -104,12 +134,19 @@ class Scaling:
         point = centred.matrix / np.where(task.free.matrix, self.scales, 1)
         self.is_split = task.lasso.matrix > 0
         self.start = np.append(np.where(self.is_split, point.clip(0), point), (-point).clip(0)[self.is_split])
+        self.mixing = None
+        if not self.is_split.any() and origin.matrix.shape[1] <= _WIDEST_MIXING:
+            self.mixing = _decorrelation(regressors, sample, float(totals.mean()))
+            self.origin = point
+            self.start = np.zeros(point.size)
         self.bounds = np.where(np.append(self.is_split, self.is_split[self.is_split]), 0, -np.inf)
 
     def parameters(self, point: np.ndarray) -> Parameters:
         """The parameters at a flat point."""
         values = point[: self.scales.size].reshape(self.scales.shape).copy()
         values[self.is_split] -= point[self.scales.size :]
+        if self.mixing is not None:
+            values = self.origin + values @ self.mixing
         parameters = Parameters(values * self.scales)
         parameters.biases[:] -= (self.means * parameters.matrix).sum(1)
         return parameters
@@ -117,6 +154,8 @@ class Scaling:
     def gradient(self, by_parameter: Parameters) -> np.ndarray:
         """The gradient of the smooth objective in the point."""
         scaled = self.scales * (by_parameter.matrix - self.means * by_parameter.biases[:, None])
+        if self.mixing is not None:
+            scaled = scaled @ self.mixing.T
         return np.append(scaled, -scaled[self.is_split])
 
 

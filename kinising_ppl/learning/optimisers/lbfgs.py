@@ -33,7 +33,8 @@ def check_room(task: Task) -> None:
     require_memory(n_bytes, f"An exact fit of {task.n_spins} spins", "Use fewer units or inputs.")
 
 
-def _has_settled(monitor: Monitor, tolerance: float) -> bool:
+def has_settled(monitor: Monitor, tolerance: float) -> bool:
+    """Whether the last iterations gained less than `tolerance` nats a step each."""
     history = monitor.history
     least_gain = _WINDOW * tolerance * monitor.task.trials.n_steps
     return len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] < least_gain
@@ -54,7 +55,7 @@ def _round(monitor: Monitor, objective: SmoothObjective, tolerance: float, n_ite
 
     def record(intermediate_result: OptimizeResult) -> None:
         monitor.record(axes.parameters(intermediate_result.x), -float(intermediate_result.fun))
-        if _has_settled(monitor, tolerance):
+        if has_settled(monitor, tolerance):
             raise StopIteration
 
     options = {
@@ -71,7 +72,7 @@ def _round(monitor: Monitor, objective: SmoothObjective, tolerance: float, n_ite
     at_bound = False if axes.bounds is None else end.x <= axes.bounds
     steepest = np.abs(np.where(at_bound, end.jac.clip(max=0), end.jac)).max()
     ended_early = end.nit < n_iterations
-    monitor.converged = bool(_has_settled(monitor, tolerance) or (ended_early and steepest < _NEARLY_FLAT))
+    monitor.converged = bool(has_settled(monitor, tolerance) or (ended_early and steepest < _NEARLY_FLAT))
 
 
 def maximise(monitor: Monitor, objective: SmoothObjective, tolerance: float | None, max_iterations: int | None) -> None:
