@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # Two test processes of one thread each keep two cores busier than one process of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-all test-bounds test-arviz lint docs notebooks bench
+.PHONY: install demo test test-slow test-all test-bounds test-arviz lint docs notebooks bench
 
 install: $(VENV)/.core
 
@@ -17,6 +17,9 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/.dev
 	$(PYTEST)

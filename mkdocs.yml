@@ -39,6 +39,7 @@ nav:
   - recordings.md
   - fitting.md
   - spike-trains.md
+  - edges.md
   - retina.md
   - bayesian.md
   - calibration.md

@@ -55,7 +55,7 @@ def fit_an_hour(n_units: int, minutes: int, n_hidden: int) -> list[Any]:
 
 
 def speed() -> None:
-    cases = [(100, 30, 0), (100, 60, 0), (100, 120, 0), (100, 60, 2), (300, 60, 0)]
+    cases = [(100, 30, 0), (100, 60, 0), (100, 60, 2), (300, 60, 0)]
     rows = ([*cells, f"{peak:.2f}"] for cells, peak in (apart(fit_an_hour, *case) for case in cases))
     publish("hour", ["Units", "Minutes", "Hidden spins", "Converged", "Time", "Peak GB"], rows)
 

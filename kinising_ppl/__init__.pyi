@@ -45,6 +45,7 @@ from .learning.analysis import hold_out as hold_out
 from .learning.baselines import score_baselines as score_baselines
 from .learning.baselines import shuffle_trials as shuffle_trials
 from .learning.bayes.hidden import hidden_posterior as hidden_posterior
+from .learning.bayes.own_draws import to_arviz as to_arviz
 from .learning.bayes.sampling import sample_couplings as sample_couplings
 from .learning.classics import delayed_correlations as delayed_correlations
 from .learning.classics import mean_field_network as mean_field_network
@@ -58,6 +59,9 @@ from .learning.result import Fit as Fit
 from .learning.scoring import Score as Score
 from .learning.selection import CrossValidation as CrossValidation
 from .learning.selection import cross_validate as cross_validate
+from .learning.uncertainty.connections import connections as connections
+from .learning.uncertainty.jitter import jitter_spikes as jitter_spikes
+from .learning.uncertainty.screen import screen_connections as screen_connections
 from .models.parallel.network import KineticIsing as KineticIsing
 from .replica.theory import Theory as Theory
 

@@ -52,3 +52,10 @@ def test_noisy_readings():
     found = run("noisy_readings")
     assert found["most likely noise"] == 0.1 and found["wrong after denoising"] < found["wrong readings"]
     assert found["hidden error"] < found["hidden error, ignoring the noise"]
+
+
+@pytest.mark.slow
+def test_shared_couplings():
+    found = run("shared_couplings")
+    assert abs(found["mean of the spread"] - found["true spread"]) < 3 * found["its standard deviation"] < 0.2
+    assert found["relative error"] < found["relative error alone"]

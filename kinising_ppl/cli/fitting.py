@@ -11,7 +11,16 @@ from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import covariates_from, network_from, recording_from
 from kinising_ppl.core.errors import InputError
 
-_FILES = ("fit.nc", "couplings.csv", "hidden.csv", "cross-validation.csv", "scores.csv", "draws.nc", "report.html")
+_FILES = (
+    "fit.nc",
+    "couplings.csv",
+    "edges.csv",
+    "hidden.csv",
+    "cross-validation.csv",
+    "scores.csv",
+    "draws.nc",
+    "report.html",
+)
 _SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
 
@@ -64,10 +73,14 @@ def fit(
     held_out: Annotated[float, Option(help="The share of the data kept for scoring; 0 for none.")] = 0.2,
     baselines: Annotated[bool, Option(help="Score simpler models too, at one fit each.")] = True,
     shuffle: Annotated[bool, Option("--shuffle", help="The control: shuffle each unit's trials first.")] = False,
-    posterior: Annotated[str | None, Option(help="Also draw from the posterior: nuts or svi.")] = None,
+    jitter: Annotated[
+        float | None, Option(help="The control without trials: shuffle each unit's bins within so many seconds.")
+    ] = None,
+    edges: Annotated[bool, Option(help="Test each pair. With hidden spins that can cost more than the fit.")] = True,
+    posterior: Annotated[str | None, Option(help="Also draw from the posterior: laplace, nuts, gibbs or svi.")] = None,
     prior: Annotated[str, Option(help="For --posterior: normal, hierarchical, laplace or horseshoe.")] = "hierarchical",
-    n_draws: Annotated[int, Option(help="For --posterior: draws, and NUTS warm-up steps, in each of 4 chains.")] = 500,
-    target_accept: Annotated[float, Option(help="For --posterior nuts. Higher takes smaller steps.")] = 0.8,
+    n_draws: Annotated[int, Option(help="For --posterior: draws, and warm-up steps, in each of 4 chains.")] = 500,
+    target_accept: Annotated[float, Option(help="For --posterior nuts or gibbs. Higher takes smaller steps.")] = 0.8,
     n_iterations: Annotated[int, Option(help="For --posterior svi.")] = 2000,
     out: Annotated[Path, Option(help="The folder for the fit and its report.")] = Path("fit"),
     seed: Seed = None,
@@ -79,6 +92,7 @@ def fit(
     from kinising_ppl.core.files import as_path
     from kinising_ppl.core.seeds import resolve_seed
     from kinising_ppl.diagnostics.verdict import affordable_check
+    from kinising_ppl.io.report_sections import edges_in_words
     from kinising_ppl.learning.analysis import Analysis, Sampling, prepare
     from kinising_ppl.learning.solver import Settings
 
@@ -105,7 +119,9 @@ def fit(
         covariates[trial_table] = kp.read_covariates(file, trial_covariates.split(","), table=trial_table)
     if covariates:
         recording = recording.with_covariates(**covariates)
-    train, test = prepare(recording, n_time_functions=time_basis, shuffle=shuffle, held_out=held_out, seed=seed)
+    train, test = prepare(
+        recording, n_time_functions=time_basis, shuffle=shuffle, held_out=held_out, seed=seed, jitter=jitter
+    )
     analysis = Analysis(train, counts, penalties, settings, sampling, seed, progress=True, lags=n_lags)
 
     # Each result is written as soon as it exists, so that a later failure loses nothing.
@@ -128,6 +144,14 @@ def fit(
     if test is not None and baselines and not result.stopped:
         scores = kp.score_baselines(result, test, unit="bits", progress=True)
     keep(scores, "scores.csv")
+    table = None
+    remarks = []
+    if edges and not result.stopped:
+        try:
+            table = kp.connections(result, progress=True)
+        except InputError as refusal:  # the fit stands, and still gets its report
+            remarks.append(f"No pair was tested. {refusal}")
+    keep(None if table is None else table.set_index(["source", "target"]), "edges.csv")
     draws = analysis.sample(result)
     keep(draws, "draws.nc")
 
@@ -143,7 +167,7 @@ def fit(
         facts["held_out_bits_a_step"] = result.score(test, unit="bits").mean
     check = affordable_check(result)
     sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check)
-    remarks = []
+    sentences += remarks if table is None else [edges_in_words(table, result.data)]
     if draws is not None:
         facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
         if not draws.attrs["converged"]:
@@ -158,6 +182,8 @@ def fit(
         remarks=tuple(remarks),
         held_out=None if scores is None else test,
         check=check,
+        edges=table,
+        draws=draws,
     )
     if as_json:
         facts["verdict"] = sentences

@@ -23,6 +23,9 @@ KINDS = {
     "Recording": "core.data.recording",
     "KineticIsing": "models.parallel.network",
     "Theory": "replica.theory",
+    "TwoTimeTheory": "replica.two_time.result",
+    "SoftTheory": "replica.soft",
+    "Filtering": "replica.consequences",
     "Posterior": "inference.posterior",
     "Paths": "inference.paths",
     "Marginals": "inference.marginals",
@@ -71,6 +74,7 @@ class Result:
     """
 
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _since_format: ClassVar[int] = 1  # the first format that has this kind
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
@@ -87,7 +91,7 @@ class Result:
     def _format_version(self) -> int:
         """The oldest format that can hold this result."""
         return max(
-            max(version, value._format_version() if isinstance(value, Result) else 1)
+            max(version, self._since_format, value._format_version() if isinstance(value, Result) else 1)
             for _, value, version in self._stored_fields()
         )
 

@@ -100,7 +100,10 @@ def _networks_and_data(
         return [model.network] * n, bind(model.network, model.data if data is None else data, inputs).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
-            raise InputError("To check a network, pass a single one, and the data as the second argument.")
+            raise InputError(
+                "To check a network, pass a single one, and the data as the second argument. "
+                "For a batch of draws, call to_arviz(networks, data) first."
+            )
         return [model] * n, bind(model, as_trials(data, inputs)).trials
     if data is not None:
         raise InputError("Draws are checked against the data that they hold, so leave the data out.")
@@ -121,7 +124,7 @@ def predictive_check(
     Each replicate has the data's lengths, first rows, inputs and gaps, and costs N^2 operations a row.
 
     Args:
-        model: a fit, a network, or the result of `sample_couplings`, which gives each replicate a network of its own.
+        model: a fit, a network, or draws from `sample_couplings` or `to_arviz`, which give each replicate its own.
         data: needed for a network; a fit's is its training data by default.
         inputs: those of `data`.
         n_replicates: with 39, the data of a right model falls inside their range 95% of the time.

@@ -1,9 +1,7 @@
-"""One self-contained HTML page about a fit."""
+"""One self-contained HTML page about a fit, or about draws."""
 
 import base64
 import io
-from collections.abc import Sequence
-from importlib.resources import files
 
 import jinja2
 import matplotlib
@@ -11,19 +9,24 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
+from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.plot.style import new_figure
-from kinising_ppl.diagnostics.predictive import PredictiveCheck
+from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.diagnostics.verdict import affordable_check, verdict
 from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
+from kinising_ppl.io.report_sections import cells, edges_section, figure_for_couplings, posterior_section
 from kinising_ppl.learning.baselines import score_at_constant_rates
+from kinising_ppl.learning.bayes.groups import are_draws, mean_network
+from kinising_ppl.learning.bayes.hidden import hidden_posterior
 from kinising_ppl.learning.planning import plan_experiment
 from kinising_ppl.learning.result import Fit, check_fit
 
 _ROWS_SHOWN = 500
+_DRAWS_OF_HIDDEN_SPINS = 50
 
 
 def _embedded(figure: Figure) -> str:
@@ -69,13 +72,33 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
     return figures
 
 
-def _cells(table: pd.DataFrame) -> dict[str, Sequence[object]]:
-    rows = [[f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row] for row in table.itertuples()]
-    return {"header": [str(name or "").replace("_", " ") for name in (table.index.name, *table.columns)], "rows": rows}
+def _write(template: str, path: PathLike, figures: dict[str, Figure], **contents: object) -> None:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("kinising_ppl.io"), autoescape=True)
+    images = {name: _embedded(figure) for name, figure in figures.items()}
+    page = environment.get_template(template).render(figures=images, version=__version__, **contents)
+    with atomic(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _write_draws(
+    draws: ArviZData, path: PathLike, check: PredictiveCheck | None, remarks: tuple[str, ...], **contents: object
+) -> None:
+    figures = {"predictive": new_figure(10, 3.3)}
+    posterior = posterior_section(draws, figures)
+    check = check or predictive_check(draws, seed=0)
+    plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
+    if hidden := mean_network(draws).hidden:
+        figures["hidden"] = new_figure(10, min(4.0, 1.2 + 0.2 * len(hidden)))
+        spins = hidden_posterior(draws, n_draws=_DRAWS_OF_HIDDEN_SPINS, seed=0)
+        plot.posterior(spins, steps=slice(_ROWS_SHOWN), columns=hidden, ax=[figures["hidden"].subplots()])
+    problems = [*remarks] if draws.attrs["converged"] else [draws.attrs["problems"], *remarks]
+    _write(
+        "draws.html", path, figures, posterior=posterior, check=cells(check.summary()), problems=problems, **contents
+    )
 
 
 def write_report(
-    result: Fit,
+    result: Fit | ArviZData,
     path: PathLike,
     *,
     scores: pd.DataFrame | None = None,
@@ -85,13 +108,15 @@ def write_report(
     remarks: tuple[str, ...] = (),
     held_out: SpinData | None = None,
     check: PredictiveCheck | None = None,
+    edges: pd.DataFrame | None = None,
+    draws: ArviZData | None = None,
 ) -> None:
     """Write a verdict, the couplings, the hidden spins, convergence, scores and predictive checks as one HTML file.
 
     It costs up to 39 simulations of the training data.
 
     Args:
-        result: the fit.
+        result: the fit; or draws, from `sample_couplings` or `to_arviz`, which get a shorter page.
         path: the file to write.
         scores: from `score_baselines`.
         unit: that of the scores.
@@ -100,22 +125,27 @@ def write_report(
         remarks: further warnings to show.
         held_out: the data that was scored, for each unit's score and for signs of drift.
         check: from `predictive_check`, if one was made already.
+        edges: from `connections` or `Fit.edges`. They dim the couplings, and add a graph and correlograms.
+        draws: a posterior to show beside the fit.
 
     Examples:
         >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
     """
+    extras = {heading: cells(table) for heading, table in (tables or {}).items()}
+    if are_draws(result):
+        _write_draws(result, path, check, remarks, title=title, tables=extras)
+        return
     data = check_fit(result).data
     network = result.network
     check = check or affordable_check(result)
-    side = min(9.0, 4.5 + 0.08 * network.n_spins)
     figures = {
-        "couplings": new_figure(side + 1, side),
+        "couplings": figure_for_couplings(network.n_spins),
         "history": new_figure(6, 3),
         "predictive": new_figure(10, 3.3),
         "activity": _activity(result),
         **_responses(result, held_out, unit),
     }
-    plot.couplings(result, ax=figures["couplings"].subplots())
+    plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
     if scores is not None:
@@ -128,24 +158,22 @@ def write_report(
         problems.append("The fit did not converge.")
     if not result.posterior.converged:
         problems.append("Some entries of the hidden spins' posterior did not converge.")
-    template = jinja2.Environment(autoescape=True).from_string(
-        files("kinising_ppl.io").joinpath("report.html").read_text("utf-8")
-    )
-    page = template.render(
+    _write(
+        "fit.html",
+        path,
+        figures,
         title=title,
         fit=result,
-        version=__version__,
+        edges=None if edges is None else edges_section(edges, data, figures),
+        posterior=None if draws is None else posterior_section(draws, figures),
         n_steps=len(data.values) - data.n_trials,
         problems=list(dict.fromkeys(problems)),
-        figures={name: _embedded(figure) for name, figure in figures.items()},
-        scores=None if scores is None else _cells(scores),
+        scores=None if scores is None else cells(scores),
         verdict=verdict(result, scores, unit=unit, held_out=held_out, check=check),
         unit=unit,
         plan=plan,
-        errors=plan and _cells(plan.summary()),
-        check=_cells(check.summary()),
-        units=_cells(units),
-        tables={heading: _cells(table) for heading, table in (tables or {}).items()},
+        errors=plan and cells(plan.summary()),
+        check=cells(check.summary()),
+        units=cells(units),
+        tables=extras,
     )
-    with atomic(path) as temporary:
-        temporary.write_text(page, encoding="utf-8")

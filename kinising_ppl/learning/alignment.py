@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.encoding import as_array
 from kinising_ppl.core.data.layout import Spins
@@ -27,7 +28,8 @@ class Alignment(Result):
         network: the aligned network.
         order: spin i of the aligned network is spin `order[i]` of the original.
         signs: the factor, +1 or -1, that spin i then took.
-        relative_error: the sum of squared differences of the couplings, over the reference's sum of squares.
+        relative_error: the sum of squared differences of the couplings, over the reference's sum of squares. For a
+            batch, it is that of the aligned networks' mean, and `order` and `signs` have the batch's axes first.
 
     Examples:
         >>> network = kp.KineticIsing([[0.0, 1.0], [2.0, 0.0]], n_hidden=1)
@@ -50,9 +52,14 @@ class Alignment(Result):
 
     def _apply(self, values: object) -> torch.Tensor:
         array = as_array(values)
-        if array.shape[-1:] != self.order.shape:
-            raise InputError(f"Expected values with {len(self.order)} columns, but got shape {array.shape}.")
-        return torch.from_numpy(array[..., self.order.numpy()] * self.signs.numpy())
+        batch = tuple(self.order.shape[:-1])
+        n = self.order.shape[-1]
+        if array.shape[-1:] != (n,) or array.shape[: len(batch)] != batch:
+            axes = f" and the batch axes {batch} first" if batch else ""
+            raise InputError(f"Expected values with {n} columns{axes}, but got shape {array.shape}.")
+        shape = (*batch, *[1] * (array.ndim - self.order.ndim), n)
+        moved = np.take_along_axis(array, self.order.numpy().reshape(shape), axis=-1)
+        return torch.from_numpy(moved * self.signs.numpy().reshape(shape))
 
 
 def best_match(parameters: Parameters, reference: Parameters, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,12 +101,39 @@ def best_match(parameters: Parameters, reference: Parameters, hidden: np.ndarray
         similarity = outside + (target @ (own[:, match] * flips).T + target.T @ (own[match] * flips[:, None]))
 
 
+def _network_of(item: object) -> object:
+    """Draws stand for their posterior mean."""
+    from kinising_ppl.learning.bayes.groups import are_draws, mean_network
+
+    return mean_network(item) if are_draws(item) else getattr(item, "network", item)
+
+
+def _relabelled(network: KineticIsing, order: np.ndarray, signs: np.ndarray) -> KineticIsing:
+    """A single network with its spins reordered and flipped."""
+    changes: dict[str, object] = dict(network._parameters().relabelled(order, signs).blocks())
+    if network.lagged_couplings is not None:
+        lagged = network.lagged_couplings.detach().numpy()
+        moves = (order != np.arange(network.n_spins)) | (signs < 0)
+        if lagged[:, moves].any():
+            raise InputError("Spins that act through lags beyond the first are seen ones, and cannot be relabelled.")
+        changes["lagged_couplings"] = lagged[order] * signs[:, None, None]
+    if network.start_rates is not None:
+        changes["start_rates"] = 0.5 + (network.start_rates.numpy()[order] - 0.5) * signs
+    return network.replace(**changes)
+
+
 def align(
-    network: KineticIsing | HasNetwork, reference: KineticIsing | HasNetwork, *, hidden: Selection | None = None
+    network: KineticIsing | HasNetwork | ArviZData,
+    reference: KineticIsing | HasNetwork | ArviZData,
+    *,
+    hidden: Selection | None = None,
 ) -> Alignment:
     """Match the hidden spins of a network or a fit to those of another, in about H^2 N + H^3 operations.
 
-    `hidden` gives their positions. By default they are a fit's, or else the hidden spins of either network.
+    Each network of a batch is matched on its own. Draws from `sample_couplings` or `to_arviz` match one another
+    already, so they stand for their posterior mean: `align(truth, draws)` puts the truth in their labels.
+
+    `hidden` gives the hidden spins' positions. By default they are a fit's, or else those of either network.
 
     Examples:
         >>> network = kp.KineticIsing.random(5, n_hidden=2, seed=0)
@@ -107,14 +141,11 @@ def align(
         >>> kp.align(swapped, network).order.tolist()
         [0, 1, 2, 4, 3]
     """
-    ours, theirs = (getattr(item, "network", item) for item in (network, reference))
-    if (
-        not (isinstance(ours, KineticIsing) and isinstance(theirs, KineticIsing))
-        or ours.batch_shape
-        or theirs.batch_shape
-    ):
+    ours, theirs = map(_network_of, (network, reference))
+    if not (isinstance(ours, KineticIsing) and isinstance(theirs, KineticIsing)) or theirs.batch_shape:
         raise InputError(
-            f"align takes two networks or fits, without batch axes, but got {ours!r:.60} and {theirs!r:.60}."
+            "align takes networks, fits or draws, and the second must have no batch axes, "
+            f"but got {ours!r:.60} and {theirs!r:.60}."
         )
     n = ours.n_spins
     if (n, ours.n_inputs) != (theirs.n_spins, theirs.n_inputs):
@@ -122,19 +153,16 @@ def align(
     if hidden is None:
         of_fits = [item.hidden for item in (network, reference) if isinstance(item, Fit)]
         hidden = of_fits[0] if of_fits else max(ours.hidden, theirs.hidden, key=len)
-    parameters = ours._parameters()
+    columns = np.unique(positions("hidden", hidden, n, ours.names))
     target = theirs._parameters()
-    order, signs = best_match(parameters, target, np.unique(positions("hidden", hidden, n, ours.names)))
-    moved = parameters.relabelled(order, signs)
-    changes: dict[str, object] = dict(moved.blocks())
-    if ours.lagged_couplings is not None:
-        lagged = ours.lagged_couplings.detach().numpy()
-        moves = (order != np.arange(n)) | (signs < 0)
-        if lagged[:, moves].any():
-            raise InputError("Spins that act through lags beyond the first are seen ones, and cannot be relabelled.")
-        changes["lagged_couplings"] = lagged[order] * signs[:, None, None]
-    if ours.start_rates is not None:
-        changes["start_rates"] = 0.5 + (ours.start_rates.numpy()[order] - 0.5) * signs
-    aligned = ours.replace(**changes)
-    error = np.square(moved.couplings - target.couplings).sum() / max(np.square(target.couplings).sum(), 1e-300)
+    batch = ours.batch_shape
+    matrices = ours._parameters().matrix
+    order = np.empty((*batch, n), dtype=np.int64)
+    signs = np.empty((*batch, n))
+    for index in np.ndindex(batch):
+        order[index], signs[index] = best_match(Parameters(matrices[index]), target, columns)
+        matrices[index] = Parameters(matrices[index]).relabelled(order[index], signs[index]).matrix
+    aligned = ours.replace(**Parameters(matrices).blocks()) if batch else _relabelled(ours, order, signs)
+    mean = Parameters(matrices).couplings.reshape(-1, n, n).mean(0)
+    error = np.square(mean - target.couplings).sum() / max(np.square(target.couplings).sum(), 1e-300)
     return Alignment(aligned, torch.from_numpy(order), torch.from_numpy(signs), float(error))

@@ -17,11 +17,12 @@ from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitting import fit
 from kinising_ppl.learning.lags import lag_basis
 from kinising_ppl.learning.preparation import make_task
-from kinising_ppl.learning.priors import PRIORS, Penalty
+from kinising_ppl.learning.priors import METHODS, PRIORS, Penalty
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation, cross_validate
 from kinising_ppl.learning.solver import Settings, choose_e_step
 from kinising_ppl.learning.starts import default_n_hidden, warm_start
+from kinising_ppl.learning.uncertainty.jitter import jitter_spikes
 
 # A unit that fires in 1% of the bins has a bias of -2.3, which the default scale of 1 would pull towards zero.
 _BIAS_SCALE = 3.0
@@ -45,15 +46,23 @@ def hold_out(recording: SpinData, share: float = 0.2) -> tuple[Recording, Record
 
 
 def prepare(
-    recording: Recording, *, n_time_functions: int | None, shuffle: bool, held_out: float, seed: int
+    recording: Recording,
+    *,
+    n_time_functions: int | None,
+    shuffle: bool,
+    held_out: float,
+    seed: int,
+    jitter: float | None = None,
 ) -> tuple[Recording, Recording | None]:
-    """Add time-dependent biases (0 functions is one for each bin), shuffle, and hold out, each if asked."""
+    """Add time-dependent biases (0 functions is one for each bin), shuffle, jitter and hold out, each if asked."""
     if n_time_functions is not None:
         if recording.input_values is not None or recording.n_trials < 2:
             raise InputError("A time basis needs repeated trials, and takes the place of other inputs.")
         recording = recording.with_inputs(time_basis(recording, n_time_functions or None))
     if shuffle:
         recording = shuffle_trials(recording, seed=seed)
+    if jitter is not None:
+        recording = jitter_spikes(recording, jitter, seed=seed)
     return hold_out(recording, held_out) if held_out else (recording, None)
 
 
@@ -68,7 +77,7 @@ class Sampling:
     n_iterations: int
 
     def __post_init__(self) -> None:
-        one_of("The posterior's method", self.method, ("nuts", "svi"))
+        one_of("The posterior's method", self.method, METHODS)
         one_of("The prior", self.prior, PRIORS)
         whole_number("n_draws", self.n_draws, 4)
         real_number("target_accept", self.target_accept, 0.1, 0.999)
@@ -101,8 +110,6 @@ class Analysis:
     def __post_init__(self) -> None:
         if self._n_candidates > 1 and (is_auto(self.numbers_hidden) or is_auto(self.lags)):
             raise InputError("A list of candidates cannot go with auto. Give numbers for both, or no list.")
-        if self.sampling is not None and self.lags is not None:
-            raise InputError("The posterior cannot be sampled for a model with history. Leave out one of the two.")
         basis = None if isinstance(self.lags, str) else lag_basis(self.lags)
         for n_hidden in self._numbers:
             task = make_task(without_blank_rows(self.train.as_trials()), n_hidden, self.penalties[0], None, basis)
@@ -112,7 +119,7 @@ class Analysis:
             if self.sampling is not None:
                 from kinising_ppl.learning.bayes.sampling import N_CHAINS, check_reach  # Pyro is slow to load
 
-                check_reach(make_task(self.train.as_trials(), n_hidden, None), N_CHAINS * self.sampling.n_draws)
+                check_reach(task, self.sampling.method, self.sampling.prior, N_CHAINS * self.sampling.n_draws)
 
     def fit(self) -> tuple[Fit, CrossValidation | None]:
         """The fit, and the cross-validation that chose its settings if there were several candidates."""
@@ -138,6 +145,7 @@ class Analysis:
         return sample_couplings(
             self.train,
             len(result.hidden),
+            lags=result.lag_basis,
             bias_scale=_BIAS_SCALE,
             n_warmup=self.sampling.n_draws,
             progress=self.progress,

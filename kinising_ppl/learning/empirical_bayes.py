@@ -23,6 +23,7 @@ from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.monitor import Monitor
 from kinising_ppl.learning.priors import DEFAULT_PENALTY, Penalty
 from kinising_ppl.learning.task import Task
+from kinising_ppl.learning.thinning import part_of
 
 _CROSS, _SELF, _FROM_HIDDEN, _ONTO_HIDDEN, _FIRST_OTHER = range(5)
 _NO_GROUP = -1  # biases, and parameters held at zero
@@ -43,8 +44,9 @@ _ITERATIONS_OF_THE_FIRST_FIT = 6
 _ITERATIONS_OF_A_REFIT = 2
 _ITERATIONS_WITH_UNSEEN = 24
 _UPDATES = 16  # of the fixed point, between fits
-_OPERATIONS_OF_AN_UPDATE = 2e9  # a group's precision needs only some of the targets
+_OPERATIONS_OF_AN_UPDATE = 1e9  # a group's precision needs only some of the targets
 _FEWEST_TARGETS = 6
+_MOST_TARGETS = 64
 
 
 class _Groups:
@@ -89,7 +91,7 @@ class _Groups:
 def _some_targets(task: Task) -> np.ndarray:
     """The hidden spins, and as many seen ones as is cheap, evenly spread."""
     width = task.free.matrix.shape[1]
-    n = min(len(task.seen), max(_FEWEST_TARGETS, int(_OPERATIONS_OF_AN_UPDATE / width**3)))
+    n = min(len(task.seen), _MOST_TARGETS, max(_FEWEST_TARGETS, int(_OPERATIONS_OF_AN_UPDATE / width**3)))
     n_bytes = 32.0 * (n + len(task.hidden)) * width**2
     require_memory(n_bytes, "Choosing the penalty from the data", "Pass a penalty, or use fewer units or inputs.")
     return np.append(task.seen[np.linspace(0, len(task.seen) - 1, n).round().astype(np.int64)], task.hidden)
@@ -121,14 +123,16 @@ def _fixed_point(
     for _ in range(_UPDATES):
         prior = np.where(is_grouped, precisions[labels], ungrouped)
         posterior_precision = curvature + prior[..., None] * np.eye(prior.shape[1])
-        with single_threaded_blas():
-            covariance = np.concatenate(list(thread_map(np.linalg.inv, np.array_split(posterior_precision, 2))))
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(posterior_precision))).numpy()
         mode = (covariance @ slope_at_zero[..., None])[..., 0]
         determined = 1 - prior * covariance.diagonal(0, 1, 2)
         gamma = np.bincount(labels[is_grouped], determined[is_grouped], groups.n_groups)
         squares = np.bincount(labels[is_grouped], mode[is_grouped] ** 2, groups.n_groups)
         is_informed = (gamma > 1e-9) & (squares > 0)
+        before = precisions
         precisions = np.where(is_informed, gamma / np.where(is_informed, squares, 1), precisions).clip(lowest, highest)
+        if np.allclose(precisions, before, rtol=0.02):
+            break
     return precisions, gamma
 
 
@@ -161,14 +165,16 @@ class PenaltySearch:
     def among_the_seen(self, generator: np.random.Generator) -> None:
         """Choose as if there were no hidden spin. Gaps are filled with noise, for which the choice is corrected."""
         seen = self.task.seen
-        trials = self.task.seen_only().trials
+        part = part_of(self.task) if len(self.task.hidden) else None  # with hidden spins, this choice is rough anyway
+        base = (part or self.task).seen_only()
+        trials = base.trials
         filled = None
         if not trials.is_complete:
             rates = (trials.values == 1).sum(0) / count_seen(trials.values, axis=0)
             noise = np.where(generator.random(trials.values.shape, dtype=np.float32) < rates, np.int8(1), np.int8(-1))
             filled = replace(trials, values=np.where(trials.unseen, noise, trials.values))
         for n_iterations in [_ITERATIONS_OF_THE_FIRST_FIT] + [_ITERATIONS_OF_A_REFIT] * (_MOST_FITS - 1):
-            task = self.task.seen_only()
+            task = replace(self.task.seen_only(), blank=base.blank, history=base.history)
             if filled is not None:
                 task = replace(task, blank=replace(task.blank, trials=filled))
             fitted, has_settled = self._improve(task, self.parameters.among(seen), n_iterations)
@@ -188,9 +194,13 @@ class PenaltySearch:
         self._adopt(precisions)
 
     def with_the_unseen(self, start: Parameters) -> None:
-        """Choose again with the hidden spins and the gaps summed out, which takes the exact E-step."""
+        """Choose again with the hidden spins and the gaps summed out, which takes the exact E-step.
+
+        A long recording does that on a part of itself.
+        """
         self.parameters = start
         for _ in range(_MOST_FITS_WITH_UNSEEN):
-            self.parameters, has_settled = self._improve(self.task, self.parameters, _ITERATIONS_WITH_UNSEEN)
+            task = part_of(self.task) or self.task
+            self.parameters, has_settled = self._improve(task, self.parameters, _ITERATIONS_WITH_UNSEEN)
             if has_settled:
                 break

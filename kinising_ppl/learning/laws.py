@@ -24,7 +24,9 @@ _WEAKEST_START = 0.1
 _SMALLEST_LOCAL_SCALE = 0.05
 
 
-def _site(name: str, family: str, arguments: list[float | torch.Tensor], shape: tuple[int, ...] = ()) -> Sites:
+def _site(
+    name: str, family: str, arguments: list[float | np.ndarray | torch.Tensor], shape: tuple[int, ...] = ()
+) -> Sites:
     """One site of independent entries from the Pyro distribution of that name."""
     import pyro  # it is slow to load, and a fit does not need it
 
@@ -58,7 +60,7 @@ class Law:
 class Normal(Law):
     """Normal(0, `scale`). The laws below it keep this one's penalty, so that a fit can find their samplers a start."""
 
-    scale: float = 1.0
+    scale: float | np.ndarray = 1.0
 
     def sample(self, name: str, shape: tuple[int, ...]) -> Sites:
         return _site(name, "Normal", [0.0, self.scale], shape)

@@ -80,14 +80,14 @@ def _half_ranges(inputs: torch.Tensor) -> np.ndarray:
 def make_task(
     trials: Trials,
     n_hidden: int | None,
-    prior: Penalty | Callable[[int, int], Prior] | None,
+    prior: Penalty | Callable[[int, int, History | None], Prior] | None,
     mask: Numbers | None = None,
     basis: np.ndarray | None = None,
 ) -> Task:
     """Check the data and bind it.
 
-    `prior` is a penalty, or makes a prior from the numbers of spins and inputs, or is None for the evidence to choose.
-    `basis` is that of the history, from `lag_basis`.
+    `prior` is a penalty, or makes a prior from the numbers of spins and inputs and the history, or is None for the
+    evidence to choose. `basis` is that of the history, from `lag_basis`.
     """
     n = size_of_network(trials, n_hidden)
     blank = bind_to_blank_network(trials, n)
@@ -100,7 +100,7 @@ def make_task(
     scales = np.ones(trials.n_inputs)
     spelled = None
     if callable(prior):
-        sized = prior(n, trials.n_inputs)
+        sized = prior(n, trials.n_inputs, history)
     else:
         spelled = as_penalty(Penalty() if prior is None else prior)
         if trials.inputs is not None and (prior is None or isinstance(spelled.input_weights, torch.Tensor)):

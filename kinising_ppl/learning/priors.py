@@ -17,8 +17,10 @@ from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_numb
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.learning.lags import History
 from kinising_ppl.learning.laws import Horseshoe, Laplace, Law, Normal, Sites, UnknownStrength
 
+METHODS = ("nuts", "gibbs", "laplace", "svi")  # of drawing from a posterior
 PRIORS = ("normal", "hierarchical", "laplace", "horseshoe")
 _HELD_AT_ZERO = 1e6  # the precision with which a sampler's starting fit holds the biases there
 DEFAULT_PENALTY = 2.0
@@ -152,9 +154,20 @@ class Prior:
 
     @classmethod
     def from_scales(
-        cls, n_spins: int, n_inputs: int, *, kind: str, coupling_strength: float, bias_scale: float, input_scale: float
+        cls,
+        n_spins: int,
+        n_inputs: int,
+        history: History | None = None,
+        *,
+        kind: str,
+        coupling_strength: float,
+        bias_scale: float,
+        input_scale: float,
     ) -> Prior:
-        """The prior of a sampler. `kind` names the law of the couplings, whose typical size is k / sqrt(N)."""
+        """The prior of a sampler. `kind` names the law of the couplings, whose typical size is k / sqrt(N).
+
+        The weights of the history are normal, and each function of the basis adds a filter of that typical length.
+        """
         strength = positive_number("coupling_strength", coupling_strength)
         bias_scale = real_number("bias_scale", bias_scale, 0)
         input_scale = positive_number("input_scale", input_scale)
@@ -166,12 +179,16 @@ class Prior:
             "laplace": Laplace(precision, scale=scale),
             "horseshoe": Horseshoe(precision, median=strength),
         }
+        scales = np.full(n_inputs, input_scale)
+        if history is not None:
+            lengths = np.linalg.norm(history.basis, axis=0)
+            scales = np.append(np.tile(scale / np.where(lengths > 0, lengths, 1), history.n_sources), scales)
         laws = {
             "couplings": of_couplings[one_of("prior", kind, PRIORS)],
             "biases": Normal(bias_scale**-2, scale=bias_scale) if bias_scale else Law(_HELD_AT_ZERO),
-            "input_weights": Normal(input_scale**-2, scale=input_scale),
+            "input_weights": Normal(scales**-2, scale=scales),
         }
-        return cls(n_spins, n_inputs, laws)
+        return cls(n_spins, len(scales), laws)
 
     def penalties(self) -> tuple[Parameters, Parameters]:
         """The precision and the L1 weight of each parameter."""
@@ -193,6 +210,11 @@ class Prior:
         """The blocks that are not held at zero, from sites that may have batch axes."""
         values = {name: law.value(name, sites) for name, law in self.laws.items()}
         return {name: value for name, value in values.items() if value is not None}
+
+    def draw(self) -> Sites:
+        """Run the program, and return the blocks, with k if it was drawn."""
+        sites = self.sample()
+        return self.blocks(sites) | {name: value for name, value in sites.items() if name == "coupling_strength"}
 
     def sites_at(self, parameters: Parameters) -> Sites:
         """Values of the sites that give about these parameters."""

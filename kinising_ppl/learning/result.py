@@ -1,7 +1,7 @@
 """A fitted network with its data and its history."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 
@@ -16,6 +16,9 @@ from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.priors import Penalty
 from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.models.parallel.network import KineticIsing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -132,6 +135,37 @@ class Fit(Result):
                 "by more than its standard error. Raise n_particles in fit.score."
             )
         return score
+
+    def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> "pd.DataFrame":
+        """Each coupling with its error, and a test of whether its source acts on its target at all.
+
+        The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. With
+        unseen spins the first call costs some hundreds of E-steps. A significant pair may still only share a drive:
+        see `screen_connections`.
+
+        Args:
+            level: of the interval from `lower` to `upper`.
+            fdr: the false discovery rate at which a pair is `significant`. It is held apart for each `kind`: between
+                two `"seen"` spins, from a spin onto itself (`"self"`), and from or onto a `"hidden"` one.
+            progress: show a bar on a terminal or in a notebook.
+
+        Returns:
+            A row for each ordered pair. `coupling`, `standard_error` and the interval describe the posterior under the
+            fit's penalty. `p_value` and `q_value` do without that penalty, and test the pair's whole filter. With
+            history, `total` and `total_error` are for the filter's sum over lags. A masked pair has no p-value.
+
+        Examples:
+            >>> spins = kp.KineticIsing([[0.0, 0.0], [0.5, 0.0]]).simulate(2000, seed=0)
+            >>> kp.fit(spins).edges().query("significant")[["source", "target"]].values.tolist()
+            [[0, 1]]
+        """
+        from kinising_ppl.learning.uncertainty import edges, significance
+
+        level = significance.probability("level", level)
+        fdr = significance.probability("fdr", fdr)
+        if "_errors_and_tests" not in vars(self):
+            vars(self)["_errors_and_tests"] = edges.errors_and_tests(self, progress)
+        return edges.at_levels(vars(self)["_errors_and_tests"], level, fdr)
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {**self.data._coordinates(), **self.network._coordinates()}

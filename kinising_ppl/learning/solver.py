@@ -9,7 +9,7 @@ from kinising_ppl.core.checks import one_of, positive_number, whole_number
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.inference.engines import exact_is_cheap
-from kinising_ppl.learning import starts
+from kinising_ppl.learning import starts, thinning
 from kinising_ppl.learning.empirical_bayes import PenaltySearch
 from kinising_ppl.learning.objectives.bethe import BetheEvidence
 from kinising_ppl.learning.objectives.exact import ExactEvidence
@@ -129,6 +129,7 @@ def learn(
     """
     e_step = choose_e_step(task, settings.e_step)
     given = None if settings.initial is None else starts.warm_start(task, settings.initial)
+    from_the_search = None
     if task.chooses_penalty:
         search = PenaltySearch(task)
         try:
@@ -139,14 +140,19 @@ def learn(
             objective = OBJECTIVES[e_step](search.task, search.parameters, seed)
             return Outcome([Run(Monitor(search.task, search.parameters), objective)], e_step, stopped=True)
         task = search.task
+        from_the_search = search.parameters
         # With nothing unseen, every start leads to one optimum. But whoever watches or counts iterations sees them all.
         if task.trials.is_complete and given is None and settings.callback is None and settings.max_iterations is None:
             given = (search.parameters, task.hidden)
-    base, new = given or (starts.without_hidden(task), task.hidden)
+    is_fresh = e_step == "exact" and given is None and len(task.hidden) > 0 and not task.has_group_penalty
+    part = thinning.part_of(task) if is_fresh and settings.max_iterations is None else None
+    base, new = given or (starts.without_hidden(part or task), task.hidden)
     runs = []
     try:
         for restart in range(settings.n_restarts if len(new) else 1):  # only new hidden spins start at random
             start = starts.with_hidden(task, base, new, stream(seed, "fit", restart))
+            if part is not None:
+                start = thinning.warmed_up(part, task, start if restart else from_the_search or start)
             objective = OBJECTIVES[e_step](task, start, child_seed(seed, "E-step", restart))
             monitor = Monitor(task, start, settings.callback, bar)
             runs.append(Run(monitor, objective))

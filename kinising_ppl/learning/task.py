@@ -173,7 +173,9 @@ class Task:
         n_functions = self.n_lagged // len(self.seen)
         pairs = np.zeros((self.n_spins, self.n_spins, 1 + n_functions), dtype=parameters.matrix.dtype)
         pairs[..., 0] = parameters.couplings
-        pairs[:, self.seen, 1:] = parameters.input_weights[:, : self.n_lagged].reshape(self.n_spins, len(self.seen), -1)
+        pairs[:, self.seen, 1:] = parameters.input_weights[:, : self.n_lagged].reshape(
+            self.n_spins, len(self.seen), n_functions
+        )
         return pairs
 
     def with_pairs(self, parameters: Parameters, pairs: np.ndarray) -> Parameters:

@@ -85,8 +85,14 @@ class Network(Result):
         return type(self)(**{**arguments, **changes})
 
     def _parameters(self) -> Parameters:
-        """A copy of a single network's numbers."""
-        weights = None if self.input_weights is None else to_numpy(self.input_weights)
+        """A copy of the network's numbers, over all its batch axes."""
+        batch = self.batch_shape
+        n = self.n_spins
+        weights = None
+        if self.input_weights is not None:
+            weights = np.broadcast_to(to_numpy(self.input_weights), (*batch, n, self.n_inputs))
+        couplings = np.broadcast_to(to_numpy(self.couplings), (*batch, n, n))
+        return Parameters.of(couplings, np.broadcast_to(to_numpy(self.biases), (*batch, n)), weights)
         return Parameters.of(to_numpy(self.couplings), to_numpy(self.biases), weights)
 
     def _with_blocks(self, blocks: Mapping[str, torch.Tensor]) -> Self:

@@ -1,4 +1,12 @@
+from .consequences import Filtering as Filtering
+from .consequences import filtering as filtering
+from .consequences import information as information
 from .phases import critical_strength as critical_strength
 from .phases import phase_diagram as phase_diagram
+from .soft import SoftTheory as SoftTheory
+from .soft import solve_soft as solve_soft
 from .theory import Theory as Theory
 from .theory import solve as solve
+from .two_time.result import TwoTimeTheory as TwoTimeTheory
+from .two_time.solver import solve_glauber as solve_glauber
+from .two_time.solver import solve_two_time as solve_two_time

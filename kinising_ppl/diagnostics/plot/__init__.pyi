@@ -1,3 +1,5 @@
+from .edges import correlograms as correlograms
+from .edges import graph as graph
 from .ensembles import calibration as calibration
 from .ensembles import comparison as comparison
 from .ensembles import density as density

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.diagnostics.plot.edges import ends_of
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
     SIGNED,
@@ -19,24 +21,44 @@ from kinising_ppl.diagnostics.plot.style import (
     several_axes,
 )
 from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
+from kinising_ppl.learning.bayes.groups import are_draws, couplings_of, mean_network
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _MOST_BARS = 300
+_VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 
 
-def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
+def couplings(
+    result: Fit | KineticIsing | ArviZData,
+    *,
+    limit: float | None = None,
+    edges: pd.DataFrame | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The coupling matrix, red above zero and blue below, up to `limit` each way. Dashes set the hidden spins apart.
+
+    With `edges`, from `Fit.edges`, the pairs that are not significant are dimmed. Draws show their mean, dimmed where
+    the central 95% of them include zero.
 
     Examples:
         >>> kp.plot.couplings(kp.KineticIsing.random(10, n_hidden=2, seed=0)).get_xlabel()
         'from spin'
     """
+    is_sure = None
+    if are_draws(result):
+        lower, upper = np.quantile(couplings_of(result), [0.025, 0.975], axis=(0, 1))
+        is_sure = (lower > 0) | (upper < 0)
+        result = mean_network(result)
     expect(result, Fit, KineticIsing)
     network = result.network if isinstance(result, Fit) else result
     if network.batch_shape:
-        raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}.")
+        raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}. Pass it to to_arviz.")
+    if edges is not None:
+        is_sure = np.zeros((network.n_spins,) * 2, dtype=bool)
+        sources, targets = ends_of(edges[edges.significant], network.names, network.n_spins)
+        is_sure[targets, sources] = True
     ax = one_axes(ax, (5.4, 4.4))
     matrix = network.couplings.detach().numpy()
     limit = limit or float(np.quantile(np.abs(matrix), 0.998, method="higher")) or 1.0
@@ -44,6 +66,9 @@ def couplings(result: Fit | KineticIsing, *, limit: float | None = None, ax: Axe
     ax.figure.colorbar(
         image, ax=ax, label="coupling", shrink=0.8, extend="both" if np.abs(matrix).max() > limit else "neither"
     )
+    if is_sure is not None:
+        veil = np.where(is_sure[..., None], 0.0, _VEIL)
+        ax.imshow(veil, interpolation="none")
     if 0 < network.n_hidden < network.n_spins:
         for line in (ax.axhline, ax.axvline):
             line(network.n_observed - 0.5, color="black", linestyle="--", linewidth=1)

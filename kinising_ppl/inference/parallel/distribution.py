@@ -18,7 +18,10 @@ from kinising_ppl.inference.parallel.exact.api import log_evidence
 from kinising_ppl.models.network import check_network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import DEFAULT_STEPS, fill_forward
+from kinising_ppl.models.parallel.vectorised import Draws, given_draws, on_the_axis_of_draws, with_provenance
 from kinising_ppl.models.problem import bind, replayed_on_network
+
+_EVENT_AXES = {"couplings": 2, "biases": 1, "input_weights": 2}
 
 
 class _SpinsWithGaps(constraints.Constraint):
@@ -39,7 +42,7 @@ class HiddenKineticIsing(TorchDistribution):
     Args:
         network: its batch shape is the distribution's.
         n_steps: transitions in a trial: by default as many as the inputs allow, or 20.
-        inputs: `(n_steps + 1, n_inputs)`, or `(trial, n_steps + 1, n_inputs)`, whose trial axis is the last batch axis.
+        inputs: `(n_steps + 1, n_inputs)`, perhaps after batch axes, of which the last is that of the trials.
 
     Examples:
         >>> spins = kp.HiddenKineticIsing(kp.KineticIsing.random(5, n_hidden=2, seed=0), n_steps=10)
@@ -62,12 +65,27 @@ class HiddenKineticIsing(TorchDistribution):
         check_network(network)
         self.network = network
         self.inputs = None if inputs is None else real_tensor("inputs", inputs)
+        if draws := given_draws():
+            self._make_room_for_plates(draws)
         with untraced():
             input_shape = () if self.inputs is None else tuple(self.inputs.shape)
         if n_steps is None:
             n_steps = input_shape[-2] - 1 if len(input_shape) >= 2 else DEFAULT_STEPS
         event_shape = torch.Size([whole_number("n_steps", n_steps) + 1, network.n_observed])
-        super().__init__(_joint(network.batch_shape, input_shape[:-2]), event_shape, validate_args=validate_args)
+        super().__init__(_joint(self.network.batch_shape, input_shape[:-2]), event_shape, validate_args=validate_args)
+
+    def _make_room_for_plates(self, draws: Draws) -> None:
+        blocks = {name: getattr(self.network, name) for name in _EVENT_AXES}
+        self.network = self.network._with_blocks(
+            {
+                name: on_the_axis_of_draws(block, _EVENT_AXES[name], draws)
+                for name, block in blocks.items()
+                if block is not None
+            }
+        )
+        # Inputs that were not drawn may have as many trials as there are draws.
+        if self.inputs is not None and any(self.inputs.shape[-2] in value.shape[1:] for value in draws.values):
+            self.inputs = on_the_axis_of_draws(self.inputs, 2, draws)
 
     def expand(self, batch_shape: Iterable[int], _instance: object = None) -> "HiddenKineticIsing":
         wider = self._get_checked_instance(HiddenKineticIsing, _instance)
@@ -78,7 +96,8 @@ class HiddenKineticIsing(TorchDistribution):
 
     def log_prob(self, value: Numbers) -> torch.Tensor:
         """`(..., n_steps + 1, n_observed)` spins to `(...)` log probabilities, broadcast with the batch."""
-        return replayed_on_network(self._log_prob, self.network, value, self.inputs)
+        log_prob = replayed_on_network(self._log_prob, self.network, value, self.inputs)
+        return with_provenance(log_prob, self.network._fields(), value, self.inputs)
 
     def _log_prob(self, network: KineticIsing, value: Numbers, inputs: torch.Tensor | None) -> torch.Tensor:
         spins = as_array(value)
@@ -112,7 +131,11 @@ class HiddenKineticIsing(TorchDistribution):
 
 def _one_trial_each(spins: np.ndarray, shape: torch.Size, inputs: torch.Tensor | None) -> Trials:
     """The spins over all of `shape`, with the axis of one trial that a batch of networks needs."""
-    trials = as_trials(np.broadcast_to(spins, (*shape, *spins.shape[-2:])), inputs)
+    all_spins = np.broadcast_to(spins, (*shape, *spins.shape[-2:]))
+    if inputs is not None and inputs.ndim > 3:
+        inputs = inputs.expand(*shape, -1, -1).flatten(0, -3)
+        all_spins = all_spins.reshape(-1, *spins.shape[-2:])
+    trials = as_trials(all_spins, inputs)
     return replace(trials, shape=(*shape, 1))
 
 

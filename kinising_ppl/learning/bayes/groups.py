@@ -21,8 +21,9 @@ _DIMENSIONS = {
     "couplings": ("target", "source"),
     "biases": ("spin",),
     "input_weights": ("spin", "input"),
-    "coupling_strength": (),
+    "history_weights": ("target", "source", "function"),
 }
+RESERVED_NAMES = tuple(_DIMENSIONS)
 _PREDICTIVE_ENTRIES = 2.5e7  # 100 MB a group
 
 Draws = dict[str, torch.Tensor]  # each (chain, draw, ...)
@@ -39,16 +40,19 @@ def _labels(trials: Trials) -> list[str]:
     return list(trials.names or map(str, range(trials.values.shape[1])))
 
 
-def _network(draws: Draws, *index: int | np.integer) -> KineticIsing:
+def _network(draws: Draws, basis: np.ndarray | None, *index: int | np.integer) -> KineticIsing:
     biases, weights = (draws[name][index] if name in draws else None for name in ("biases", "input_weights"))
-    return KineticIsing(draws["couplings"][index], biases, weights)
+    lagged = None if basis is None else draws["history_weights"][index] @ torch.tensor(basis[1:].T)
+    return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
+
+
+def _dimensions(name: str, values: torch.Tensor) -> tuple[str, ...]:
+    return "chain", "draw", *_DIMENSIONS.get(name, (f"{name}_dim_{axis}" for axis in range(values.ndim - 2)))
 
 
 def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
     """The posterior or the prior."""
-    dataset = xr.Dataset(
-        {name: (("chain", "draw", *_DIMENSIONS[name]), values.numpy()) for name, values in draws.items()}
-    )
+    dataset = xr.Dataset({name: (_dimensions(name, values), values.numpy()) for name, values in draws.items()})
     names = _labels(trials)
     return dataset.assign_coords(
         {
@@ -58,12 +62,11 @@ def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
     )
 
 
-def likelihood_group(draws: Draws, trials: Trials) -> xr.Dataset:
+def likelihood_group(draws: Draws, trials: Trials, basis: np.ndarray | None) -> xr.Dataset:
     """Each trial's log evidence under each draw."""
     n_chains, n_draws = draws["couplings"].shape[:2]
-    values = np.array(
-        [[log_evidence(_network(draws, c, d), trials).numpy().ravel() for d in range(n_draws)] for c in range(n_chains)]
-    )
+    networks = (_network(draws, basis, *index) for index in np.ndindex(n_chains, n_draws))
+    values = np.array([log_evidence(network, trials).numpy() for network in networks]).reshape(n_chains, n_draws, -1)
     axes = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), "trial": np.arange(trials.n_trials)}
     return xr.Dataset({"spins": (tuple(axes), values)}, axes)
 
@@ -77,7 +80,7 @@ def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, Any]]:
     }
 
 
-def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.Dataset:
+def predictive_group(draws: Draws, trials: Trials, basis: np.ndarray | None, seed: int, salt: str) -> xr.Dataset:
     """Data simulated from each draw, thinned if all would be large, with the real first rows and gaps."""
     seen, axes = _spin_axes(trials)
     n_chains, n_draws = draws["couplings"].shape[:2]
@@ -87,7 +90,7 @@ def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.D
     spins = np.array(
         [
             [
-                _padded(trials, decode(replicate(_network(draws, c, d), trials, generator)[:, seen], np.float32))
+                _padded(trials, decode(replicate(_network(draws, basis, c, d), trials, generator)[:, seen], np.float32))
                 for d in kept
             ]
             for c in range(n_chains)
@@ -97,10 +100,12 @@ def predictive_group(draws: Draws, trials: Trials, seed: int, salt: str) -> xr.D
     return xr.Dataset({"spins": (tuple(axes), spins)}, axes)
 
 
-def data_groups(trials: Trials) -> dict[str, xr.Dataset]:
+def data_groups(trials: Trials, basis: np.ndarray | None) -> dict[str, xr.Dataset]:
     """The seen spins, and what else it takes to rebuild the data."""
     seen, axes = _spin_axes(trials)
     constants: dict[str, Any] = {"n_rows": ("trial", trials.lengths), "column": ("unit", seen)}
+    if basis is not None:
+        constants["lag_basis"] = (("lag", "function"), basis)
     if trials.inputs is not None:
         inputs = trials.inputs.detach().numpy()
         constants["inputs"] = (
@@ -115,7 +120,10 @@ def data_groups(trials: Trials) -> dict[str, xr.Dataset]:
 def _groups(draws: ArviZData) -> dict[str, xr.Dataset]:
     groups = groups_of(draws) or {}
     if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
-        raise InputError(f"Expected the result of sample_couplings, but got {type(draws).__name__}.")
+        raise InputError(
+            f"Expected the result of sample_couplings, but got {type(draws).__name__}. "
+            "For draws from your own sampler, call to_arviz(networks, recording) first."
+        )
     return groups
 
 
@@ -144,8 +152,37 @@ def trials_of(draws: ArviZData) -> Trials:
 
 def networks_of(draws: ArviZData, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
     """Up to `most` evenly spaced draws, from all chains."""
-    tensors = {
-        str(name): torch.tensor(values.values).flatten(0, 1) for name, values in _groups(draws)[group].data_vars.items()
-    }
+    tensors, basis = _tensors(draws, group)
     total = len(tensors["couplings"])
-    return (_network(tensors, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int))
+    return (_network(tensors, basis, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int))
+
+
+def _tensors(draws: ArviZData, group: str) -> tuple[Draws, np.ndarray | None]:
+    """The blocks of all chains end to end, and the basis of any history."""
+    groups = _groups(draws)
+    if group not in groups:
+        raise InputError(f"These draws have no {group} group. Pass draws of it through to_arviz as the networks.")
+    blocks = {name: groups[group][name].values for name in RESERVED_NAMES if name in groups[group]}
+    constants = groups["constant_data"]
+    basis = constants.lag_basis.values if "lag_basis" in constants else None
+    return {name: torch.tensor(values).flatten(0, 1) for name, values in blocks.items()}, basis
+
+
+def are_draws(value: object) -> bool:
+    """Whether this is one of ArviZ's containers."""
+    return groups_of(value) is not None
+
+
+def mean_network(draws: ArviZData) -> KineticIsing:
+    """The posterior mean, with the data's names and hidden spins."""
+    tensors, basis = _tensors(draws, "posterior")
+    mean = _network({name: values.mean(0) for name, values in tensors.items()}, basis)
+    trials = trials_of(draws)
+    seen = np.flatnonzero(trials.ever_seen)
+    n_hidden = mean.n_spins - 1 - int(seen[-1])
+    return mean.replace(names=trials.names, n_hidden=n_hidden, also_hidden=np.setdiff1d(np.arange(seen[-1]), seen))
+
+
+def couplings_of(draws: ArviZData) -> np.ndarray:
+    """`(chain, draw, target, source)`."""
+    return _groups(draws)["posterior"].couplings.values

@@ -4,16 +4,24 @@ import numpy as np
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import whole_number
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact.engine import marginals
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.learning.bayes.groups import networks_of, trials_of
+from kinising_ppl.learning.objectives.complete import gibbs_sweeps
+from kinising_ppl.models.parallel.simulation import fill_forward
 from kinising_ppl.models.problem import bind
 
+_SWEEPS = 10  # for each network
+_SWEEPS_DISCARDED = 500
 
-def hidden_posterior(draws: ArviZData, *, n_draws: int = 200) -> Posterior:
-    """The mean, over aligned draws of the network, of the exact magnetization in the data that they were drawn for.
 
-    It is less sure of itself than the posterior under any one network. It costs `n_draws` calls of `infer`.
+def hidden_posterior(draws: ArviZData, *, n_draws: int = 200, seed: int | None = None) -> Posterior:
+    """The mean, over aligned draws of the network, of the magnetization in the data that they were drawn for.
+
+    It is less sure of itself than the posterior under any one network. It costs `n_draws` calls of `infer`. Beyond the
+    exact range, one Gibbs chain from `seed` passes through the networks in turn.
 
     Examples:
         >>> spins = kp.KineticIsing.random(3, seed=0).simulate(30, n_trials=4, seed=0)
@@ -22,10 +30,18 @@ def hidden_posterior(draws: ArviZData, *, n_draws: int = 200) -> Posterior:
         torch.Size([4, 31, 3])
     """
     trials = trials_of(draws)
-    problems = [bind(network, trials) for network in networks_of(draws, whole_number("n_draws", n_draws, 1))]
-    total = np.zeros(trials.values.shape)
-    for problem in problems:
-        total += marginals(problem)[0]
-    method = f"exact, averaged over {len(problems)} networks"
+    networks = list(networks_of(draws, whole_number("n_draws", n_draws, 1)))
+    first = bind(networks[0], trials)
+    is_exact = exact_is_cheap(first, in_a_fit=True) or draws.attrs.get("method") in ("nuts", "svi")
+    if is_exact:
+        mean = sum(marginals(bind(network, trials))[0] for network in networks) / len(networks)
+    else:
+        generator = stream(resolve_seed(seed), "hidden posterior")
+        spins = fill_forward(first, generator.random(trials.values.shape)).astype(np.float64)
+        gibbs_sweeps(first, spins, _SWEEPS_DISCARDED, generator)
+        means = (gibbs_sweeps(bind(network, trials), spins, _SWEEPS, generator) for network in networks)
+        mean = trials.values.astype(np.float64)
+        mean[trials.unseen] = sum(means) / len(networks)
+    method = f"{'exact' if is_exact else 'gibbs'}, averaged over {len(networks)} networks"
     converged = bool(draws.attrs.get("converged", True))
-    return posterior_of(problems[0], total / len(problems), method, approximate=True, converged=converged)
+    return posterior_of(first, np.asarray(mean), method, approximate=True, converged=converged)

@@ -13,6 +13,7 @@ _FEWEST_SVI_STEPS = 200  # with fewer, the last fifth of the run is too short to
 def judge_chains(draws: Draws, n_divergent: int, has_hidden: bool) -> tuple[float, list[str]]:
     """The largest R-hat of aligned draws, and the problems."""
     values = torch.cat([value.reshape(*value.shape[:2], -1) for value in draws.values()], -1).numpy()
+    values = values[..., values.any((0, 1))]  # a parameter that is held at zero has nothing to mix
     r_hat = largest_r_hat(values)
     problems = []
     if r_hat >= MOST_R_HAT:

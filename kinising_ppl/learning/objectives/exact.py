@@ -1,12 +1,10 @@
 """The exact log evidence. By Fisher's identity, its gradient is the E-step's: no derivative passes through time."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-import torch
 
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.inference.parallel.exact import api, engine
@@ -66,9 +64,6 @@ class ExactEvidence:
         if smoother := self._smoother(parameters):
             return smoother.magnetization(np.float32)
         return engine.marginals(self.task.problem(parameters))[0]
-
-    def log_likelihood(self, blocks: Mapping[str, torch.Tensor]) -> torch.Tensor:
-        return api.evidence_of(self.task.blank.with_blocks(blocks), given_first_row=False).sum()
 
     def posterior(self, parameters: Parameters, seed: int) -> tuple[Posterior, list[str]]:
         task = self.task

@@ -16,42 +16,46 @@ import numpy as np
 
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
-from kinising_ppl.core.data.encoding import seen_part
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.objectives.seen_field import SeenField, SeenGradient, Stretch, over_stretches
 from kinising_ppl.learning.task import Task
 
 MOST_HIDDEN = 5
 # While the log odds of a whole hidden state stay below this, whatever underflows in the recursion is negligible.
-_LARGEST_LOG_ODDS = 150.0
-_LARGEST_FIELD = 150.0  # so that an odds times an entry of the table is a float
+_LARGEST_LOG_ODDS = 200.0
+_LARGEST_DENOMINATOR = 1e300
 
 
 class OutOfRange(Exception):
     """The fields are too strong for products of probabilities. The general engine then works in logarithms."""
 
 
+@compiled(inline=True)
+def _write_odds(field: np.ndarray, odds: np.ndarray) -> None:
+    for i in range(len(field)):
+        odds[i] = 2 * field[i]
+    exp_in_place(odds)
+
+
 @compiled()
-def _denominators(odds: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    """`out[t, s]` is the product over spins of 1 + o_i(t) E_si."""
-    for t in range(len(odds)):
-        of_row = odds[t]
+def _fractions(spins: np.ndarray, fields: np.ndarray, from_hidden: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """For each row and state: the log odds of the seen spins that are up, and the product of 1 + o_i E_si."""
+    fractions = np.zeros((2, len(spins), len(table)))
+    odds = np.empty(spins.shape[1])
+    for t in range(len(spins)):
+        _write_odds(fields[t], odds)
+        log_numerators = fractions[0, t]
+        for i in range(len(odds)):
+            if spins[t, i] == 1:
+                for s in range(len(table)):
+                    log_numerators[s] += 2 * (fields[t, i] + from_hidden[i, s])
         for s in range(len(table)):
             of_state = table[s]
             product = 1.0
-            for i in range(len(of_row)):
-                product *= 1 + of_row[i] * of_state[i]
-            out[t, s] = product
-
-
-@compiled()
-def _add_rows_of_spikes(spins: np.ndarray, fields: np.ndarray, by_spin: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out[t, s]` the log odds 2 (u_i + `by_spin[i, s]`) of each seen spin that is up."""
-    for t in range(len(spins)):
-        for i in range(spins.shape[1]):
-            if spins[t, i] == 1:
-                for s in range(out.shape[1]):
-                    out[t, s] += 2 * (fields[t, i] + by_spin[i, s])
+            for i in range(len(odds)):
+                product *= 1 + odds[i] * of_state[i]
+            fractions[1, t, s] = product
+    return fractions
 
 
 @compiled()
@@ -113,30 +117,30 @@ def _backward(
 
 
 @compiled()
-def _chances_of_down(odds: np.ndarray, table: np.ndarray, laws: np.ndarray, by_state: np.ndarray) -> np.ndarray:
-    """Each spin's expected probability of going down. Its share from each state is added to `by_state[s, i]`."""
-    chances = np.zeros(odds.shape)
-    for t in range(len(odds)):
-        of_row = odds[t]
-        total = chances[t]
-        for s in range(0, len(table), 2):  # two states share one division
-            first_law, second_law = laws[t, s], laws[t, s + 1]
-            first_table, second_table = table[s], table[s + 1]
-            first_sum, second_sum = by_state[s], by_state[s + 1]
-            for i in range(len(of_row)):
-                first = 1 + of_row[i] * first_table[i]
-                second = 1 + of_row[i] * second_table[i]
-                inverse = 1 / (first * second)
-                first_sum[i] += first_law * second * inverse
-                second_sum[i] += second_law * first * inverse
-                total[i] += (first_law * second + second_law * first) * inverse
-    return chances
+def _to_residuals(spins: np.ndarray, fields: np.ndarray, table: np.ndarray, laws: np.ndarray, sums: np.ndarray) -> None:
+    """Replace the fields by x - 1 + 2 P(down), averaged over the states before, with x = 0 for a hidden spin.
 
-
-def _odds(fields: np.ndarray) -> np.ndarray:
-    odds = 2 * fields
-    exp_in_place(odds.reshape(-1))
-    return odds
+    Each state's weight times P(down) is added to `sums[0, s, i]`, and its weight where x = 1 to `sums[1, s, i]`.
+    """
+    odds = np.empty(spins.shape[1])
+    for t in range(len(spins)):
+        residuals = fields[t]
+        row = spins[t]
+        _write_odds(residuals, odds)
+        for i in range(len(row)):
+            residuals[i] = row[i] - 1.0
+        for i in range(len(row)):
+            if row[i] == 1:
+                for s in range(len(table)):
+                    sums[1, s, i] += laws[t, s]
+        for s in range(len(table)):
+            weight = laws[t, s]
+            of_state = table[s]
+            total = sums[0, s]
+            for i in range(len(odds)):
+                down = weight / (1 + odds[i] * of_state[i])
+                total[i] += down
+                residuals[i] += 2 * down
 
 
 class Smoother:
@@ -149,7 +153,7 @@ class Smoother:
         self.is_up = ((np.arange(2**n_hidden)[:, None] >> np.arange(n_hidden)) & 1).astype(np.float64)
         self.states = 2 * self.is_up - 1
         self.from_hidden = parameters.couplings[:, task.hidden] @ self.states.T  # (spin, state)
-        if np.abs(self.from_hidden).max() > _LARGEST_FIELD / 2:
+        if 2 * np.abs(self.from_hidden).max() > _LARGEST_LOG_ODDS:
             raise OutOfRange
         self.table = np.ascontiguousarray(np.exp(2 * self.from_hidden.T))
         shape = (task.trials.n_rows, len(self.states))
@@ -169,13 +173,13 @@ class Smoother:
         hidden = self.task.hidden
         fields = self.field.on(stretch)
         of_hidden = fields[:, hidden]
-        largest_log_odds = 2 * (np.abs(of_hidden).max(0) + np.abs(self.from_hidden[hidden]).max(1)).sum()
-        denominators = np.empty((len(fields), len(self.states)))
-        _denominators(_odds(fields), self.table, denominators)
-        if largest_log_odds > _LARGEST_LOG_ODDS or not denominators.max() < np.exp(2 * _LARGEST_FIELD):
+        largest_log_odds = 2 * (np.abs(of_hidden).sum(1).max() + np.abs(self.from_hidden[hidden]).sum(0).max())
+        log_numerators, denominators = _fractions(
+            self.task.trials.values[stretch.rows], fields, self.from_hidden, self.table
+        )
+        if largest_log_odds > _LARGEST_LOG_ODDS or not denominators.max() < _LARGEST_DENOMINATOR:
             raise OutOfRange
-        log_weights = -np.log(denominators)
-        _add_rows_of_spikes(self.task.trials.values[stretch.rows], fields, self.from_hidden, log_weights)
+        log_weights = log_numerators - np.log(denominators)
         scales = reduce(np.maximum, log_weights.T)
         np.exp(log_weights - scales[:, None], out=leaving[stretch.rows])
         np.exp(2 * of_hidden @ self.is_up.T, out=arriving[stretch.rows])
@@ -198,22 +202,20 @@ class Smoother:
 
         def job(stretches: Iterator[Stretch]) -> tuple[SeenGradient, np.ndarray]:
             gradient = SeenGradient(task)
-            down_by_state = np.zeros(self.table.shape)
-            by_hidden_coupling = np.zeros((task.n_spins, len(hidden)))
+            sums = np.zeros((2, *self.table.shape))
             for stretch in stretches:
                 before = self.laws[stretch.rows_before] * stretch.is_a_step[:, None]
-                residuals = _chances_of_down(_odds(self.field.on(stretch)), self.table, before, down_by_state)
-                residuals *= 2
-                spins_less_one = seen_part(task.trials.values[stretch.rows]) - 1.0
-                residuals += spins_less_one
+                residuals = self.field.on(stretch)
+                _to_residuals(task.trials.values[stretch.rows], residuals, self.table, before, sums)
                 residuals[:, hidden] += self.laws[stretch.rows] @ self.states
                 residuals[~stretch.is_a_step] = 0
                 gradient.add(stretch, residuals)
-                by_hidden_coupling += spins_less_one.T @ (before @ self.states)
-            return gradient, by_hidden_coupling + 2 * down_by_state.T @ self.states
+            return gradient, sums
 
-        gradients, by_hidden_coupling = zip(*over_stretches(task, job), strict=True)
+        gradients, sums = zip(*over_stretches(task, job), strict=True)
         gradient = reduce(SeenGradient.merge, gradients).total()
-        gradient.couplings[:, hidden] = sum(by_hidden_coupling)
-        gradient.couplings[np.ix_(hidden, hidden)] += self.states.T @ self.transitions.T @ self.states
+        down, up = np.sum(sums, axis=0)
+        up[:, hidden] = self.transitions @ self.is_up
+        by_state = 2 * (up + down - self.transitions.sum(1, keepdims=True))
+        gradient.couplings[:, hidden] = by_state.T @ self.states
         return gradient

@@ -1,10 +1,9 @@
 """What optimisers and samplers ask of an objective. It is the log likelihood alone: they add the prior."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-import torch
 
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.inference.posterior import Posterior
@@ -43,9 +42,6 @@ class SmoothObjective(Protocol):
 
     def magnetization(self, parameters: Parameters) -> np.ndarray:
         """`(row, N)`: the expected spins, from which an optimiser estimates the curvature."""
-
-    def log_likelihood(self, blocks: Mapping[str, torch.Tensor]) -> torch.Tensor:
-        """The total, first rows included, as a differentiable function of a network's tensors."""
 
 
 @runtime_checkable

@@ -50,18 +50,27 @@ class Stretch:
         return self.task.has_next[self.rows_before]
 
 
-def over_stretches(task: Task, work: Callable[[Iterator[Stretch]], Value]) -> list[Value]:
-    """Divide all rows but the first among a few jobs, which run on all threads."""
-    n_rows = task.trials.n_rows
+def _firsts(task: Task, stride: int) -> tuple[np.ndarray, int]:
     n_lags = 1 if task.history is None else len(task.history.basis)
     length = max(_ROWS_IN_A_STRETCH, _FEWEST_HISTORIES_IN_A_STRETCH * n_lags)
-    firsts = np.arange(1, n_rows, length)
+    return np.arange(1, task.trials.n_rows, stride * length), length
 
-    def job(own: np.ndarray) -> Value:
-        return work(Stretch(task, int(first), min(int(first) + length, n_rows)) for first in own)
 
+def _stretches(task: Task, firsts: np.ndarray, length: int) -> Iterator[Stretch]:
+    return (Stretch(task, first, min(first + length, task.trials.n_rows)) for first in firsts.tolist())
+
+
+def stretches_of(task: Task, stride: int = 1) -> Iterator[Stretch]:
+    """All rows but the first, or every `stride`-th stretch of them."""
+    return _stretches(task, *_firsts(task, stride))
+
+
+def over_stretches(task: Task, work: Callable[[Iterator[Stretch]], Value], stride: int = 1) -> list[Value]:
+    """Divide `stretches_of` among a few jobs, which run on all threads."""
+    firsts, length = _firsts(task, stride)
+    jobs = np.array_split(firsts, min(_MOST_JOBS, 1 + len(firsts) // 2))
     with single_threaded_blas():
-        return list(thread_map(job, np.array_split(firsts, min(_MOST_JOBS, len(firsts)))))
+        return list(thread_map(lambda own: work(_stretches(task, own, length)), jobs))
 
 
 class _Route:

@@ -9,7 +9,6 @@ from scipy.linalg import lapack
 
 from kinising_ppl.core.compiled.vector import add_rows
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.threads import in_chunks, single_threaded_blas, thread_map
 from kinising_ppl.learning.curvature import Regressors
 from kinising_ppl.learning.task import Task
@@ -17,7 +16,6 @@ from kinising_ppl.learning.task import Task
 _MOST_DENSE_INPUTS = 100  # more than these are taken to be a time basis, whose functions barely overlap
 _FLOATS_FOR_BLOCKS = 1e8  # 0.8 GB
 _FLOATS_FOR_A_THREAD = 1e5
-_MOST_ROWS_FOR_MOMENTS = 100_000
 _ROWS_FOR_A_REGRESSOR = 50
 _WIDEST_MIXING = 3000
 _RIDGE = 1e-3  # keeps a block invertible where there is no penalty
@@ -50,7 +48,7 @@ class Whitening:
             free = task.free.matrix[target, : self.width]
             precision = task.precision.matrix[target] + _RIDGE
             block = sample.curvature(free)
-            block[range(n), range(n)] = sample.weights.sum()  # a spin's square is 1, whatever its mean
+            block[range(n), range(n)] = block[n, n]  # a spin's square is 1, whatever its mean
             if sparse_inputs.size:
                 sums = np.zeros((len(sparse_inputs), self.width))
                 add_rows(sums, sample.input_rows, sample.regressors * sample.weights[:, None])
@@ -110,14 +108,11 @@ class Scaling:
 
     def __init__(self, task: Task, origin: Parameters, magnetization: np.ndarray) -> None:
         regressors = Regressors(task, origin, magnetization)
-        stride = 1 + len(regressors.steps) // _MOST_ROWS_FOR_MOMENTS
         sample = np.arange(len(regressors.steps))
-        if stride > 1:  # at random, since a regular stride could fall into step with the trials
-            sample = np.sort(stream(0, "moments").choice(sample, len(sample) // stride, replace=False))
 
         def moments(positions: np.ndarray) -> np.ndarray:
             rows = regressors.of_steps(regressors.steps[positions], task.inputs.shape[1])
-            weights = stride * regressors.weights[:, positions].astype(np.float64)
+            weights = regressors.weights[:, positions].astype(np.float64)
             return np.stack([weights @ rows, weights @ rows**2])
 
         chunks = in_chunks(moments, sample)

@@ -1,0 +1,85 @@
+"""The parts of a report on edges and on draws. Each adds its figures, and returns what its template shows."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from kinising_ppl.core.arviz_versions import ArviZData
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW, called
+from kinising_ppl.diagnostics.plot.style import new_figure
+from kinising_ppl.learning.bayes.groups import couplings_of, mean_network
+from kinising_ppl.learning.uncertainty.correlograms import refusal
+
+_MOST_CORRELOGRAMS = 120
+_CORRELOGRAMS_IN_A_FIGURE = 24
+_MOST_COUPLINGS = 30
+
+
+def cells(table: pd.DataFrame) -> dict[str, Sequence[object]]:
+    """A table as text."""
+    rows = [[f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row] for row in table.itertuples()]
+    return {"header": [str(name or "").replace("_", " ") for name in (table.index.name, *table.columns)], "rows": rows}
+
+
+def figure_for_couplings(n_spins: int) -> Figure:
+    """An empty figure of a size that suits the matrix."""
+    side = min(9.0, 4.5 + 0.08 * n_spins)
+    return new_figure(side + 1, side)
+
+
+def edges_in_words(edges: pd.DataFrame, data: Recording) -> str:
+    """How many pairs of seen units each test calls."""
+    seen = edges[edges.kind == "seen"]
+    by_the_model = f"Of {len(seen):,} ordered pairs of seen units, the model finds {seen.significant.sum():,}"
+    if "connected" in edges:
+        return (
+            f"{by_the_model} significant, and the screen for sharp causal peaks {seen.screen_significant.sum():,}. "
+            f"{seen.connected.sum():,} pass both together."
+        )
+    reason = refusal(data)
+    mend = f"The recording is too coarse to screen for that. {reason}" if reason else "kp.connections screens for that."
+    return f"{by_the_model} significant. They may only share a drive. {mend}"
+
+
+def edges_section(edges: pd.DataFrame, data: Recording, figures: dict[str, Figure]) -> dict[str, object]:
+    """The graph, and the correlograms if the recording has any."""
+    figures["graph"] = new_figure(6.5, 6.5)
+    plot.graph(edges, ax=figures["graph"].subplots())
+    summary = edges_in_words(edges, data)
+    rows = called(edges).query("kind == 'seen'")
+    names = []
+    n_shown = 0 if refusal(data) else min(len(rows), _MOST_CORRELOGRAMS)
+    for first in range(0, n_shown, _CORRELOGRAMS_IN_A_FIGURE):
+        part = rows.iloc[first : first + _CORRELOGRAMS_IN_A_FIGURE]
+        n_rows = math.ceil(len(part) / PANELS_IN_A_ROW)
+        names.append(f"correlograms {first}")
+        figures[names[-1]] = figure = new_figure(10, 0.3 + 1.7 * n_rows)
+        plot.correlograms(data, part, most=len(part), ax=figure.subplots(n_rows, PANELS_IN_A_ROW))
+    if 0 < n_shown < len(rows):
+        summary += f" The surest {n_shown} have their correlograms below, and kp.plot.correlograms draws any others."
+    return {"summary": summary, "correlograms": names}
+
+
+def posterior_section(draws: ArviZData, figures: dict[str, Figure]) -> dict[str, object]:
+    """The mean couplings, and a table of the surest."""
+    network = mean_network(draws)
+    values = couplings_of(draws)
+    figures["posterior"] = figure_for_couplings(network.n_spins)
+    plot.couplings(draws, ax=figures["posterior"].subplots())
+    labels = network.names or range(network.n_spins)
+    flat = values.reshape(-1, network.n_spins**2)
+    lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
+    pairs = pd.Index([f"{source} → {target}" for target in labels for source in labels], name="pair")
+    table = pd.DataFrame(
+        {"mean": flat.mean(0), "standard_deviation": flat.std(0), "2.5%": lower, "97.5%": upper}, pairs
+    )
+    surest = (table["mean"].abs() / table.standard_deviation).nlargest(_MOST_COUPLINGS).index
+    summary = f"{values.shape[0]} chain(s) of {values.shape[1]:,} draws, by the method {draws.attrs['method']!r}."
+    if "r_hat" in draws.attrs:
+        summary += f" The largest R-hat is {draws.attrs['r_hat']:.3f}."
+    return {"summary": summary, "surest": cells(table.loc[surest])}

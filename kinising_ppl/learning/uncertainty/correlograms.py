@@ -1,0 +1,90 @@
+"""How often one unit fires at each short lag after another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.compiled.compiler import compiled
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.errors import InputError
+
+_BIN = 0.001  # seconds
+_REACH = 0.04
+_COARSEST_CLOCK = 0.002
+_SAME_TIME = 1e-7
+
+
+class Correlograms(NamedTuple):
+    """`counts[source, target, k]` is the number of the target's spikes about `lags[k]` seconds after the source's."""
+
+    counts: np.ndarray
+    lags: np.ndarray
+
+
+def _spikes(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    """Times in order, and their units. Trials are laid end to end, too far apart for any pair to span two."""
+    assert recording.bin_width is not None
+    if recording.spike_times is None or recording.spike_rows is None or recording.spike_units is None:
+        rows, units = np.nonzero(recording.values == 1)
+        within_bins = np.zeros(len(rows))
+    else:
+        rows, units = recording.spike_rows, recording.spike_units
+        within_bins = recording.spike_times - recording.row_times[rows]
+    trials = np.searchsorted(recording.starts, rows, side="right")
+    times = rows * recording.bin_width + within_bins + trials * (2 * _REACH + recording.bin_width)
+    order = np.argsort(times, kind="stable")
+    return times[order], units[order].astype(np.int64)
+
+
+def _tick(recording: Recording) -> float:
+    """The step of the clock on which the spikes lie, or 0 if none shows."""
+    assert recording.bin_width is not None
+    if recording.spike_times is None or recording.spike_rows is None:
+        return recording.bin_width
+    trials = np.searchsorted(recording.starts, recording.spike_rows, side="right")
+    order = np.lexsort((recording.spike_times, trials))
+    intervals = np.diff(recording.spike_times[order])[np.diff(trials[order]) == 0]
+    intervals = np.sort(intervals[intervals > _SAME_TIME])
+    if len(intervals) < 20:
+        return 0.0
+    tick = float(intervals[intervals < 1.5 * intervals[0]].mean())
+    in_ticks = intervals[: len(intervals) // 2] / tick
+    return tick if np.abs(in_ticks - in_ticks.round()).max() < 0.1 else 0.0
+
+
+def refusal(recording: Recording) -> str | None:
+    """Why the recording has no correlograms, or None."""
+    if recording.bin_width is None:
+        return "It has no times. Read it from spike times, or pass bin_width= if its bins are 2 ms or less."
+    if (tick := _tick(recording)) > _COARSEST_CLOCK * (1 + 1e-6):
+        return f"Its spikes are known only to {1000 * tick:.3g} ms. Read it from spike times that are good to 2 ms."
+    return None
+
+
+@compiled()
+def _count(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
+    middle = counts.shape[2] // 2
+    for first in range(len(times)):
+        for second in range(first + 1, len(times)):
+            lag = (times[second] - times[first]) / width
+            if lag > middle + 1:
+                break
+            for source, target, signed in ((first, second, lag), (second, first, -lag)):
+                k = middle + int(np.floor(signed + 0.5 - 1e-4))  # lags on an edge all go one way, whatever the rounding
+                if 0 <= k < counts.shape[2]:
+                    counts[units[source], units[target], k] += 1
+
+
+def correlograms(recording: Recording) -> Correlograms:
+    """Of all ordered pairs, within 40 ms. A bin is near 1 ms, and a whole number of the clock's ticks."""
+    if reason := refusal(recording):
+        raise InputError(f"This recording is too coarse to show a synapse's latency. {reason}")
+    tick = _tick(recording)
+    width = tick * max(1, round(_BIN / tick)) if tick else _BIN
+    middle = round(_REACH / width)
+    n = recording.n_units
+    require_memory(4.0 * n * n * (2 * middle + 1), f"The correlograms of {n} units", "Select fewer units.")
+    counts = np.zeros((n, n, 2 * middle + 1), dtype=np.int32)
+    _count(*_spikes(recording), width, counts)
+    return Correlograms(counts, width * np.arange(-middle, middle + 1))

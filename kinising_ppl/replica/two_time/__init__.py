@@ -1,0 +1,1 @@
+"""The theory for correlations between different rows, solved on a population of single spins."""
