@@ -5,14 +5,19 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from measure import apart, duration, publish, repeated, run, spread, timed
-from peers import dynamax_smoother, pyro_marginals
+from peers import dynamax_smoother, nemos_filters, pyro_marginals
 
 import kinising_ppl as kp
+from kinising_ppl.learning.lags import lag_basis
+
+RIDGE = 100.0
+NEMOS_SOLVER = "LBFGS"  # faster here than its BFGS and its conjugate gradients
 
 # N, H, T and the number of networks
 CASES = [(40, 8, 20, 200), (17, 10, 20, 20), (24, 12, 20, 1), (24, 4, 20_000, 1), (24, 6, 20_000, 1)]
@@ -109,6 +114,43 @@ def pyro() -> None:
     publish("pyro", ["Through Pyro", "Time", "`exact`", "Ratio"], rows)
 
 
+def retina() -> kp.Recording:
+    path = Path(os.environ["KINISING_RECORDINGS"]) / "bint_fishmovie32_100.mat"
+    whole = kp.read_recording(path, axes="trial,unit,time")
+    return whole.select(units=slice(40), trials=slice(0, 120, 2), steps=slice(-1))
+
+
+def our_filters(lags: int) -> tuple[np.ndarray, np.ndarray]:
+    recording = retina()
+    filters = kp.fit(recording, penalty=RIDGE, lags=lags).network.filters.numpy()
+    return filters, repeated(kp.fit, recording, penalty=RIDGE, lags=lags)
+
+
+def their_filters(lags: int, solver: str) -> tuple[np.ndarray, float]:
+    later = lag_basis(lags)
+    basis = np.eye(lags, 1) if later is None else np.hstack([np.eye(lags, 1), later])
+    spikes = (retina().spins.numpy() + 1) / 2
+    return timed(nemos_filters, spikes, basis, RIDGE, solver)
+
+
+def nemos() -> None:
+    """It needs the retina recording, in the folder that KINISING_RECORDINGS names."""
+
+    def rows() -> Iterator[list[str]]:
+        for lags, label in ((1, "The last bin"), (64, "4 functions over 64 bins")):
+            (answer, times), peak = apart(our_filters, lags)
+            yield [label, "`fit`", spread(times), "", f"{peak:.2f}", ""]
+            (other, seconds), peak = apart(their_filters, lags, NEMOS_SOLVER)
+            gap = np.abs(other - answer).max()
+            assert gap < 0.01, f"The optima differ by {gap}."
+            yield ["", "NeMoS", duration(seconds), f"**{seconds / np.median(times):.3g}**", f"{peak:.2f}", f"{gap:.0e}"]
+
+    if "KINISING_RECORDINGS" in os.environ:
+        publish("nemos", ["History", "Code", "Time", "Times ours", "Peak GB", "Largest gap in a filter"], rows())
+    else:
+        print("The comparison with NeMoS is skipped, as KINISING_RECORDINGS is not set.")
+
+
 def sized(n: int, n_hidden: int, n_steps: int, method: str) -> tuple[np.ndarray, float]:
     """Times of smoothing, and the best float64 matrix-product rate in the same process."""
     times, rate = repeated(smooth, *problem(n, n_hidden, n_steps), method), 0.0
@@ -147,4 +189,4 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    run(dynamax, pyro, growth, commands)
+    run(dynamax, nemos, pyro, growth, commands)

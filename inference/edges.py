@@ -66,7 +66,7 @@ def coverage() -> None:
         yield ["All", "", *percent(np.array(everything)[:, :-1])]
 
     header = ["Hidden spins", "Active bins", "Covered, seen pairs", "Covered, hidden", "False calls", "Found"]
-    publish("coverage", [*header, "Covered if ignored", "False if ignored"], rows())
+    publish("edge coverage", [*header, "Covered if ignored", "False if ignored"], rows())
 
 
 def benchmarks() -> dict[str, tuple[dict[str, np.ndarray], dict[tuple[str, str], bool]]]:

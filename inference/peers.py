@@ -1,4 +1,4 @@
-"""The same magnetizations from dynamax and from Pyro's `compute_marginals`."""
+"""The same answers from dynamax, from Pyro's `compute_marginals` and from NeMoS."""
 
 import itertools
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
+
+NEMOS_TOLERANCE = 1e-4  # loose, but it reaches the optimum to within 0.001
 
 
 def dynamax_smoother(n_hidden: int, *, shared: bool, vectorised: bool) -> Callable[[Any, Any], np.ndarray]:
@@ -63,3 +65,26 @@ def pyro_marginals(network: Any, spins: torch.Tensor) -> np.ndarray:
 
     marginals = pyro.infer.TraceEnum_ELBO(max_plate_nesting=0).compute_marginals(model, lambda: None)
     return torch.stack([marginal.probs @ states for marginal in marginals.values()]).numpy()
+
+
+def nemos_filters(spikes: np.ndarray, basis: np.ndarray, penalty: float, solver: str) -> np.ndarray:
+    """The filters `(target, source, lag)` of NeMoS's Bernoulli `PopulationGLM`, in this package's units.
+
+    `spikes` is `(trial, time, unit)`, of 0 and 1. A weight on the logit of a spike is four times a coupling.
+    """
+    import jax
+    import nemos
+    from scipy.signal import fftconvolve
+
+    jax.config.update("jax_enable_x64", True)
+    n_trials, n_rows, n_units = spikes.shape
+    filtered = fftconvolve(spikes[..., None], basis[None, :, None, :], axes=1)[:, : n_rows - 1]
+    design = filtered.reshape(n_trials * (n_rows - 1), -1)
+    model = nemos.glm.PopulationGLM(
+        observation_model="Bernoulli",
+        regularizer="Ridge",
+        regularizer_strength=penalty / 16 / len(design),
+        solver_name=solver,
+        solver_kwargs={"maxiter": 20_000, "tol": NEMOS_TOLERANCE},
+    ).fit(design, spikes[:, 1:].reshape(-1, n_units))
+    return np.einsum("sbt,lb->tsl", np.asarray(model.coef_).reshape(n_units, -1, n_units), basis) / 4

@@ -36,7 +36,7 @@ def test_the_wheel_runs_in_an_empty_environment_without_a_writable_cache(tmp_pat
     run(sys.executable, "-m", "build", "--wheel", "--outdir", ".", "source")
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
-    assert {"kinising_ppl/py.typed", "kinising_ppl/io/report.html"} <= set(names)
+    assert {"kinising_ppl/py.typed", "kinising_ppl/io/templates/fit.html"} <= set(names)
     assert all(name.startswith("kinising_ppl") for name in names)
     run(sys.executable, "-m", "venv", "empty")
     run("empty/bin/pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", wheel)

@@ -7,7 +7,12 @@ import numpy as np
 
 from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.objectives.seen_field import SeenField, Stretch, over_stretches, stretches_of
+from kinising_ppl.learning.objectives.seen_field import (
+    SeenField,
+    Stretch,
+    for_each_stretch,
+    stretches_of,
+)
 from kinising_ppl.learning.task import Task
 
 # The curvature only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
@@ -82,7 +87,7 @@ class Regressors:
             first, stop = np.searchsorted(self.steps, [stretch.rows_before.start, stretch.rows_before.stop])
             self.weights[:, first:stop] = weights[stretch.is_a_step].T / share
 
-        over_stretches(task, lambda stretches: [fill(stretch) for stretch in stretches], stride)
+        for_each_stretch(task, fill, stride)
         self._written_out: dict[int, np.ndarray] = {}
         self._lock = threading.Lock()
 
@@ -114,11 +119,12 @@ class Regressors:
                 self._written_out[n_inputs] = np.vstack([self.of_steps(p, n_inputs).astype(np.float32) for p in parts])
         return self._written_out[n_inputs][np.searchsorted(self.steps, steps)]
 
-    def sample(self, target: int, n_inputs: int) -> Sample:
-        """A sample whose cost does not grow with the recording."""
+    def sample(self, target: int, n_inputs: int, *, rough: bool = False) -> Sample:
+        """A sample whose cost does not grow with the recording. A `rough` one is good enough to precondition with."""
         task = self.task
         most = max(_FEWEST_WIDE_ROWS, _ROWS_FOR_A_WIDE_REGRESSOR * (task.n_spins + task.n_lagged))
-        if len(self.steps) > 2 * most and (task.history is not None or task.n_spins > _WIDE):
+        is_dear = task.history is not None or task.n_spins > _WIDE or (rough and len(self.steps) > _MOST_ROWS)
+        if len(self.steps) > 2 * most and is_dear:
             steps, weights = self.weighted_steps(target, most)
             regressors = self._in_single_precision(steps, n_inputs)
         else:

@@ -1,6 +1,7 @@
 """The Pyro program that the samplers run: a prior, and an objective as its likelihood."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import torch
 
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.tracing import Context
+from kinising_ppl.inference.marginals import Site
 from kinising_ppl.learning.laws import Sites
 from kinising_ppl.learning.objectives.protocols import SmoothObjective
 from kinising_ppl.learning.task import Task
@@ -58,9 +60,9 @@ class Model:
 
 def replay(task: Task, sites: Sites) -> tuple[Sites, Sites]:
     """What the prior draws at these values of its sites, and each site's log density. Masked entries do not count."""
-    trace = pyro.poutine.trace(pyro.condition(task.prior.draw, sites)).get_trace()
+    nodes: Mapping[str, Site] = pyro.poutine.trace(pyro.condition(task.prior.draw, sites)).get_trace().nodes
     densities = {}
-    for name, site in trace.nodes.items():
+    for name, site in nodes.items():
         if site["type"] == "sample" and not pyro.poutine.util.site_is_subsample(site):
             law = site["fn"]
             while isinstance(law, torch.distributions.Independent):
@@ -68,4 +70,4 @@ def replay(task: Task, sites: Sites) -> tuple[Sites, Sites]:
             terms = law.log_prob(site["value"])
             free = task.free.blocks().get(name, np.ones(()))
             densities[name] = (terms * torch.from_numpy(free) if free.shape == terms.shape else terms).sum().double()
-    return trace.nodes["_RETURN"]["value"], densities
+    return nodes["_RETURN"]["value"], densities

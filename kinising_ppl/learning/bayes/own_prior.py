@@ -15,6 +15,7 @@ from pyro.infer.mcmc.util import initialize_model
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.pyro_scope import pyro_scope
+from kinising_ppl.inference.marginals import Site
 from kinising_ppl.learning.laws import Law, Sites
 from kinising_ppl.learning.priors import Prior
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -63,15 +64,16 @@ class OwnPrior(Prior):
                     f"A prior function must return couplings of shape {(n, n)}, hidden spins included, or a dict of "
                     f"tensors with shapes among {shapes}. For {name}, it gave {found}."
                 )
-        return {name: block.double() for name, block in blocks.items()}
+        return {name: torch.as_tensor(block).double() for name, block in blocks.items()}
 
     def draw(self) -> Sites:
         """The blocks, and the function's other sites under their own names."""
         with pyro.poutine.trace() as tracer:
             own = self._own_blocks()
+        nodes: Mapping[str, Site] = tracer.trace.nodes
         latent = {
             name: site["value"]
-            for name, site in tracer.trace.nodes.items()
+            for name, site in nodes.items()
             if site["type"] == "sample" and not pyro.poutine.util.site_is_subsample(site) and site["value"].numel()
         }
         others: Sites = {}

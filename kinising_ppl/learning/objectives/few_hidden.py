@@ -17,7 +17,13 @@ import numpy as np
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.objectives.seen_field import SeenField, SeenGradient, Stretch, over_stretches
+from kinising_ppl.learning.objectives.seen_field import (
+    SeenField,
+    SeenGradient,
+    Stretch,
+    for_each_stretch,
+    over_stretches,
+)
 from kinising_ppl.learning.task import Task
 
 MOST_HIDDEN = 5
@@ -160,7 +166,7 @@ class Smoother:
         leaving = np.ones(shape)
         arriving = np.ones(shape)
         self.log_steps = np.zeros(shape[0])
-        over_stretches(task, lambda stretches: [self._weigh(one, leaving, arriving) for one in stretches])
+        for_each_stretch(task, lambda stretch: self._weigh(stretch, leaving, arriving))
 
         matrix = np.exp(2 * self.is_up @ self.from_hidden[task.hidden])
         self.laws = np.empty(shape)

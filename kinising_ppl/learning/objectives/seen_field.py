@@ -73,6 +73,16 @@ def over_stretches(task: Task, work: Callable[[Iterator[Stretch]], Value], strid
         return list(thread_map(lambda own: work(_stretches(task, own, length)), jobs))
 
 
+def for_each_stretch(task: Task, work: Callable[[Stretch], None], stride: int = 1) -> None:
+    """`over_stretches`, for work that writes its own results."""
+
+    def job(stretches: Iterator[Stretch]) -> None:
+        for stretch in stretches:
+            work(stretch)
+
+    over_stretches(task, job, stride)
+
+
 class _Route:
     """Which parts go by the kernels for sparse spikes, and which by products of matrices."""
 

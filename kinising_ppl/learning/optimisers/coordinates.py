@@ -44,7 +44,7 @@ class Whitening:
         self.scales = np.empty((n, sparse_inputs.shape[1]))
 
         def factorise(target: int) -> None:
-            sample = regressors.sample(target, n_dense_inputs)
+            sample = regressors.sample(target, n_dense_inputs, rough=True)
             free = task.free.matrix[target, : self.width]
             precision = task.precision.matrix[target] + _RIDGE
             block = sample.curvature(free)

@@ -58,11 +58,13 @@ def _round(monitor: Monitor, objective: SmoothObjective, tolerance: float, n_ite
         if has_settled(monitor, tolerance):
             raise StopIteration
 
+    # A step from this gradient gains about as much as the objective is rounded by, so no line search could see it.
+    lost_in_rounding = np.sqrt(np.finfo(float).eps * task.trials.values.size)
     options = {
         "maxiter": n_iterations,
         "maxcor": _CORRECTIONS,
         "ftol": 1e-15,
-        "gtol": _FLAT if task.history is None else _FLAT_WITH_HISTORY,
+        "gtol": max(_FLAT, lost_in_rounding) if task.history is None else _FLAT_WITH_HISTORY,
         "maxfun": 10 * n_iterations + 50,
     }
     bounds = None if axes.bounds is None else Bounds(axes.bounds)

@@ -1,6 +1,6 @@
 """What it takes for a distribution built from a network to work under Pyro's own tools."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from pyro.ops.provenance import get_provenance, track_provenance
@@ -28,7 +28,7 @@ def given_draws() -> Draws | None:
     plates = [one for one in _PYRO_STACK if isinstance(one, PlateMessenger) and one.name == _PLATE_OF_DRAWS]
     given = [one.data for one in _PYRO_STACK if isinstance(one, ConditionMessenger) and isinstance(one.data, dict)]
     values = [value for data in given for value in data.values()]
-    return Draws(plates[-1].size, -plates[-1].dim, values) if plates and values else None
+    return Draws(plates[-1].size, -cast(int, plates[-1].dim), values) if plates and values else None
 
 
 def on_the_axis_of_draws(tensor: torch.Tensor, n_event_axes: int, draws: Draws) -> torch.Tensor:

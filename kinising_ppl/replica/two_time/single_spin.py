@@ -69,7 +69,7 @@ def grow_prior(ensemble: Ensemble, n_paths: int, generator: np.random.Generator)
             break
         for s in range(t):
             factor[t, s] = (correlation[t, s] - factor[t, :s] @ factor[s, :s]) / factor[s, s]
-        factor[t, t] = np.sqrt(max(1 - factor[t, :t] @ factor[t, :t], 1e-9))
+        factor[t, t] = np.sqrt(np.maximum(1 - factor[t, :t] @ factor[t, :t], 1e-9))
         fields = ensemble.strength * factor[t, past] @ noise[past] + ensemble.bias + ensemble.self_coupling * spins[t]
         fields += ensemble.reaction * response[t, :t] @ spins[:t]
         spins[t + 1] = step(spins[t], fields, delta, generator.random(n_paths))
