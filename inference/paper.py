@@ -1,5 +1,6 @@
 """Run `kinising paper` in full. Writes the figures and the tables of docs/paper.md, and the README's figure."""
 
+import math
 import resource
 import shutil
 import subprocess
@@ -19,8 +20,8 @@ def kinising(*arguments: Any) -> None:
 
 def rows(folder: str) -> Iterator[list[Any]]:
     def row(label: str, point: Any, name: str, theory: str) -> list[Any]:
-        gap, error = point[name] - point[theory], point[f"{name}_mcse"]
-        cause = "" if abs(gap) < 3 * error else "beyond chance" if point.get("covered", True) else "not covered"
+        gap, error = point[name] - point[theory], math.hypot(point[f"{name}_mcse"], point.get(f"{theory}_mcse", 0.0))
+        cause = "" if abs(gap) < 3 * error else "beyond chance"
         return [label, f"{point[theory]:.4f}", f"{point[name]:.4f} ± {error:.4f}", f"{gap / error:+.1f}", cause]
 
     def points(name: str, query: str) -> list[dict[str, Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-NEMOS_TOLERANCE = 1e-4  # loose, but it reaches the optimum to within 0.001
+NEMOS_TOLERANCE = 1e-4  # loose, but it reaches the optimum to within 0.01
 
 
 def dynamax_smoother(n_hidden: int, *, shared: bool, vectorised: bool) -> Callable[[Any, Any], np.ndarray]:

@@ -3,8 +3,10 @@ from . import replica as replica
 from .core.data.basis import time_basis as time_basis
 from .core.data.covariates import Events as Events
 from .core.data.covariates import Position as Position
+from .core.data.flips import Flips as Flips
 from .core.data.hiding import hide as hide
 from .core.data.recording import Recording as Recording
+from .core.data.traces import Traces as Traces
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import DataWarning as DataWarning
 from .core.errors import InputError as InputError
@@ -19,6 +21,10 @@ from .ensembles.study import Study as Study
 from .ensembles.study import simulate_ensemble as simulate_ensemble
 from .ensembles.sweeps import sweep as sweep
 from .inference.dispatch import infer as infer
+from .inference.distributions import HiddenGlauber as HiddenGlauber
+from .inference.distributions import HiddenSoftSpins as HiddenSoftSpins
+from .inference.glauber.api import GlauberPosterior as GlauberPosterior
+from .inference.glauber.paths import SampledFlips as SampledFlips
 from .inference.marginals import Marginals as Marginals
 from .inference.marginals import enumerate_marginals as enumerate_marginals
 from .inference.parallel.distribution import HiddenKineticIsing as HiddenKineticIsing
@@ -32,13 +38,16 @@ from .inference.paths import Paths as Paths
 from .inference.paths import sample_paths as sample_paths
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import error_rate as error_rate
+from .inference.soft.posterior import SoftPosterior as SoftPosterior
 from .io.covariate_files import read_covariates as read_covariates
+from .io.flip_files import read_flips as read_flips
 from .io.inspection import inspect_recording as inspect_recording
 from .io.reading import read_recording as read_recording
 from .io.report import write_report as write_report
 from .io.storage import load as load
 from .io.storage import save as save
 from .io.tables import export_csv as export_csv
+from .io.trace_files import read_traces as read_traces
 from .learning.alignment import Alignment as Alignment
 from .learning.alignment import align as align
 from .learning.analysis import hold_out as hold_out
@@ -50,6 +59,8 @@ from .learning.bayes.sampling import sample_couplings as sample_couplings
 from .learning.classics import delayed_correlations as delayed_correlations
 from .learning.classics import mean_field_network as mean_field_network
 from .learning.classics import textbook_em as textbook_em
+from .learning.continuous.result import GlauberFit as GlauberFit
+from .learning.continuous.result import SoftFit as SoftFit
 from .learning.fitting import fit as fit
 from .learning.objectives.expected import expected_log_joint as expected_log_joint
 from .learning.planning import Plan as Plan
@@ -62,7 +73,9 @@ from .learning.selection import cross_validate as cross_validate
 from .learning.uncertainty.connections import connections as connections
 from .learning.uncertainty.jitter import jitter_spikes as jitter_spikes
 from .learning.uncertainty.screen import screen_connections as screen_connections
+from .models.glauber.network import Glauber as Glauber
 from .models.parallel.network import KineticIsing as KineticIsing
+from .models.soft.network import SoftSpins as SoftSpins
 from .replica.theory import Theory as Theory
 
 __version__: str

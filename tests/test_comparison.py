@@ -102,7 +102,8 @@ def test_two_time_correlations_vanish_unless_couplings_are_symmetric():
         assert kp.two_time_correlations(symmetric)[name][4, 6] > 0.15
     np.testing.assert_allclose(found.overlap.values.diagonal(), plain.by_network()["overlap"].mean(0))
     judged = kp.compare(symmetric)
-    assert not judged.covered and judged.verdict == "differs" and "does not cover" in judged.explanation
+    assert judged.covered and judged.verdict in ("agrees", "finite size") and "two-time" in judged.explanation
+    assert kp.compare(symmetric, theory=kp.replica.solve(0.8, 1.0, 8)).verdict == "differs"
 
 
 @pytest.mark.arviz

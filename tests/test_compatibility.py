@@ -10,6 +10,7 @@ from stored import FIXTURES
 import kinising_ppl as kp
 
 NOW_CHOSEN_BY_THE_DATA = ("kinising fit --penalty", "kinising fit --input-penalty")  # their defaults were 2 and 1
+STILL_ONE_UNLESS_SOFT = " --coupling-strength"  # test_command.py holds these to their old default
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("interface-*.json")), ids=lambda path: path.stem)
@@ -17,7 +18,7 @@ def test_released_names_arguments_and_flags_remain(path):
     today = public_interface()
     for name, released in json.loads(path.read_text()).items():
         assert name in today
-        if name in NOW_CHOSEN_BY_THE_DATA:
+        if name in NOW_CHOSEN_BY_THE_DATA or name.endswith(STILL_ONE_UNLESS_SOFT):
             continue
         positional = [argument for argument in released if ":POSITIONAL" in argument]
         assert today[name][: len(positional)] == positional, name

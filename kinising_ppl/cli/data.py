@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import kinising_ppl as kp
-from kinising_ppl.cli.options import DataFile, Json, Method, Seed, Strength, Symmetry, reads_data
+from kinising_ppl.cli import continuous
+from kinising_ppl.cli.options import DataFile, Json, Method, Seed, Strength, Symmetry, in_continuous_time, reads_data
 from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import network_from, recording_from
 
@@ -15,10 +16,11 @@ _NETWORK = "A saved network or fit (.nc), or a square table or .npy of couplings
 Hidden = Annotated[int | None, Option(help="How many of the last spins are hidden; by default as the network says.")]
 
 
+@in_continuous_time(continuous.simulate)
 def simulate(
     n_spins: Annotated[int, Option(help="N, of a random network.")] = 40,
     n_hidden: Hidden = None,
-    coupling_strength: Strength = 1.0,
+    coupling_strength: Strength = None,
     symmetry: Symmetry = 0.0,
     network: Annotated[
         Path | None, Option("--network", "--couplings", help=f"{_NETWORK} By default a random one.")
@@ -44,7 +46,13 @@ def simulate(
     model = (
         network_from(network, n_hidden)
         if network
-        else kp.KineticIsing.random(n_spins, coupling_strength, symmetry, n_hidden=n_hidden or 0, seed=seed)
+        else kp.KineticIsing.random(
+            n_spins,
+            1.0 if coupling_strength is None else coupling_strength,
+            symmetry,
+            n_hidden=n_hidden or 0,
+            seed=seed,
+        )
     )
     drive = None if inputs is None else read_inputs(inputs)
     truth = kp.Recording(
@@ -78,6 +86,7 @@ def _with_known_axes(path: Path, reader: dict[str, Any], widths: range) -> dict[
 
 
 @reads_data
+@in_continuous_time(continuous.infer)
 def infer(
     file: DataFile,
     network: Annotated[Path, Option("--network", "--couplings", help=_NETWORK)],
@@ -113,6 +122,7 @@ def infer(
 
 
 @reads_data
+@in_continuous_time(continuous.inspect)
 def inspect(
     file: DataFile,
     out: Annotated[Path | None, Option(help="For the binned recording: .csv, .npy or .nc.")] = None,

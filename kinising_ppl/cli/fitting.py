@@ -6,44 +6,30 @@ from typing import Annotated, Any
 from typer import Option, echo
 
 import kinising_ppl as kp
-from kinising_ppl.cli.options import DataFile, Json, Seed, numbers, reads_data
-from kinising_ppl.cli.output import check_target, show, write
+from kinising_ppl.cli import continuous
+from kinising_ppl.cli.folder import ResultFolder
+from kinising_ppl.cli.options import DataFile, Json, Seed, in_continuous_time, numbers, reads_data
+from kinising_ppl.cli.output import show
 from kinising_ppl.cli.sources import covariates_from, network_from, recording_from
 from kinising_ppl.core.errors import InputError
 
-_FILES = (
-    "fit.nc",
-    "couplings.csv",
-    "edges.csv",
-    "hidden.csv",
-    "cross-validation.csv",
-    "scores.csv",
-    "draws.nc",
-    "report.html",
-)
 _SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
 
-def _clear_earlier_results(folder: Path) -> None:
-    """An earlier fit's tables must not stand beside a new one. A folder without a fit is not ours to clear."""
-    if (folder / "fit.nc").exists():
-        for name in _FILES[1:]:
-            (folder / name).unlink(missing_ok=True)
-
-
 def _penalties(
-    couplings: str | None, self_couplings: float | None, input_weights: float | None, l1: bool
+    couplings: str | None, self_couplings: float | None, input_weights: float | None, kind: str
 ) -> "list[kp.Penalty | None]":
     """Without any flag for a penalty, the data chooses. With one, the others have the defaults of `Penalty`."""
-    if couplings is None and self_couplings is None and input_weights is None and not l1:
+    if couplings is None and self_couplings is None and input_weights is None and kind == "gaussian":
         return [None]
     defaults = kp.Penalty()
     values = [defaults.couplings] if couplings is None else numbers("--penalty", couplings, float)
     of_inputs = defaults.input_weights if input_weights is None else input_weights
-    return [kp.Penalty(value, self_couplings, 0.0, of_inputs, "l1" if l1 else "gaussian") for value in values]
+    return [kp.Penalty(value, self_couplings, 0.0, of_inputs, kind) for value in values]
 
 
 @reads_data
+@in_continuous_time(continuous.fit)
 def fit(
     file: DataFile,
     n_hidden: Annotated[
@@ -57,6 +43,7 @@ def fit(
     self_penalty: Annotated[float | None, Option(help="On self-couplings; by default the same.")] = None,
     input_penalty: Annotated[float | None, Option(help="On input weights; 1 if another penalty is given.")] = None,
     l1: Annotated[bool, Option("--l1", help="Penalise the couplings' absolute values.")] = False,
+    group: Annotated[bool, Option("--group", help="Penalise the length of each pair's whole filter.")] = False,
     time_basis: Annotated[
         int | None, Option(help="Time-dependent biases from this many splines; 0 for one a bin.")
     ] = None,
@@ -89,26 +76,24 @@ def fit(
     reader: dict[str, Any],
 ) -> None:
     """Learn a network from a recording, score it against baselines, and write a report."""
-    from kinising_ppl.core.files import as_path
     from kinising_ppl.core.seeds import resolve_seed
     from kinising_ppl.diagnostics.verdict import affordable_check
     from kinising_ppl.io.report_sections import edges_in_words
     from kinising_ppl.learning.analysis import Analysis, Sampling, prepare
     from kinising_ppl.learning.solver import Settings
 
-    check_target(out, None)
-    folder = as_path(out)
     sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
     sources += [*(signal or []), *(events or []), *(position or [])]
-    for name in _FILES:
-        check_target(folder / name, [Path(name).suffix], *sources)
+    folder = ResultFolder(out, *sources)
     seed = resolve_seed(seed)
     sampling = None if posterior is None else Sampling(posterior, prior, n_draws, target_accept, n_iterations)
     counts = n_hidden if n_hidden in (None, "auto") else numbers("--n-hidden", n_hidden, int)
     if lags not in (None, "auto") and not str(lags).isdigit():
         raise InputError(f"--lags takes a whole number or auto, but got {lags!r}.")
     n_lags = int(lags) if lags is not None and lags.isdigit() else lags
-    penalties = _penalties(penalty, self_penalty, input_penalty, l1)
+    if l1 and group:
+        raise InputError("Give --l1 or --group, and not both.")
+    penalties = _penalties(penalty, self_penalty, input_penalty, "l1" if l1 else "group" if group else "gaussian")
     start = None if initial is None else network_from(initial, None)
     settings = Settings(e_step=e_step, initial=start, n_restarts=n_restarts, max_iterations=max_iterations)
     recording = recording_from(file, reader)
@@ -124,18 +109,9 @@ def fit(
     )
     analysis = Analysis(train, counts, penalties, settings, sampling, seed, progress=True, lags=n_lags)
 
-    # Each result is written as soon as it exists, so that a later failure loses nothing.
-    written: list[str] = []
-
-    def keep(result: object, name: str) -> None:
-        if result is not None:
-            write(result, folder / name)
-            written.append(name)
-
     result, selection = analysis.fit()
-    _clear_earlier_results(folder)
-    keep(result, "fit.nc")
-    keep(result, "couplings.csv")
+    folder.start_with(result)
+    keep = folder.keep
     if result.hidden:
         names = [result.network.names[i] if result.network.names else f"spin {i}" for i in result.hidden]
         keep(result.posterior.to_dataframe()[names], "hidden.csv")
@@ -174,7 +150,7 @@ def fit(
             remarks.append(f"The draws of the posterior: {draws.attrs['problems']}")
     kp.write_report(
         result,
-        folder / "report.html",
+        folder.path / "report.html",
         scores=scores,
         unit="bits",
         title=f"Fit of {file.name}",
@@ -192,4 +168,4 @@ def fit(
     notes = list(train.notes)
     if scores is not None:
         notes.append("Scores are held-out log likelihoods in bits a step; the gain is the fit's over the row.")
-    show(as_json, {**facts, "seed": seed, "folder": out, "wrote": [*written, "report.html"]}, scores, notes)
+    show(as_json, {**facts, "seed": seed, "folder": out, "wrote": [*folder.written, "report.html"]}, scores, notes)

@@ -15,7 +15,12 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Method = Annotated[str, Option(help="auto, exact, reference, enum, cavity or gibbs.")]
 Steps = Annotated[int, Option(help="Transitions, T.")]
 Samples = Annotated[int, Option(help="Random networks.")]
-Strength = Annotated[float, Option(help="k: the couplings have variance k^2 / N.")]
+Strength = Annotated[float | None, Option(help="k: the couplings have variance k^2 / N. 1, or 0.5 for soft spins.")]
+Model = Annotated[str, Option(help="parallel, glauber (flips in continuous time) or soft (continuous signals).")]
+Bias = Annotated[float, Option(help="Added to every spin's field.")]
+SelfCoupling = Annotated[float, Option(help="Added to every J_ii.")]
+Duration = Annotated[float | None, Option(help="For glauber and soft: the time that is watched.")]
+Step = Annotated[float | None, Option(help="For soft: the time between two readings.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
 DataFile = Annotated[
     Path,
@@ -23,6 +28,7 @@ DataFile = Annotated[
         metavar="FILE", help="A table, a file of arrays (.npy, .npz, .mat, .h5, .nwb, .nc), or a sorter's folder."
     ),
 ]
+MODELS = ("parallel", "glauber", "soft")
 Number = TypeVar("Number", int, float)
 
 READER_FLAGS: dict[str, tuple[type, str]] = {
@@ -65,6 +71,36 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     with_flags.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
     return with_flags
+
+
+def in_continuous_time(other: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command `--model`, and the further flags of the function that serves the other families.
+
+    That function gets the flags that it names. A flag that the chosen one does not name is refused.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own = inspect.signature(command).parameters
+        theirs = inspect.signature(other).parameters
+        added = [one.replace(kind=one.KEYWORD_ONLY) for name, one in theirs.items() if name not in (*own, "model")]
+        added.append(inspect.Parameter("model", inspect.Parameter.KEYWORD_ONLY, default="parallel", annotation=Model))
+        flags = {parameter.name: parameter for parameter in (*own.values(), *added)}
+
+        @functools.wraps(command)
+        def for_any_model(**arguments: Any) -> None:
+            model = arguments["model"]
+            if model not in MODELS:
+                raise InputError(f"--model must be one of {', '.join(MODELS)}, but got {model!r}.")
+            function, taken = (command, own) if model == "parallel" else (other, theirs)
+            for name, value in arguments.items():
+                if name not in (*taken, "model") and value not in (flags[name].default, []):
+                    raise InputError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+            function(**{name: arguments[name] for name in taken})
+
+        for_any_model.__signature__ = inspect.Signature(list(flags.values()))  # type: ignore[attr-defined]
+        return for_any_model
+
+    return decorate
 
 
 def numbers(flag: str, text: str, kind: Callable[[str], Number]) -> list[Number]:

@@ -20,7 +20,22 @@ if TYPE_CHECKING:
 
 # `units=` is left as it is: messages mean the argument of `select` by it.
 _FLAGS = "|".join(
-    [*(name for name in READER_FLAGS if name != "units"), "method", "e_step", "initial", "max_iterations", "n_hidden"]
+    [
+        *(name for name in READER_FLAGS if name != "units"),
+        "method",
+        "e_step",
+        "initial",
+        "max_iterations",
+        "n_hidden",
+        "model",
+        "duration",
+        "step",
+        "start",
+        "ties",
+        "state_column",
+        "leak",
+        "activation",
+    ]
 )
 _RAISED = "max_iterations|target_accept|n_iterations|n_draws|n_hidden"
 
@@ -34,14 +49,13 @@ def in_flags(message: str) -> str:
     message = (
         message.replace("header=True", "--header")
         .replace("header=False", "--no-header")
+        .replace("reading_noise=True (--reading-noise)", "--reading-noise")
+        .replace("reading_noise=True", "--reading-noise")
         .replace("_column=False", "_column=none")
     )
     message = re.sub(rf"\b(Raise|Lower) ({_RAISED})\b(?!=)", lambda found: f"{found[1]} {_flag(found[2])}", message)
     message = re.sub(rf"\b({_FLAGS})=(?=[^\s,.)])", lambda found: f"{_flag(found[1])} ", message)  # with a value
     return re.sub(rf"\b({_FLAGS})=", lambda found: _flag(found[1]), message)
-    return re.sub(
-        rf"\b({_FLAGS})=(?=(\S?))", lambda m: f"--{m[1].replace('_', '-')}" + " " * (m[2] not in ",.)"), message
-    )
 
 
 def _plain(value: object) -> Any:

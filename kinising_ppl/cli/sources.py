@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +16,37 @@ def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
     """The recording that the reader's flags describe."""
     from kinising_ppl.io.number_files import read_intervals
 
-    options: dict[str, Any] = reader | {
-        name: False for name in ("time_column", "unit_column", "trial_column") if reader[name] == "none"
-    }
+    options = _library_options(reader)
     units = options.pop("units")
     if options["trials"] is not None and Path(options["trials"]).is_file():
         options["trials"] = read_intervals(options["trials"])
     recording = kp.read_recording(path, **options)
-    if units is None:
-        return recording
-    chosen: list[Any] = []
-    for word in units.split(","):
+    return recording if units is None else recording.select(units=_units(units, recording.n_units, recording.names))
+
+
+def _library_options(reader: dict[str, Any]) -> dict[str, Any]:
+    return reader | {name: False for name in ("time_column", "unit_column", "trial_column") if reader[name] == "none"}
+
+
+def _units(text: str, n_units: int, names: tuple[str, ...] | None) -> list[int | str]:
+    chosen: list[int | str] = []
+    for word in text.split(","):
         if span := re.fullmatch(r"(\d*):(\d*)", word):
-            chosen += range(recording.n_units)[int(span[1] or 0) : int(span[2] or recording.n_units)]
+            chosen += range(n_units)[int(span[1] or 0) : int(span[2] or n_units)]
         else:
-            chosen.append(int(word) if word.isdigit() and recording.names is None else word)
-    return recording.select(units=chosen)
+            chosen.append(int(word) if word.isdigit() and names is None else word)
+    return chosen
+
+
+def timed_data_from(path: Path, model: str, reader: dict[str, Any]) -> kp.Flips | kp.Traces:
+    """The flips or the traces that the reader's flags describe."""
+    read: Callable[..., kp.Flips | kp.Traces] = kp.read_flips if model == "glauber" else kp.read_traces
+    options = {name: value for name, value in _library_options(reader).items() if value is not None}
+    units = options.pop("units", None)
+    for name in options.keys() - inspect.signature(read).parameters.keys():
+        raise InputError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+    data = read(path, **options)
+    return data if units is None else data.only(_units(units, data.n_spins, data.names))
 
 
 def covariates_from(
@@ -50,18 +67,27 @@ def covariates_from(
     return covariates
 
 
-def network_from(path: Path, n_hidden: int | None) -> kp.KineticIsing:
-    """A saved network or fit, or a square table or array of couplings."""
+def network_class(model: str) -> Any:
+    """That of the family."""
+    return getattr(kp, {"parallel": "KineticIsing", "glauber": "Glauber", "soft": "SoftSpins"}[model])
+
+
+def network_from(path: Path, n_hidden: int | None, model: str = "parallel", **settings: object) -> Any:
+    """A saved network or fit, or a square table or array of couplings. `settings` replace its own."""
     from kinising_ppl.io.number_files import read_couplings
+    from kinising_ppl.models.network import Network
 
     if path.suffix.lower() == ".nc":
         stored = kp.load(path)
         network = getattr(stored, "network", stored)
-        if not isinstance(network, kp.KineticIsing):
+        if not isinstance(network, Network):
             raise InputError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
+        if network.family != model:
+            raise InputError(f"{path} holds a network of another family. Pass --model {network.family}.")
+        network = network.replace(**settings) if settings else network
     else:
         couplings, names = read_couplings(path)
-        network = kp.KineticIsing(couplings, names=names)
+        network = network_class(model)(couplings, names=names, **settings)
     if network.batch_shape:
         raise InputError(f"{path} holds a batch of networks, {network.batch_shape}. The command takes one.")
     return network if n_hidden is None else network.replace(n_hidden=n_hidden)

@@ -54,6 +54,23 @@ def refuse_transforms(job: str, *tensors: torch.Tensor) -> None:
         raise InputError(f"Forward-mode derivatives do not pass through {job}. Use torch.autograd.grad.")
 
 
+class _FirstDerivativesOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(_ctx: Context, value: torch.Tensor) -> torch.Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(_ctx: Context, *upstream: torch.Tensor) -> torch.Tensor:
+        if torch.is_grad_enabled():
+            raise InputError("This evidence has first derivatives only. For second ones, take differences of those.")
+        return upstream[0]
+
+
+def with_first_derivatives_only(value: torch.Tensor) -> torch.Tensor:
+    """Refuse `create_graph=True`, where the second derivatives would lack some of their terms."""
+    return _FirstDerivativesOnly.apply(value)
+
+
 class _Replayed(torch.autograd.Function):
     """A trace keeps this as one operation, which calls back into Python each time that the trace runs."""
 

@@ -8,16 +8,29 @@ import xarray as xr
 
 from kinising_ppl.core.arviz_versions import ArviZData, to_arviz
 from kinising_ppl.core.checks import listing, real_number
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.results import Result
 from kinising_ppl.diagnostics import findings
 from kinising_ppl.diagnostics.findings import Finding
-from kinising_ppl.diagnostics.finite_size import Gap, extrapolate
+from kinising_ppl.diagnostics.finite_size import Gap, extrapolate, operations_for_a_sample
 from kinising_ppl.ensembles.study import Study, check_study, run_samples
+from kinising_ppl.ensembles.theories import (
+    AnyTheory,
+    checked_theory,
+    covering_theory,
+    error_on_each_row,
+    on_each_row,
+    why_uncovered,
+)
 from kinising_ppl.inference.engines import ENGINES, engine_named, exact_is_cheap
-from kinising_ppl.replica.theory import Theory, check_row, solve
+from kinising_ppl.replica.soft import SoftTheory
+from kinising_ppl.replica.theory import check_row
+from kinising_ppl.replica.two_time.result import TwoTimeTheory
+from kinising_ppl.replica.two_time.solver import doubts_about
 
 CHECKS = ("self_consistency", "future_check", "calibration")
+_PREDICTED_BY = {"overlap": "overlap", "error_counted": "bayes_error", "error_expected": "bayes_error"}
+_CHEAP = 1e11  # operations for a sample
 _SHARED_WITHIN = 0.25  # of a gap from the theory: exact inference shares the gap if it lies this near the estimate
 
 
@@ -27,13 +40,14 @@ class Comparison(Result):
 
     Attributes:
         study: the simulation.
-        theory: the one given, or else the solution on each row at the study's lambda, k and T.
+        theory: the one given, or else the one that covers the study, on its rows; or None.
         t: the row that is compared.
         level: the chance that correct inference is called miscalibrated, and that a gap is found where there is none.
-        covered: whether the theory applies. The paper's does not if the couplings are correlated.
+        covered: whether there is a theory.
         verdict: `"agrees"`; `"miscalibrated"`, if a check that holds at every N fails; `"finite size"`, if exact
             inference has the gap from the theory, and less than half of it is left when it is extrapolated in 1/N
-            from a second size; or `"differs"`, for any other gap.
+            from a second size; `"differs"`, for any other gap; or `"calibrated"`, if there is no theory, and the
+            checks pass.
         explanation: the verdict's grounds, in a sentence.
         findings: the rows of `summary`.
 
@@ -44,7 +58,7 @@ class Comparison(Result):
     """
 
     study: Study
-    theory: Theory
+    theory: AnyTheory | None
     t: int
     level: float
     covered: bool
@@ -59,6 +73,8 @@ class Comparison(Result):
         method gives an evidence) and `distance` (Kolmogorov's, for the law of m). At every N, and over all rows:
         `self_consistency` (the mean of x m - m^2), `future_check` (see `Study`) and `calibration` (the worst of ten
         bins). `passed` shares the level equally within each of the two groups.
+
+        The error includes the theory's own. For soft spins, the theory's values include the bias of the step.
         """
         table = pd.DataFrame.from_dict(self.findings, orient="index", columns=list(Finding._fields))
         failed = _failures({name: Finding(*row) for name, row in self.findings.items()}, self.level)
@@ -81,33 +97,38 @@ class Comparison(Result):
         by_row = xr.Dataset(variables, {**draws, "time": time})
         curves = {name: ("time", on_each_row(self.theory, name, len(time))) for name in ("overlap", "bayes_error")}
         theory = xr.Dataset(curves, {"time": time})
-        if self.theory.free_energy is not None:
+        if self.theory is not None and self.theory.free_energy is not None:
             theory["free_energy"] = float(self.theory.free_energy.detach())
         groups = {"posterior": by_row.isel(time=self.t, drop=True), "predictions": by_row, "constant_data": theory}
         return to_arviz(groups, {"verdict": self.verdict, "t": self.t, "seed": str(self.study.seed)})
+
+    def _format_version(self) -> int:
+        return max(super()._format_version(), 2 if self.theory is None else 1)
 
     def __repr__(self) -> str:
         return f"Comparison(verdict={self.verdict!r}, t={self.t}, explanation={self.explanation!r})"
 
 
-def on_each_row(theory: Theory, name: str, n_rows: int) -> np.ndarray:
-    """The theory's `overlap` or `bayes_error`. A stationary theory has the same on every row."""
-    return np.full(n_rows, getattr(theory, name).detach().numpy())
+def bias_of_the_step(study: Study) -> np.ndarray:
+    """For soft spins: by how much each row's variance exceeds that of watching without pause and for ever."""
+    if study.variance is None or study.limiting_variance is None:
+        return np.zeros(study.n_steps + 1)
+    return (study.variance.mean((0, 2)) - study.limiting_variance.mean()).numpy()
 
 
-def _against_theory(study: Study, theory: Theory, t: int, level: float) -> dict[str, Finding]:
+def _against_theory(study: Study, theory: AnyTheory, t: int, level: float) -> dict[str, Finding]:
     by_network = study.by_network()
+    n_rows = study.n_steps + 1
+    bias = bias_of_the_step(study)[t]
     found = {}
-    for name, predicted in (
-        ("overlap", "overlap"),
-        ("error_counted", "bayes_error"),
-        ("error_expected", "bayes_error"),
-    ):
-        expected = on_each_row(theory, predicted, study.n_steps + 1)[t]
-        found[name] = findings.mean_test(expected, by_network[name][:, t], level)
+    for name, predicted in _PREDICTED_BY.items():
+        expected = on_each_row(theory, predicted, n_rows)[t] + (-bias if name == "overlap" else bias)
+        own_error = error_on_each_row(theory, predicted, n_rows)[t]
+        found[name] = findings.mean_test(expected, by_network[name][:, t], level, own_error)
     if "free_energy" in by_network and theory.free_energy is not None:
         found["free_energy"] = findings.mean_test(theory.free_energy.item(), by_network["free_energy"], level)
-    found["distance"] = findings.distance(study, theory, t, level)
+    if not isinstance(theory, SoftTheory):
+        found["distance"] = findings.distance(study, theory, t, level)
     return found
 
 
@@ -123,14 +144,18 @@ def _is_shared(own: Finding, exact: Finding) -> bool:
     return abs(own.estimate - exact.estimate) <= max(own.mcse, _SHARED_WITHIN * abs(own.estimate - own.theory))
 
 
-def _judge_size(exact: Study, theory: Theory, t: int, found: dict[str, Finding]) -> tuple[str, str]:
+def _judge_size(exact: Study, theory: AnyTheory, t: int, found: dict[str, Finding]) -> tuple[str, str]:
     """The verdict on gaps that exact inference has."""
-    gaps = {name: Gap(finding.theory, finding.estimate) for name, finding in found.items()}
-    if "distance" in gaps:
+    gaps = {}
+    for name, finding in found.items():
+        own_error = error_on_each_row(theory, _PREDICTED_BY.get(name, "overlap"), exact.n_steps + 1)[t]
+        gaps[name] = Gap(finding.theory, finding.estimate, own_error)
+    if "distance" in gaps and not isinstance(theory, SoftTheory):
         difference = findings.ecdf_difference(exact, theory, t).difference
         worst = np.argmax(np.abs(difference))
         expected = findings.theory_cdf(theory, t)[worst]
-        gaps["distance"] = Gap(expected, expected + difference[worst], findings.ECDF_GRID[worst])
+        own_error = np.sqrt(expected * (1 - expected) / getattr(theory, "n_effective", np.inf))
+        gaps["distance"] = Gap(expected, expected + difference[worst], own_error, findings.ECDF_GRID[worst])
     weakest = extrapolate(exact, gaps, t)
     if weakest is None:
         return "differs", "No second size has this lambda and can be run, so the gap is not shown to vanish with N."
@@ -146,22 +171,21 @@ def _judge_size(exact: Study, theory: Theory, t: int, found: dict[str, Finding])
     return "differs", f"{grounds}, which does not show that it vanishes."
 
 
-def _judge(
-    study: Study, theory: Theory, t: int, level: float, found: dict[str, Finding], covered: bool
-) -> tuple[str, str]:
+def _judge(study: Study, theory: AnyTheory | None, t: int, level: float, found: dict[str, Finding]) -> tuple[str, str]:
     failed, gaps = _failures(found, level)
     if failed:
         return "miscalibrated", f"These hold for the true posterior at every N, and fail here: {listing(failed)}."
+    if theory is None:
+        return "calibrated", "The checks that hold for the true posterior at every N all pass."
     if not gaps:
         return "agrees", "No gap from the theory is larger than chance explains."
     opening = f"There is a gap from the theory in {listing(gaps)}"
-    if not covered:
-        return "differs", f"{opening}."
     exact = study
     if not (study.method in ENGINES and engine_named(study.method).is_exact):
-        if not exact_is_cheap(study.blank_sample()):
+        is_parallel = study.model == PARALLEL
+        if not (exact_is_cheap(study.blank_sample()) if is_parallel else operations_for_a_sample(study) < _CHEAP):
             return "differs", f"{opening}, and {study.n_hidden} hidden spins are too many for an exact reference."
-        study.redraw(range(1))  # refuses a seed that no longer gives these samples
+        study.sample(0)  # refuses a seed that no longer gives these samples
         exact = run_samples(study, range(study.n_samples), "exact", {})
         reference = _against_theory(exact, theory, t, level)
         if own := [name for name in gaps if not _is_shared(found[name], reference[name])]:
@@ -171,19 +195,28 @@ def _judge(
     return verdict, f"{opening}. {grounds}"
 
 
-def _check_theory(theory: object, study: Study) -> Theory:
-    mend = f"Pass replica.solve(observed_fraction, coupling_strength, n_steps={study.n_steps})."
-    if not isinstance(theory, Theory):
-        raise InputError(f"theory must be a Theory, but got {type(theory).__name__}. {mend}")
-    if theory.observed_fraction.ndim:
-        raise InputError(f"theory must be at one point, but is a batch {tuple(theory.observed_fraction.shape)}. {mend}")
-    if theory.n_steps not in (None, study.n_steps):
-        raise InputError(f"The theory has {theory.n_steps} steps, but the study has {study.n_steps}. {mend}")
-    return theory
+def _remarks(study: Study, theory: AnyTheory | None, t: int) -> list[str]:
+    """What else a reader of the verdict should know."""
+    remarks = []
+    if theory is None:
+        remarks.append(f"No theory covers this study, since {why_uncovered(study)}.")
+    if isinstance(theory, TwoTimeTheory):
+        remarks.append(
+            f"The two-time theory has an error of {theory.overlap_error[t]:.4f} in Q, which the tests count."
+        )
+        remarks += doubts_about(theory)
+    if isinstance(theory, SoftTheory):
+        bias = bias_of_the_step(study)[t]
+        remarks.append(f"The finite step and duration add {bias:.1e} to the theory's error, which the tests count.")
+    if study.n_unstable is not None:
+        remarks.append(f"Of the networks, {study.share_unstable:.1%} were unstable and were drawn again.")
+    if not study.converged:
+        remarks.append(f"The method did not converge on {study.n_unconverged} networks.")
+    return remarks
 
 
-def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: Theory | None = None) -> Comparison:
-    """Test a study against the replica theory, and against what holds for the true posterior at every N.
+def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: AnyTheory | None = None) -> Comparison:
+    """Test a study against the theory that covers it, and against what holds for the true posterior at every N.
 
     Standard errors are taken across networks. If an approximate method shows a gap, this runs exact inference on the
     same samples where that is affordable. If exact inference has the gap, this runs the ensemble at a second size to
@@ -193,8 +226,8 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
         study: from `simulate_ensemble`.
         t: the row to compare; mid-time by default.
         level: of the tests, from 0.001 to 0.5.
-        theory: one to test in place of the paper's at the study's settings: at one point, stationary or with the
-            study's `n_steps`. `dataclasses.replace` puts your own numbers into a `Theory`.
+        theory: one to test in place of the one that covers the study: at one point, stationary or with the study's
+            length. `dataclasses.replace` puts your own numbers into a `Theory`.
 
     Examples:
         >>> def overconfident(network, observed):
@@ -204,31 +237,22 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
     """
     level = real_number("level", level, 0.001, 0.5)
     t = check_study(study).n_steps // 2 if t is None else check_row(t, check_study(study).n_steps)
-    covered = theory is not None or study.symmetry == 0
-    if theory is None:
-        theory = solve(study.observed_fraction, study.coupling_strength, study.n_steps)
-    _check_theory(theory, study)
+    theory = covering_theory(study, study.n_samples) if theory is None else checked_theory(theory, study)
     found = {
-        **_against_theory(study, theory, t, level),
+        **({} if theory is None else _against_theory(study, theory, t, level)),
         "self_consistency": findings.self_consistency(study, level),
         "future_check": findings.mean_test(0.0, study.future_check.numpy(), level),
         "calibration": findings.calibration(study, level),
     }
-    verdict, explanation = _judge(study, theory, t, level, found, covered)
-    if not covered:
-        explanation += (
-            f" The theory does not cover this study: it assumes independent couplings, not symmetry {study.symmetry:g}."
-        )
-    if not study.converged:
-        explanation += f" The method did not converge on {study.n_unconverged} networks."
+    verdict, explanation = _judge(study, theory, t, level, found)
     rows = {name: list(row) for name, row in found.items()}
     return Comparison(
         study=study,
         theory=theory,
         t=t,
         level=level,
-        covered=covered,
+        covered=theory is not None,
         verdict=verdict,
-        explanation=explanation,
+        explanation=" ".join([explanation, *_remarks(study, theory, t)]),
         findings=rows,
     )

@@ -9,6 +9,7 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.study import Study
 from kinising_ppl.replica.theory import Theory
+from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
 ECDF_GRID = np.linspace(-0.995, 0.995, 200)
 _CALIBRATION_BINS = 10
@@ -36,10 +37,10 @@ def t_test(expected: float, estimate: float, error: float, n_samples: int, level
     return Finding(*map(float, (expected, estimate, error, estimate - width, estimate + width, z, p_value)))
 
 
-def mean_test(expected: float, by_network: np.ndarray, level: float) -> Finding:
-    """Test that a statistic of each network has the expected mean."""
+def mean_test(expected: float, by_network: np.ndarray, level: float, own_error: float = 0.0) -> Finding:
+    """Test that a statistic of each network has the expected mean, which may have an error of its own."""
     mean, error = mean_and_error(by_network)
-    return t_test(expected, float(mean), float(error), len(by_network), level)
+    return t_test(expected, float(mean), float(np.hypot(error, own_error)), len(by_network), level)
 
 
 def self_consistency(study: Study, level: float) -> Finding:
@@ -76,7 +77,13 @@ def calibration_table(study: Study) -> Calibration:
 
 
 def calibration(study: Study, level: float) -> Finding:
-    """The bin in which the share of +1 is furthest from the posterior's probability."""
+    """The bin in which the share of +1 is furthest from the posterior's probability.
+
+    For soft spins, it is the squared error over the posterior variance, less 1.
+    """
+    if study.variance is not None:
+        ratios = (study.hidden_spins - study.magnetization) ** 2 / study.variance
+        return mean_test(0.0, ratios.mean((1, 2)).numpy() - 1, level)
     table = calibration_table(study)
     gaps = table.actual - table.predicted
     worst = np.argmax(np.abs(gaps) / np.maximum(table.error, _ROUNDING))
@@ -91,19 +98,22 @@ class EcdfDifference(NamedTuple):
     chance_distances: np.ndarray
 
 
-def theory_cdf(theory: Theory, t: int) -> np.ndarray:
+def theory_cdf(theory: Theory | TwoTimeTheory, t: int) -> np.ndarray:
     """The theory's distribution function of m on `ECDF_GRID`. A stationary theory has the same on every row."""
     return theory.cdf(ECDF_GRID, t=None if theory.n_steps is None else t).numpy()
 
 
-def ecdf_difference(study: Study, theory: Theory, t: int) -> EcdfDifference:
-    """The null law is that of a Gaussian process with the covariance of the networks' own distribution functions."""
+def ecdf_difference(study: Study, theory: Theory | TwoTimeTheory, t: int) -> EcdfDifference:
+    """The null law is that of a Gaussian process with the covariance of the networks' own distribution functions.
+
+    A theory that was solved by Monte Carlo counts as one more sample of spins.
+    """
     n = study.n_samples
     cells = np.searchsorted(ECDF_GRID, study.magnetization[:, t].numpy())
     counts = np.zeros((n, len(ECDF_GRID) + 1))
     np.add.at(counts, (np.arange(n)[:, None], cells), 1 / study.n_hidden)
     ecdfs = np.cumsum(counts, axis=1, out=counts)[:, :-1]
-    covariance = np.cov(ecdfs.T) / n
+    covariance = np.cov(ecdfs.T) * (1 / n + study.n_hidden / getattr(theory, "n_effective", np.inf))
     generator = stream(study.seed, "bootstrap")
     variances, axes = np.linalg.eigh(covariance)
     root = (axes * np.sqrt(variances.clip(0))) @ axes.T
@@ -113,7 +123,7 @@ def ecdf_difference(study: Study, theory: Theory, t: int) -> EcdfDifference:
     return EcdfDifference(difference, np.sqrt(np.diag(covariance)), maxima + _ROUNDING)
 
 
-def distance(study: Study, theory: Theory, t: int, level: float) -> Finding:
+def distance(study: Study, theory: Theory | TwoTimeTheory, t: int, level: float) -> Finding:
     """The Kolmogorov distance between the simulated and the theoretical law of m."""
     difference, errors, chance = ecdf_difference(study, theory, t)
     worst = np.argmax(np.abs(difference))

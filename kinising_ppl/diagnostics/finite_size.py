@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.design import Design
 from kinising_ppl.ensembles.study import Study, run_samples
+from kinising_ppl.ensembles.theories import is_the_papers
 from kinising_ppl.inference.engines import engine_named
 from kinising_ppl.replica.theory import solve
 
@@ -30,6 +32,8 @@ _MOST_EXACT_OPERATIONS = 4e11
 _MOST_EXACT_SAMPLES = 40_000
 _MOST_LARGE_ENTRIES = 2.5e6
 _FIRST_LARGE_SAMPLES = 16
+_FOR_ANY_SAMPLE = 7e7
+_FEW_HIDDEN = 5  # twice as many are still cheap
 
 
 class Gap(NamedTuple):
@@ -37,6 +41,7 @@ class Gap(NamedTuple):
 
     expected: float
     estimate: float
+    error_of_the_theory: float = 0.0
     threshold: float = math.nan
 
 
@@ -100,10 +105,17 @@ def _by_network(study: Study, name: str, gap: Gap, t: int) -> np.ndarray:
     return values[:, t] if values.ndim == 2 else values
 
 
+def operations_for_a_sample(design: Design) -> float:
+    """What exact inference costs. Continuous time has a fixed cost too, and is counted in the same time."""
+    if design.model == PARALLEL:
+        return engine_named("exact").operations(design.blank_sample())
+    if design.model == "soft":
+        return _FOR_ANY_SAMPLE + 100.0 * design.n_spins**3
+    return _FOR_ANY_SAMPLE + 10.0 * design.times[-1] * design.n_spins**2 * 2.0 ** min(design.n_hidden, 100)
+
+
 def _exact_size(design: Design, studies: list[Study]) -> _Size:
-    most = min(
-        _MOST_EXACT_SAMPLES, int(_MOST_EXACT_OPERATIONS / engine_named("exact").operations(design.blank_sample()))
-    )
+    most = min(_MOST_EXACT_SAMPLES, int(_MOST_EXACT_OPERATIONS / operations_for_a_sample(design)))
     return _Size(design, "exact", max(most, 2), studies)
 
 
@@ -120,10 +132,22 @@ def _second_sizes(design: Design) -> Iterator[_Size]:
             seed=child_seed(design.seed, "second size", units),
         )
 
-    theory = solve(design.observed_fraction, design.coupling_strength, design.n_steps)
-    cavity_is_optimal = design.symmetry == 0 and not theory.two_solutions
+    if design.model == "soft":
+        yield _exact_size(scaled(max(2 * n_units, math.ceil(2 * _FEWEST_SPINS / spins_in_a_unit))), [])
+        return
+    cavity_is_optimal = is_the_papers(design)
+    cavity_is_optimal = (
+        cavity_is_optimal
+        and not solve(design.observed_fraction, design.coupling_strength, design.n_steps).two_solutions
+    )
     if n_units > 1 and (n_units // 2 * spins_in_a_unit >= _FEWEST_SPINS or not cavity_is_optimal):
         yield _exact_size(scaled(n_units // 2), [])
+    if (
+        not cavity_is_optimal
+        and design.n_hidden <= _FEW_HIDDEN
+        and operations_for_a_sample(scaled(2 * n_units)) < _MOST_EXACT_OPERATIONS / 1000
+    ):
+        yield _exact_size(scaled(2 * n_units), [])
     if cavity_is_optimal:
         large = scaled(max(2 * n_units, math.ceil(_LARGE / spins_in_a_unit)))
         most = int(_MOST_LARGE_ENTRIES / (large.n_spins * (large.n_steps + 1)))
@@ -140,6 +164,7 @@ def _weakest(first: _Size, second: _Size, gaps: Mapping[str, Gap], t: int) -> Ex
         second_gap, second_error = second.gap(name, gap, t)
         left = (n_first * first_gap - n_second * second_gap) / (n_first - n_second)
         error = math.hypot(n_first * first_error, n_second * second_error) / abs(n_first - n_second)
+        error = math.hypot(error, gap.error_of_the_theory)
         found.append(Extrapolation(name, gap.estimate - gap.expected, left, error, n_second, second.method))
     return min(found, key=lambda each: (each.allowed - abs(each.left)) / max(each.error, 1e-12))
 
@@ -149,6 +174,8 @@ def extrapolate(study: Study, gaps: Mapping[str, Gap], t: int) -> Extrapolation 
 
     `study` must come from exact inference.
     """
+    if study.has_own_networks or study.has_gaps:
+        return None
     first = _exact_size(study.design, [study])
     weakest = None
     for second in _second_sizes(study.design):

@@ -13,6 +13,7 @@ from kinising_ppl.core.checks import one_of, require_memory, whole_number
 from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.learning.bayes.groups import networks_of, trials_of
@@ -110,6 +111,7 @@ def _networks_and_data(
     return networks_of(model, n, group), trials_of(model)
 
 
+@by_family
 def predictive_check(
     model: Fit | KineticIsing | ArviZData,
     data: SpinData | None = None,

@@ -1,5 +1,6 @@
 """Hold the exact engine against the Pyro program, which defines the model."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,13 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.ensembles.study import Study
 from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.inference.engines import engine_named
+from kinising_ppl.inference.marginals import enumerate_marginals
+from kinising_ppl.models.glauber.program import glauber_dynamics
 
 TOLERANCE = 1e-8
 _N_SAMPLES = 3
+_HIDDEN_IN_CONTINUOUS_TIME = 4
+_UPDATES_IN_CONTINUOUS_TIME = 200
 _MOST_OPERATIONS = 1e11  # a couple of seconds
 
 
@@ -33,8 +38,23 @@ class PyroCheck(NamedTuple):
         )
 
 
+def _check_glauber(study: Study) -> PyroCheck:
+    """The program costs 8^H a flip, so it gets a short stretch, in which most hidden spins are shown."""
+    network, flips = study.sample(0)
+    network = network.replace(n_hidden=min(network.n_hidden, _HIDDEN_IN_CONTINUOUS_TIME))
+    flips = flips.take([(0, 0.0, min(flips.duration, _UPDATES_IN_CONTINUOUS_TIME / network.n_spins))])
+    by_pyro = enumerate_marginals(glauber_dynamics, network, flips)
+    exact = infer(network, flips, times=[0.0], method="exact")
+    states = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=network.n_hidden)), dtype=torch.float64)
+    gaps = by_pyro.probabilities["hidden_at_start"] @ states - exact.magnetization[0][network.n_observed :]
+    assert exact.log_evidence is not None
+    return PyroCheck(1, torch.cat([gaps, (by_pyro.log_evidence - exact.log_evidence)[None]]).abs().max().item())
+
+
 def check_against_pyro(study: Study) -> PyroCheck:
     """Run both on the study's first few samples, or on none if enumeration is too dear."""
+    if study.model == "glauber":
+        return _check_glauber(study)
     enum = engine_named("enum")
     sample = study.blank_sample()
     n_samples = min(_N_SAMPLES, study.n_samples, int(_MOST_OPERATIONS / enum.operations(sample)))

@@ -6,6 +6,7 @@ import pandas as pd
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.trials import SpinData, as_trials
+from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
 from kinising_ppl.learning.result import Fit, check_fit
@@ -66,15 +67,15 @@ def _on_drift(result: Fit, held_out: SpinData | None) -> tuple[str, bool]:
     return "No drift in the units' rates was found.", False
 
 
-def _margin(scores: pd.DataFrame) -> pd.Series:
+def margin(scores: pd.DataFrame) -> pd.Series:
     """For each row, the gain below which it cannot be told from the fit."""
     return (_STANDARD_ERRORS * scores.gain_error).clip(lower=_LEAST_GAIN)
 
 
-def _on_scores(scores: pd.DataFrame, unit: str) -> list[str]:
+def on_scores(scores: pd.DataFrame, unit: str, step: str = "step") -> list[str]:
     rivals = scores.drop("fit")
     rivals = rivals[(rivals.gain != 0) | (rivals.index != NO_HIDDEN)]  # without hidden spins, that is the fit itself
-    is_clear = rivals.gain.abs() > _margin(rivals)
+    is_clear = rivals.gain.abs() > margin(rivals)
     groups = {
         "is worse than": rivals[is_clear & (rivals.gain < 0)],
         "cannot be told apart from": rivals[~is_clear],
@@ -83,15 +84,27 @@ def _on_scores(scores: pd.DataFrame, unit: str) -> list[str]:
     return [
         f"On held-out data, the fit {relation} "
         + " and ".join(f"“{name}” ({row.gain:+.4f} ± {row.gain_error:.4f})" for name, row in rows.iterrows())
-        + f", in {unit} a step."
+        + f", in {unit} a {step}."
         for relation, rows in groups.items()
         if len(rows)
     ]
 
 
+def resemblance(summary: pd.DataFrame, alike: str = "rates and correlations") -> tuple[str, list[str]]:
+    """A sentence on the summary of a predictive check, and the statistics in which the simulations are off."""
+    unlike = list(summary.index[summary.rms_gap > _MOST_SPREADS * summary.rms_spread])
+    if not unlike:
+        return f"Its simulations resemble the data in {alike}.", unlike
+    shares = (
+        f"{_WORDS.get(name, name.replace('_', ' '))} ({summary.share_inside[name]:.0%} inside their range)"
+        for name in unlike
+    )
+    return f"Its simulations are unlike the data in {' and '.join(shares)}.", unlike
+
+
 def _advice(result: Fit, scores: pd.DataFrame | None, unlike: list[str], drifts: bool) -> list[str]:
-    unbeaten = [] if scores is None else list(scores.index[scores.gain <= _margin(scores)])
-    loses_to = [] if scores is None else list(scores.index[scores.gain < -_margin(scores)])
+    unbeaten = [] if scores is None else list(scores.index[scores.gain <= margin(scores)])
+    loses_to = [] if scores is None else list(scores.index[scores.gain < -margin(scores)])
     has_history = result.lag_basis is not None
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,
@@ -109,6 +122,7 @@ def _advice(result: Fit, scores: pd.DataFrame | None, unlike: list[str], drifts:
     return [advice for advice, applies in conditions.items() if applies]
 
 
+@by_family
 def verdict(
     result: Fit,
     scores: pd.DataFrame | None = None,
@@ -133,13 +147,9 @@ def verdict(
     summary = (check or affordable_check(check_fit(result))).summary()
     sentences = ["No data was scored, so nothing shows that the fit generalises."]
     if scores is not None:
-        sentences = _on_scores(scores, unit)
-    unlike = list(summary.index[summary.rms_gap > _MOST_SPREADS * summary.rms_spread])
-    if unlike:
-        shares = (f"{_WORDS[name]} ({summary.share_inside[name]:.0%} inside their range)" for name in unlike)
-        sentences.append(f"Its simulations are unlike the data in {' and '.join(shares)}.")
-    else:
-        sentences.append("Its simulations resemble the data in rates and correlations.")
+        sentences = on_scores(scores, unit)
+    on_simulations, unlike = resemblance(summary)
+    sentences.append(on_simulations)
     on_drift, drifts = _on_drift(result, held_out)
     sentences.append(on_drift)
     if advice := _advice(result, scores, unlike, drifts):

@@ -4,14 +4,16 @@ import numpy as np
 import xarray as xr
 
 from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import FAMILIES, PARALLEL
 from kinising_ppl.ensembles.study import Study, check_study
 
 
 def two_time_correlations(study: Study) -> xr.Dataset:
     """S, C and Q between every two rows, averaged over networks, at N T^2 operations a sample.
 
-    The theory takes all three to vanish off the diagonal. That holds for independent couplings, and fails for
-    symmetric ones.
+    The paper's theory takes all three to vanish off the diagonal, which holds for independent couplings.
+    `replica.solve_two_time` predicts them otherwise.
 
     Returns:
         Over `(time, other_time)`, each with its standard error under the suffix `_error`: `observed`, the mean of
@@ -23,6 +25,8 @@ def two_time_correlations(study: Study) -> xr.Dataset:
         1.0
     """
     n = check_study(study).n_samples
+    if study.model != PARALLEL:
+        raise InputError(f"two_time_correlations does not apply to a study of {FAMILIES[study.model].title}.")
     n_rows = study.n_steps + 1
     require_memory(100.0 * n_rows**2, "The two-time correlations", "Use fewer steps.")
     names = ("observed", "hidden", "overlap") if study.n_observed else ("hidden", "overlap")

@@ -11,8 +11,10 @@ from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.correlations import two_time_correlations
 from kinising_ppl.ensembles.study import Study, simulate_ensemble
 from kinising_ppl.ensembles.sweeps import sweep
+from kinising_ppl.ensembles.theories import covering_theory, on_each_row
 from kinising_ppl.replica.phases import critical_strength, phase_diagram
 from kinising_ppl.replica.theory import solve
+from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
 N_STEPS = 20
 MIDDLE = N_STEPS // 2
@@ -78,30 +80,28 @@ def error_over_fraction(budget: Budget) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame(curve)], ignore_index=True)
 
 
-def magnetization_histogram(study: Study, t: int, n_bins: int) -> pd.DataFrame:
-    """The density of m on row t in equal bins, with its error across networks, beside the theory's mean in each bin."""
-    edges = np.linspace(-1, 1, n_bins + 1)
-    bins = np.clip(np.searchsorted(edges, study.magnetization[:, t].numpy()) - 1, 0, n_bins - 1)
+def magnetization_histogram(study: Study, t: int, n_bins: int, reach: float = 1.0) -> pd.DataFrame:
+    """The density of m on row t in equal bins from -`reach` to `reach`, with its error across networks."""
+    edges = np.linspace(-reach, reach, n_bins + 1)
+    m = study.magnetization[:, t].numpy()
+    bins = np.clip(np.searchsorted(edges, m) - 1, 0, n_bins - 1)
     counts = np.zeros((study.n_samples, n_bins), dtype=np.float32)
-    np.add.at(counts, (np.arange(study.n_samples)[:, None], bins), 1)
-    mean, error = mean_and_error(counts.astype(np.float64) * (n_bins / 2 / study.n_hidden))
-    theory = (
-        solve(study.observed_fraction, study.coupling_strength, study.n_steps).cdf(edges, t=t).diff().numpy()
-        * n_bins
-        / 2
-    )
-    return pd.DataFrame(
-        {"m": (edges[1:] + edges[:-1]) / 2, "density": mean, "density_mcse": error, "density_theory": theory}
-    )
+    np.add.at(counts, (np.arange(study.n_samples)[:, None], bins), np.abs(m) <= reach + 1e-9)
+    mean, error = mean_and_error(counts.astype(np.float64) * (n_bins / (2 * reach) / study.n_hidden))
+    return pd.DataFrame({"m": (edges[1:] + edges[:-1]) / 2, "density": mean, "density_mcse": error})
+
+
+def _beside_the_theory(study: Study, n_bins: int) -> pd.DataFrame:
+    """The histogram at mid-time, and the theory's mean density in each bin."""
+    theory = solve(study.observed_fraction, study.coupling_strength, study.n_steps)
+    density = theory.cdf(np.linspace(-1, 1, n_bins + 1), t=MIDDLE).diff().numpy() * n_bins / 2
+    return magnetization_histogram(study, MIDDLE, n_bins).assign(density_theory=density)
 
 
 def magnetization_densities(budget: Budget) -> pd.DataFrame:
     """Figure 3: p(m) at mid-time for lambda = 0.8."""
     studies = (budget.study(f"figure 3 {k}", 80_000, 32, 8, k) for k in (0.2, 0.6, 2.0))
-    tables = [
-        magnetization_histogram(study, MIDDLE, 51).assign(coupling_strength=study.coupling_strength)
-        for study in studies
-    ]
+    tables = [_beside_the_theory(study, 51).assign(coupling_strength=study.coupling_strength) for study in studies]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -115,7 +115,16 @@ def free_energies(budget: Budget) -> pd.DataFrame:
 def two_times(budget: Budget) -> pd.DataFrame:
     """S, C and Q between mid-time and each other row, for independent and for symmetric couplings."""
     studies = (budget.study(f"two times {symmetry}", 2500, 32, 8, 1.0, symmetry) for symmetry in (0.0, 1.0))
-    tables = [two_time_correlations(s).sel(time=MIDDLE).to_dataframe().assign(symmetry=s.symmetry) for s in studies]
+    tables = []
+    for study in studies:
+        table = two_time_correlations(study).sel(time=MIDDLE).to_dataframe()
+        theory = covering_theory(study, study.n_samples)
+        if isinstance(theory, TwoTimeTheory):
+            correlation, overlap = theory.correlation[MIDDLE].numpy(), theory.two_time_overlap[MIDDLE].numpy()
+        else:
+            correlation = np.eye(N_STEPS + 1)[MIDDLE]
+            overlap = correlation * on_each_row(theory, "overlap", N_STEPS + 1)
+        tables.append(table.assign(symmetry=study.symmetry, correlation_theory=correlation, overlap_theory=overlap))
     return pd.concat(tables).reset_index()
 
 
@@ -126,8 +135,10 @@ def bimodality(budget: Budget) -> pd.DataFrame:
 
 
 def symmetries(budget: Budget) -> pd.DataFrame:
-    """How far the theory is off for correlated couplings."""
-    return budget.table("symmetry", 2500, {"symmetry": np.linspace(-1, 1, 9).tolist()}, n_observed=32, n_hidden=8)
+    """Correlated couplings, beside the two-time theory and the paper's."""
+    grid = {"symmetry": np.linspace(-1, 1, 9).tolist()}
+    table = budget.table("symmetry", 2500, grid, n_observed=32, n_hidden=8)
+    return table.fillna({"overlap_theory_mcse": 0.0, "error_theory_mcse": 0.0})
 
 
 def phases(budget: Budget) -> pd.DataFrame:

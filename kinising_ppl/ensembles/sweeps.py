@@ -1,10 +1,11 @@
 """A grid of ensembles, in chunks that any executor can run."""
 
+import hashlib
 import inspect
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Executor, as_completed
 from dataclasses import replace
 from typing import Any
@@ -14,19 +15,30 @@ import xarray as xr
 
 from kinising_ppl.core.checks import listing, require_memory, whole_number
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.core.statistics import mean_and_error
-from kinising_ppl.ensembles.design import Design
+from kinising_ppl.ensembles.design import USUAL_STRENGTH, Design
 from kinising_ppl.ensembles.fingerprint import is_plain, method_label, state_digest
+from kinising_ppl.ensembles.own_design import NEW_SETTINGS, OwnDesign, claimed_by
 from kinising_ppl.ensembles.store import Store
-from kinising_ppl.ensembles.study import run_samples
+from kinising_ppl.ensembles.study import check_method_for, run_samples
+from kinising_ppl.ensembles.theories import covering_theory, error_on_each_row, on_each_row
 from kinising_ppl.inference.custom import name_of
-from kinising_ppl.inference.dispatch import Method, check_method
-from kinising_ppl.replica.theory import solve
+from kinising_ppl.inference.dispatch import Method
+from kinising_ppl.replica.two_time.result import TwoTimeTheory
+from kinising_ppl.replica.two_time.solver import doubts_about
 
-_DEFAULTS: dict[str, Any] = {"n_observed": 32, "n_hidden": 8, "coupling_strength": 1.0, "symmetry": 0.0, "n_steps": 20}
+_DEFAULTS: dict[str, Any] = {
+    "n_observed": 32,
+    "n_hidden": 8,
+    "coupling_strength": USUAL_STRENGTH,
+    "symmetry": 0.0,
+    "n_steps": 20,
+}
+_FURTHER_AXES = ("bias", "self_coupling", "duration", "step")
 _QUANTITIES = ("overlap", "error_counted", "error_expected", "free_energy")
 _BYTES_FOR_A_POINT = 5000  # its design, its job and its theory
 _SAMPLES_TO_REPEAT = 4
@@ -42,9 +54,11 @@ def run_chunk(design: Design, samples: range, method: Method, options: dict[str,
     return xr.Dataset(variables, attrs={"n_unconverged": study.n_unconverged})
 
 
-def _axes(grid: object, fixed: dict[str, Any], n_samples: int) -> dict[str, list[Any]]:
-    if not isinstance(grid, Mapping) or not grid or any(name not in _DEFAULTS for name in grid):
-        raise InputError(f"grid must map some of {listing(_DEFAULTS)} to lists of values, but got {grid!r}.")
+def _axes(grid: object, fixed: Collection[str], n_samples: int) -> dict[str, list[Any]]:
+    if not isinstance(grid, Mapping) or not grid or not set(grid) <= {*_DEFAULTS, *_FURTHER_AXES}:
+        raise InputError(
+            f"grid must map some of {listing([*_DEFAULTS, *_FURTHER_AXES], 20)} to lists of values, but got {grid!r}."
+        )
     n_points = math.prod(len(values) for values in grid.values() if isinstance(values, Sized) and np.iterable(values))
     job = f"A sweep over {n_points:.3g} points"
     require_memory(n_points * (_BYTES_FOR_A_POINT + 50.0 * n_samples), job, "Use fewer points or samples.")
@@ -66,7 +80,7 @@ def _missing(done: np.ndarray, chunk_size: int) -> Iterator[Job]:
 
 
 def _execute(
-    jobs: Iterable[Job], designs: list[Design], method: Method, options: dict[str, Any], executor: Executor | None
+    jobs: Iterable[Job], designs: Sequence[Design], method: Method, options: dict[str, Any], executor: Executor | None
 ) -> Iterator[tuple[int, range, xr.Dataset]]:
     if executor is None:
         yield from ((point, samples, run_chunk(designs[point], samples, method, options)) for point, samples in jobs)
@@ -82,20 +96,52 @@ def _execute(
             future.cancel()
 
 
-def _summarise(values: np.ndarray, designs: list[Design]) -> dict[str, np.ndarray]:
+def _summarise(values: np.ndarray, designs: Sequence[Design]) -> dict[str, np.ndarray]:
     columns = {"observed_fraction": np.array([design.observed_fraction for design in designs])}
     for name, by_sample in zip(_QUANTITIES, values, strict=True):
         columns[name], columns[f"{name}_mcse"] = mean_and_error(by_sample.T)
-    theories = [(solve(d.observed_fraction, d.coupling_strength, d.n_steps), d.n_steps // 2) for d in designs]
-    columns["overlap_theory"] = np.array([theory.overlap[t] for theory, t in theories])
-    columns["error_theory"] = np.array([theory.bayes_error[t] for theory, t in theories])
-    columns["free_energy_theory"] = np.array([theory.free_energy for theory, _ in theories])
-    columns["covered"] = np.array([design.symmetry == 0 for design in designs])
+    theories = [_theory_at(design, values.shape[-1]) for design in designs]
+    for name in theories[0]:
+        column = np.array([theory[name] for theory in theories])
+        if column.any() or not name.endswith("_mcse"):
+            columns[name] = column
     return columns
 
 
+def _theory_at(design: Design, n_samples: int) -> dict[str, float]:
+    theory = covering_theory(design, n_samples)
+    if isinstance(theory, TwoTimeTheory):
+        for doubt in doubts_about(theory):
+            warn(doubt)
+    n_rows = design.n_steps + 1
+    found = {}
+    for column, name in (("overlap_theory", "overlap"), ("error_theory", "bayes_error")):
+        found[column] = on_each_row(theory, name, n_rows)[design.n_steps // 2]
+        found[f"{column}_mcse"] = error_on_each_row(theory, name, n_rows)[design.n_steps // 2]
+    free_energy = getattr(theory, "free_energy", None)
+    return found | {
+        "free_energy_theory": np.nan if free_energy is None else float(free_energy),
+        "covered": theory is not None,
+    }
+
+
+def _further_record(design: OwnDesign, grid: Collection[str]) -> dict[str, object]:
+    """The settings that a store has only if they are used, so that earlier stores still match."""
+    record: dict[str, object] = {
+        name: getattr(design, name) for name in _FURTHER_AXES if name not in grid and getattr(design, name)
+    }
+    if design.model != PARALLEL:
+        record["model"] = design.model
+    for name, own in (("network", design.network), ("unseen", design.unseen)):
+        if own is not None:
+            record[name] = (
+                method_label(own) if callable(own) else hashlib.sha256(np.asarray(own).tobytes()).hexdigest()[:16]
+            )
+    return record
+
+
 def _check_method_state(
-    store: Store, state: str | None, designs: list[Design], method: Method, options: dict[str, Any]
+    store: Store, state: str | None, designs: Sequence[Design], method: Method, options: dict[str, Any]
 ) -> None:
     """Refuse a method that is not the store's. Without two digests to compare, repeat a few samples at each point."""
     if state is not None and store.method_state is not None:
@@ -132,7 +178,8 @@ def sweep(
     So points share their random numbers: curves are smooth, and their errors are correlated.
 
     Args:
-        grid: lists of values for some of `n_observed`, `n_hidden`, `coupling_strength`, `symmetry` and `n_steps`.
+        grid: lists of values for some of `n_observed`, `n_hidden`, `coupling_strength`, `symmetry`, `n_steps`,
+            `bias`, `self_coupling`, `duration` and `step`.
         n_samples: networks at each point.
         method: as in `infer`.
         executor: any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. By default, none.
@@ -140,12 +187,14 @@ def sweep(
         chunk_size: samples in one job.
         seed: by default the store's, or a fresh one.
         progress: show a bar on a terminal or in a notebook.
-        **settings: fixed values for what is not in the grid, and options of the method.
+        **settings: fixed values for what is not in the grid; `model`, `network` and `unseen`, as in
+            `simulate_ensemble`; and options of the method.
 
     Returns:
         Over the grid: `overlap`, `error_counted`, `error_expected` and `free_energy` (NaN if the method gives no
         evidence), each with its standard error (`_mcse`); `overlap_theory`, `error_theory`, `free_energy_theory`;
-        `covered`, false where the theory does not apply; `observed_fraction`; and `n_unconverged`.
+        `covered`, false where no theory applies, and those are NaN; `observed_fraction`; and `n_unconverged`. The
+        two-time theory takes some seconds a point, has errors of its own (`_theory_mcse`), and has no free energy.
 
     Examples:
         >>> table = kp.sweep({"coupling_strength": [1, 2]}, n_observed=8, n_hidden=2, n_samples=20, seed=0)
@@ -159,15 +208,19 @@ def sweep(
         )
     n_samples = whole_number("n_samples", n_samples, 2)
     chunk_size = whole_number("chunk_size", chunk_size, 1)
-    axes = _axes(grid, settings, n_samples)
+    of_the_method = claimed_by(method, settings)
+    further = {name: settings.pop(name) for name in NEW_SETTINGS if name in settings and name not in of_the_method}
+    axes = _axes(grid, {*further, *settings} - set(of_the_method), n_samples)
     fixed = {name: settings.pop(name, default) for name, default in _DEFAULTS.items() if name not in axes}
-    check_method(method, settings, {*inspect.signature(sweep).parameters, *_DEFAULTS} - {"settings"})
+    arguments = {*inspect.signature(sweep).parameters, *_DEFAULTS, *NEW_SETTINGS} - {"settings"}
+    check_method_for(further.get("model", PARALLEL), method, settings, arguments)
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     fresh_seed = resolve_seed(seed)
-    designs = [Design(**fixed, **point, seed=fresh_seed) for point in points]
+    designs = [OwnDesign(**fixed, **further, **point, seed=fresh_seed) for point in points]
     record: dict[str, Any] = {
         "grid": {name: list(dict.fromkeys(getattr(design, name) for design in designs)) for name in axes},
         **{name: getattr(designs[0], name) for name in fixed},
+        **_further_record(designs[0], axes),
         "n_samples": n_samples,
         "method": method_label(method),
         "options": repr(sorted(settings.items())),
@@ -175,13 +228,14 @@ def sweep(
     }
     kept = None
     if store is not None:
-        state = state_digest(method, settings)
-        kept = Store(store, record, state)
+        watched = settings | {name: value for name, value in further.items() if callable(value)}
+        state = state_digest(method, watched)
+        kept = Store(store, record, state, version=2 if {*record, *axes} & {*NEW_SETTINGS} else 1)
         if seed is None:
             record["seed"] = kept.settings.get("seed", fresh_seed)
             designs = [replace(design, seed=record["seed"]) for design in designs]
         kept.check_settings(record)
-        if not is_plain(method, settings):
+        if not is_plain(method, watched):
             _check_method_state(kept, state, designs, method, settings)
     values = np.empty((len(_QUANTITIES), len(designs), n_samples))
     done = np.zeros((len(designs), n_samples), dtype=bool)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from kinising_ppl.core.checks import Numbers, check_options
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference import custom
 from kinising_ppl.inference.engines import ENGINES, engine_named
@@ -41,6 +42,7 @@ def check_method(method: Method, options: Collection[str] = (), arguments: Colle
     check_options(owner, options, list(dict.fromkeys([*known, *arguments])))
 
 
+@by_family
 def infer(
     network: KineticIsing,
     observed: SpinData,

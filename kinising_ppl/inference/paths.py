@@ -8,6 +8,7 @@ import numpy as np
 from kinising_ppl.core.checks import one_of, whole_number
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.trials import Inputs, SpinData
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
@@ -40,6 +41,7 @@ class Paths(Result):
     _axes: ClassVar = {"spins": ("sample", "trial", "time", "spin")}
 
 
+@by_family
 def sample_paths(
     network: KineticIsing,
     observed: SpinData,

@@ -12,6 +12,7 @@ from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, row_numbers, starts_and_shape
 from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.models.problem import Problem
 
@@ -153,6 +154,7 @@ def posterior_of(
     )
 
 
+@by_family
 def error_rate(posterior: Posterior, spins: SpinData) -> torch.Tensor:
     """The share of unseen entries that the posterior predicts wrongly, or 0 if there are none.
 

@@ -7,9 +7,11 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, as_trials
+from kinising_ppl.core.families import by_family
 from kinising_ppl.io.spike_faults import fire_together, units_with_strays
 
 
+@by_family
 def inspect_recording(recording: SpinData) -> pd.DataFrame:
     """One row for each unit: its `active` bins, their `share` of the seen ones, its `gaps`, and `flags` in words.
 

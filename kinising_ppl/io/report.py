@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from kinising_ppl import __version__
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.plot.style import new_figure
@@ -72,7 +73,7 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
     return figures
 
 
-def _write(template: str, path: PathLike, figures: dict[str, Figure], **contents: object) -> None:
+def write_page(template: str, path: PathLike, figures: dict[str, Figure], **contents: object) -> None:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("kinising_ppl.io"), autoescape=True)
     images = {name: _embedded(figure) for name, figure in figures.items()}
     page = environment.get_template(template).render(figures=images, version=__version__, **contents)
@@ -92,11 +93,12 @@ def _write_draws(
         spins = hidden_posterior(draws, n_draws=_DRAWS_OF_HIDDEN_SPINS, seed=0)
         plot.posterior(spins, steps=slice(_ROWS_SHOWN), columns=hidden, ax=[figures["hidden"].subplots()])
     problems = [*remarks] if draws.attrs["converged"] else [draws.attrs["problems"], *remarks]
-    _write(
+    write_page(
         "draws.html", path, figures, posterior=posterior, check=cells(check.summary()), problems=problems, **contents
     )
 
 
+@by_family
 def write_report(
     result: Fit | ArviZData,
     path: PathLike,
@@ -158,7 +160,7 @@ def write_report(
         problems.append("The fit did not converge.")
     if not result.posterior.converged:
         problems.append("Some entries of the hidden spins' posterior did not converge.")
-    _write(
+    write_page(
         "fit.html",
         path,
         figures,

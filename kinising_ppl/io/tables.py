@@ -8,12 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from kinising_ppl.core.data.encoding import decode
+from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.layout import Layout, flat_rows, row_numbers
 from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, atomic
+from kinising_ppl.inference.glauber.api import GlauberPosterior
 from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.inference.soft.posterior import SoftPosterior
+from kinising_ppl.models.network import Network
 from kinising_ppl.replica.theory import Theory
 
 
@@ -36,6 +40,8 @@ def as_table(result: object) -> pd.DataFrame:
     if isinstance(result, Recording):
         times = result.row_times if result.bin_width else None
         return _by_row(result.as_trials(), decode(result.values, np.float32), times).astype("Int8")
+    if isinstance(result, Flips | Traces | GlauberPosterior | SoftPosterior):
+        return result.to_dataframe()
     if isinstance(result, Posterior):
         return _by_row(result.layout, flat_rows(result.magnetization).numpy())
     if isinstance(result, Theory):
@@ -44,7 +50,7 @@ def as_table(result: object) -> pd.DataFrame:
     if hasattr(result, "summary"):
         return result.summary()
     network = getattr(result, "network", result)
-    if isinstance(network, KineticIsing) and not network.batch_shape:
+    if isinstance(network, Network) and not network.batch_shape:
         names = network.names or [f"spin {i}" for i in range(network.n_spins)]
         return pd.DataFrame(network.couplings.detach().numpy(), pd.Index(names, name="target"), names)
     raise InputError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
@@ -65,8 +71,8 @@ def _as_text(cell: object) -> Any:
 def export_csv(result: object, path: PathLike) -> None:
     """Write a table as UTF-8 CSV, atomically. Text that a spreadsheet would run, such as `=1+1`, stays text.
 
-    It takes a DataFrame, a dataset, anything with a `summary`, a recording (which `read_recording` reads back), a
-    posterior (its magnetization), a theory, and a network or a fit (the couplings alone, a row for each target).
+    It takes a DataFrame, a dataset, anything with a `summary`, a recording, flips or traces (which their readers read
+    back), a posterior (its means), a theory, and a network or a fit (the couplings, a row for each target).
 
     Examples:
         >>> kp.export_csv(kp.Recording([[1], [0]], names=["=1+1"]), folder / "spins.csv")

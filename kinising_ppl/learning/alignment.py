@@ -13,10 +13,12 @@ from kinising_ppl.core.data.encoding import as_array
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.recording import Selection, positions
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.starts import HasNetwork
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
 
@@ -37,7 +39,7 @@ class Alignment(Result):
         [[1.0, -0.5]]
     """
 
-    network: KineticIsing
+    network: Network
     order: torch.Tensor
     signs: torch.Tensor
     relative_error: float
@@ -101,7 +103,7 @@ def best_match(parameters: Parameters, reference: Parameters, hidden: np.ndarray
         similarity = outside + (target @ (own[:, match] * flips).T + target.T @ (own[match] * flips[:, None]))
 
 
-def _network_of(item: object) -> object:
+def network_of(item: object) -> object:
     """Draws stand for their posterior mean."""
     from kinising_ppl.learning.bayes.groups import are_draws, mean_network
 
@@ -122,6 +124,7 @@ def _relabelled(network: KineticIsing, order: np.ndarray, signs: np.ndarray) -> 
     return network.replace(**changes)
 
 
+@by_family
 def align(
     network: KineticIsing | HasNetwork | ArviZData,
     reference: KineticIsing | HasNetwork | ArviZData,
@@ -141,7 +144,7 @@ def align(
         >>> kp.align(swapped, network).order.tolist()
         [0, 1, 2, 4, 3]
     """
-    ours, theirs = map(_network_of, (network, reference))
+    ours, theirs = map(network_of, (network, reference))
     if not (isinstance(ours, KineticIsing) and isinstance(theirs, KineticIsing)) or theirs.batch_shape:
         raise InputError(
             "align takes networks, fits or draws, and the second must have no batch axes, "

@@ -11,6 +11,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import evenly_spread
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.learning.automatic import AUTO, is_auto
 from kinising_ppl.learning.baselines import shuffle_trials
 from kinising_ppl.learning.epochs import without_blank_rows
@@ -28,6 +29,7 @@ from kinising_ppl.learning.uncertainty.jitter import jitter_spikes
 _BIAS_SCALE = 3.0
 
 
+@by_family
 def hold_out(recording: SpinData, share: float = 0.2) -> tuple[Recording, Recording]:
     """The data to train on, and a share of it kept for scoring, as `kinising fit` divides them.
 

@@ -13,6 +13,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import dealt_in_turn
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.learning.epochs import without_blank_rows
@@ -104,6 +105,7 @@ def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str,
     return baselines
 
 
+@by_family
 def score_baselines(
     result: Fit,
     held_out: SpinData,
@@ -144,7 +146,12 @@ def score_baselines(
         scores[name] = score_network(network, baseline.test, result.seed, unit)
         if not (converged and scores[name].converged):
             warn(f"The baseline {name!r} did not converge, so the fit's gain over it may be too high.")
-    scores["fit"] = own
+    return table_of_gains(scores | {"fit": own})
+
+
+def table_of_gains(scores: dict[str, Score]) -> pd.DataFrame:
+    """Each score, and the gain over it of the one named `fit`."""
+    own = scores["fit"]
     rows = {name: (float(each.mean), float(each.standard_error), *own.gain_over(each)) for name, each in scores.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"])
     return table.rename_axis("model")
@@ -162,6 +169,7 @@ def score_at_constant_rates(result: Fit, held_out: SpinData, unit: str) -> Score
     return score_network(network, replace(test, values=values, names=None), result.seed, unit, by_spin=True)
 
 
+@by_family
 def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording:
     """Give each unit its own random order of trials, in one pass over the data.
 

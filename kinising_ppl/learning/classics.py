@@ -9,6 +9,7 @@ from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.layout import row_numbers
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.inference.parallel.exact.api import log_evidence
 from kinising_ppl.learning.objectives.expected import expected_log_joint
@@ -24,6 +25,7 @@ def _means(trials: Trials) -> np.ndarray:
     return seen_part(trials.values).sum(0) / count_seen(trials.values, axis=0)
 
 
+@by_family
 def delayed_correlations(data: SpinData, delay: int = 1) -> torch.Tensor:
     """`(N, N)`: the mean of (x_i(t + delay) - m_i) (x_j(t) - m_j), within trials and over the pairs that were seen.
 
@@ -50,6 +52,7 @@ def delayed_correlations(data: SpinData, delay: int = 1) -> torch.Tensor:
     return torch.from_numpy(np.divide(products, counts, out=np.full(counts.shape, np.nan), where=counts > 0))
 
 
+@by_family
 def mean_field_network(data: SpinData, method: str = "tap") -> KineticIsing:
     """Couplings and biases from the correlations alone (Roudi and Hertz, 2011), with nothing hidden and no inputs.
 
@@ -88,6 +91,7 @@ def mean_field_network(data: SpinData, method: str = "tap") -> KineticIsing:
     return KineticIsing(couplings, np.arctanh(means) - couplings @ means + onsager, names=trials.names)
 
 
+@by_family
 def textbook_em(
     initial: Initial, data: SpinData, n_iterations: int = 20, *, inputs: Inputs | None = None
 ) -> tuple[KineticIsing, pd.DataFrame]:

@@ -7,6 +7,7 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference.posterior import Posterior
@@ -21,6 +22,7 @@ from kinising_ppl.learning.solver import Settings, choose_e_step, learn
 from kinising_ppl.learning.starts import Initial, default_n_hidden
 
 
+@by_family
 def fit(
     recording: SpinData,
     n_hidden: int | str | None = None,

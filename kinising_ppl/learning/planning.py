@@ -10,6 +10,7 @@ import torch
 
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
 from kinising_ppl.learning.result import Fit, check_fit
 from kinising_ppl.replica.theory import solve
@@ -124,6 +125,7 @@ def _departures(result: Fit, strength: float) -> list[str]:
     return [words.format(value) for words, value, limit in _measures(result, strength) if abs(value) > limit]
 
 
+@by_family
 def plan_experiment(result: Fit) -> Plan:
     """Each hidden spin's expected error, and the replica prediction if the fitted network resembles the ensemble.
 

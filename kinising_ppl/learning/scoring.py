@@ -22,13 +22,15 @@ from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
 
 NATS_IN = {"nats": 1.0, "bits": math.log(2)}
-_FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
-_BLOCKS = 20
+FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
+BLOCKS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Score(Result):
     """log P(held-out data | each trial's first row), for each step. Higher is better.
+
+    In continuous time, a step is a unit of time.
 
     Attributes:
         mean: the total over all trials, divided by all their steps.
@@ -120,8 +122,8 @@ def score_network(
     totals, converged = totals_of(problem)
     part_totals = totals
     part_steps = steps
-    if trials.n_trials < _FEWEST_TRIALS:
-        blocks = trials.take(in_blocks(trials, _BLOCKS))
+    if trials.n_trials < FEWEST_TRIALS:
+        blocks = trials.take(in_blocks(trials, BLOCKS))
         part_totals = totals_of(bind(network, blocks))[0]
         part_steps = blocks.lengths - 1
     of_spins = None

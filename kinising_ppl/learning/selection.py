@@ -16,6 +16,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import Split, dealt_in_turn, in_blocks, in_runs
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
@@ -97,6 +98,7 @@ def _folds(trials: Trials, n_folds: int, by: str) -> tuple[Trials, list[Split]]:
     return parts, dealt_in_turn(parts, n_folds) if by == "trials" else in_runs(parts, n_folds)
 
 
+@by_family
 def cross_validate(
     recording: SpinData,
     n_hidden: int | Sequence[int] | np.ndarray = _DEFAULT_NUMBERS,

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import PARALLEL, refuse_other_families
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.tracing import to_numpy, untraced
@@ -28,6 +29,8 @@ class Network(Result):
 
     A family subclasses this as a frozen dataclass with these fields, and says how its spins move in that field.
     """
+
+    family: ClassVar[str] = PARALLEL
 
     couplings: torch.Tensor
     biases: torch.Tensor
@@ -80,7 +83,11 @@ class Network(Result):
         if "n_hidden" in changes:
             arguments["also_hidden"] = ()
         with untraced():
-            if "couplings" in changes and np.shape(changes["couplings"])[-1:] != (self.n_spins,):
+            if (
+                "start_rates" in arguments
+                and "couplings" in changes
+                and np.shape(changes["couplings"])[-1:] != (self.n_spins,)
+            ):
                 arguments["start_rates"] = None
         return type(self)(**{**arguments, **changes})
 
@@ -93,7 +100,6 @@ class Network(Result):
             weights = np.broadcast_to(to_numpy(self.input_weights), (*batch, n, self.n_inputs))
         couplings = np.broadcast_to(to_numpy(self.couplings), (*batch, n, n))
         return Parameters.of(couplings, np.broadcast_to(to_numpy(self.biases), (*batch, n)), weights)
-        return Parameters.of(to_numpy(self.couplings), to_numpy(self.biases), weights)
 
     def _with_blocks(self, blocks: Mapping[str, torch.Tensor]) -> Self:
         """This network with other tensors of the same shapes. They are neither copied nor checked."""
@@ -106,6 +112,7 @@ class Network(Result):
 
 
 def check_network(network: object) -> None:
-    """Refuse what is not a network."""
+    """Refuse what is not a network of parallel dynamics."""
+    refuse_other_families(network, "a network")
     if not isinstance(network, Network):
         raise InputError(f"Expected a KineticIsing, but got {type(network).__name__}. Try KineticIsing(couplings).")

@@ -1,7 +1,7 @@
 """Sixteen floats as one value in compiled code, which LLVM keeps in vector registers on any processor.
 
 numba vectorises a loop but sends its running sums through memory, and at 16 to 256 states that costs more than the
-arithmetic. Lanes take `+`, `*` and `/`. Arrays must be contiguous float64, and offsets count their flat entries.
+arithmetic. Lanes take `+`, `-`, `*` and `/`. Arrays must be contiguous float64, and offsets count their flat entries.
 
 A load or a store touches `WIDTH` entries, so a shorter buffer must be padded to that. With NUMBA_BOUNDSCHECK=1 each
 one is checked against the array that it is given.
@@ -89,6 +89,26 @@ def _reverse(_context: object, _lanes: types.Type) -> Definition:
     return _LANES(_LANES), emit
 
 
+def _swap(distance: int) -> Callable[..., Definition]:
+    def define(_context: object, _lanes: types.Type) -> Definition:
+        def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
+            return _shuffled(builder, arguments[0], (lane ^ distance for lane in range(WIDTH)))
+
+        return _LANES(_LANES), emit
+
+    return define
+
+
+def _sum(_context: object, _lanes: types.Type) -> Definition:
+    def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
+        vector = arguments[0]
+        for distance in (8, 4, 2, 1):
+            vector = builder.fadd(vector, _shuffled(builder, vector, (lane ^ distance for lane in range(WIDTH))))
+        return builder.extract_element(vector, cgutils.int32_t(0))
+
+    return types.float64(_LANES), emit
+
+
 def _prefetch(_context: object, array: types.Array, _offset: types.Type) -> Definition:
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> None:
         address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
@@ -104,6 +124,11 @@ load: Any = intrinsic(_load)  # load(array, offset)
 store: Any = intrinsic(_store)  # store(array, offset, lanes)
 splat: Any = intrinsic(_splat)  # one float in every lane
 reverse: Any = intrinsic(_reverse)
+lane_sum: Any = intrinsic(_sum)
+swap_1: Any = intrinsic(_swap(1))  # each lane changes places with the one whose number differs in this bit
+swap_2: Any = intrinsic(_swap(2))
+swap_4: Any = intrinsic(_swap(4))
+swap_8: Any = intrinsic(_swap(8))
 
 
 def _define(function: Callable[..., object], instruction: str) -> None:
@@ -120,5 +145,6 @@ def _define(function: Callable[..., object], instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")

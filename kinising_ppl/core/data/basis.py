@@ -7,8 +7,10 @@ from scipy.interpolate import BSpline
 from kinising_ppl.core.checks import require_memory, whole_number
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 
 
+@by_family
 def time_basis(rows: int | SpinData, n_functions: int | None = None, *, degree: int = 3) -> torch.Tensor:
     """`(time, function)` inputs whose weights are a time-dependent bias. Each row sums to 1.
 

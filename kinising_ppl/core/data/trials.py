@@ -15,6 +15,7 @@ from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, count_
 from kinising_ppl.core.data.layout import Layout, Spins, ranges, starts_of
 from kinising_ppl.core.data.splits import Pieces, whole_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import refuse_other_families
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,9 +76,9 @@ class Trials(Layout):
         return f"{self.describe_rows()} and {self.n_columns} columns"
 
     def hiding(self, columns: Sequence[int] | np.ndarray) -> Trials:
-        """A copy in which these columns are unseen."""
+        """A copy in which these columns are unseen, or the entries of a `(row, spin)` mask."""
         values = self.values.copy()
-        values[:, columns] = UNSEEN
+        values[columns if np.ndim(columns) == 2 else np.s_[:, columns]] = UNSEEN
         return replace(self, values=values)
 
     def only(self, columns: np.ndarray) -> Trials:
@@ -187,6 +188,7 @@ def _shapes(parts: Sequence[np.ndarray | torch.Tensor]) -> str:
 
 def as_trials(data: SpinData, inputs: Inputs | None = None) -> Trials:
     """Read arrays, tensors, lists of trials or a `Recording`. `inputs` replace those of a recording."""
+    refuse_other_families(data, "spins")
     if isinstance(data, Trials):
         trials = data
     elif hasattr(data, "as_trials"):

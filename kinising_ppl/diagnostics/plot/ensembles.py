@@ -1,5 +1,6 @@
 """Plots of theory beside simulation. Bars span two standard errors each way."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +10,15 @@ from matplotlib.axes import Axes
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.diagnostics import findings
-from kinising_ppl.diagnostics.comparison import Comparison, on_each_row
+from kinising_ppl.diagnostics.comparison import Comparison
 from kinising_ppl.diagnostics.plot.style import curve, expect, finish, one_axes, points, several_axes
 from kinising_ppl.ensembles.experiments import magnetization_histogram
+from kinising_ppl.ensembles.theories import AnyTheory, error_on_each_row, on_each_row
+from kinising_ppl.replica.soft import SoftTheory
 from kinising_ppl.replica.theory import Theory
+from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
+_N_BINS = 31
 LABELS = {
     "observed_fraction": "observed fraction λ",
     "coupling_strength": "coupling strength k",
@@ -21,40 +26,58 @@ LABELS = {
     "n_observed": "seen spins",
     "n_hidden": "hidden spins",
     "n_steps": "steps T",
+    "bias": "bias h",
+    "self_coupling": "self-coupling",
+    "duration": "duration",
+    "step": "step",
 }
 
 
-def _theory_of(result: Comparison | Theory) -> Theory:
-    expect(result, Comparison, Theory)
+def _theory_of(result: Comparison | AnyTheory) -> AnyTheory | None:
+    expect(result, Comparison, Theory, TwoTimeTheory, SoftTheory)
     theory = result.theory if isinstance(result, Comparison) else result
-    if theory.observed_fraction.ndim:
+    if theory is not None and theory.observed_fraction.ndim:
         raise InputError(
             f"This plot takes the theory at one point, but got a batch {tuple(theory.observed_fraction.shape)}."
         )
     return theory
 
 
-def _over_time(
-    result: Comparison | Theory, field: str, simulated: dict[str, str], ylabel: str, ax: Axes | None
-) -> Axes:
-    values = getattr(_theory_of(result), field).detach().numpy()
+def _is_soft(result: Comparison | AnyTheory) -> bool:
+    return result.study.model == "soft" if isinstance(result, Comparison) else isinstance(result, SoftTheory)
+
+
+def _clock_of(result: Comparison | AnyTheory) -> tuple[np.ndarray, bool]:
+    """The times of the rows, and whether they are more than the rows' numbers."""
     if isinstance(result, Comparison):
-        values = on_each_row(result.theory, field, result.study.n_steps + 1)
-    if not values.ndim:
+        return result.study.times, result.study.duration is not None
+    if result.n_steps is None:
         raise InputError("A stationary theory has no rows to plot. Solve it with n_steps.")
+    times = getattr(result, "times", None)
+    return (np.arange(result.n_steps + 1), False) if times is None else (times.numpy(), True)
+
+
+def _over_time(
+    result: Comparison | AnyTheory, field: str, simulated: dict[str, str], ylabel: str, ax: Axes | None
+) -> Axes:
+    theory = _theory_of(result)
+    time, is_continuous = _clock_of(result)
     ax = one_axes(ax)
-    time = np.arange(len(values))
-    curve(ax, time, values, "replica theory")
+    if theory is not None:
+        values = on_each_row(theory, field, len(time))
+        curve(ax, time, values, "stationary theory" if isinstance(theory, SoftTheory) else "replica theory")
+        if (band := 2 * error_on_each_row(theory, field, len(time))).any():
+            ax.fill_between(time, values - band, values + band, color="0.88")
     if isinstance(result, Comparison):
         by_network = result.study.by_network()
+        spacing = time[1] if len(time) > 1 else 1
         for series, (name, label) in enumerate(simulated.items()):
-            points(
-                ax, time + 0.25 * (series - (len(simulated) - 1) / 2), *mean_and_error(by_network[name]), label, series
-            )
-    return finish(ax, "row t", ylabel, whole_x=True)
+            offset = 0.25 * spacing * (series - (len(simulated) - 1) / 2)
+            points(ax, time + offset, *mean_and_error(by_network[name]), label, series)
+    return finish(ax, "time" if is_continuous else "row t", ylabel, whole_x=not is_continuous)
 
 
-def overlap(result: Comparison | Theory, *, ax: Axes | None = None) -> Axes:
+def overlap(result: Comparison | AnyTheory, *, ax: Axes | None = None) -> Axes:
     """Q on each row, from a comparison or from the theory alone.
 
     Examples:
@@ -64,15 +87,17 @@ def overlap(result: Comparison | Theory, *, ax: Axes | None = None) -> Axes:
     return _over_time(result, "overlap", {"overlap": "simulation"}, "overlap Q", ax)
 
 
-def error(result: Comparison | Theory, *, ax: Axes | None = None) -> Axes:
+def error(result: Comparison | AnyTheory, *, ax: Axes | None = None) -> Axes:
     """The Bayes error on each row, from a comparison or from the theory alone.
 
     Examples:
         >>> ax = kp.plot.error(kp.replica.solve(0.4, 1.0, n_steps=20))
     """
-    return _over_time(
-        result, "bayes_error", {"error_counted": "counted", "error_expected": "expected from m"}, "error ε", ax
+    _theory_of(result)
+    expected, label = (
+        ("posterior variance", "mean squared error") if _is_soft(result) else ("expected from m", "error ε")
     )
+    return _over_time(result, "bayes_error", {"error_counted": "counted", "error_expected": expected}, label, ax)
 
 
 def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axes | None = None) -> Axes:
@@ -101,7 +126,7 @@ def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axe
     return finish(ax, LABELS[shown], "error ε at mid-time")
 
 
-def density(result: Comparison | Theory, *, t: int | None = None, ax: Axes | None = None) -> Axes:
+def density(result: Comparison | AnyTheory, *, t: int | None = None, ax: Axes | None = None) -> Axes:
     """p(m) on row `t`, by default the compared one or mid-time.
 
     Examples:
@@ -111,16 +136,30 @@ def density(result: Comparison | Theory, *, t: int | None = None, ax: Axes | Non
     ax = one_axes(ax)
     if t is None and isinstance(result, Comparison):
         t = result.t
-    elif t is None and theory.n_steps is not None:
+    elif t is None and theory is not None and theory.n_steps is not None:
         t = theory.n_steps // 2
-    m = np.linspace(-0.99, 0.99, 400)
-    has_no_rows = isinstance(result, Comparison) and theory.n_steps is None
-    curve(ax, m, theory.density(m, t=None if has_no_rows else t), "replica theory")
+    reach = 1.0
+    if _is_soft(result):
+        mean_square = result.study.magnetization.square().mean() if isinstance(result, Comparison) else result.overlap
+        reach = 3.5 * math.sqrt(mean_square + 1e-12)
+    if isinstance(theory, TwoTimeTheory):  # its law is sampled, so a mean over bins shows it best
+        edges = np.linspace(-1, 1, _N_BINS + 1)
+        ax.stairs(
+            theory.cdf(edges, t=t).diff() * _N_BINS / 2, edges, baseline=None, color="black", label="replica theory"
+        )
+    elif theory is not None:
+        m = reach * np.linspace(-0.99, 0.99, 400)
+        has_no_rows = isinstance(result, Comparison) and theory.n_steps is None
+        curve(ax, m, theory.density(m, t=None if has_no_rows else t), "replica theory")
     if isinstance(result, Comparison) and t is not None:
-        table = magnetization_histogram(result.study, t, 31)
+        table = magnetization_histogram(result.study, t, _N_BINS, reach)
         points(ax, table.m, table.density, table.density_mcse, "simulation")
     ax.set_ylim(bottom=0)
-    return finish(ax, "magnetization m" + ("" if t is None else f" on row {t}"), "density p(m)")
+    where = ""
+    if t is not None and (isinstance(result, Comparison) or result.n_steps is not None):
+        times, is_continuous = _clock_of(result)
+        where = f" at time {times[t]:g}" if is_continuous else f" on row {t}"
+    return finish(ax, ("posterior mean m" if _is_soft(result) else "magnetization m") + where, "density p(m)")
 
 
 def ecdf_difference(result: Comparison, *, ax: Axes | None = None) -> Axes:
@@ -130,6 +169,8 @@ def ecdf_difference(result: Comparison, *, ax: Axes | None = None) -> Axes:
         >>> ax = kp.plot.ecdf_difference(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
     """
     expect(result, Comparison)
+    if result.theory is None or isinstance(result.theory, SoftTheory):
+        raise InputError("ecdf_difference needs a theory of binary spins. Use plot.density.")
     ax = one_axes(ax)
     found = findings.ecdf_difference(result.study, result.theory, result.t)
     width = np.quantile(found.chance_distances, 1 - result.level)
@@ -147,6 +188,10 @@ def calibration(result: Comparison, *, ax: Axes | None = None) -> Axes:
         >>> ax = kp.plot.calibration(kp.compare(kp.simulate_ensemble(8, 2, n_samples=30, seed=0)))
     """
     expect(result, Comparison)
+    if _is_soft(result):
+        raise InputError(
+            "plot.calibration does not apply to soft spins. plot.error shows their variance beside the error."
+        )
     ax = one_axes(ax)
     table = findings.calibration_table(result.study)
     curve(ax, [0, 1], [0, 0], "calibrated")
@@ -168,7 +213,8 @@ def comparison(result: Comparison, *, ax: Sequence[Axes] | None = None) -> np.nd
     for draw, axis in zip((overlap, error, density), axes, strict=True):
         draw(result, ax=axis)
     axes[1].set_title(
-        f"{study.n_observed} seen and {study.n_hidden} hidden spins, k = {study.coupling_strength:g}, "
+        f"{study.n_observed} seen and {study.n_hidden} hidden spins, "
+        f"{'' if study.has_own_networks else f'k = {study.coupling_strength:g}, '}"
         f"{study.n_samples:,} networks",
         fontsize="medium",
     )

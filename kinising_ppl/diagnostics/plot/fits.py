@@ -22,16 +22,17 @@ from kinising_ppl.diagnostics.plot.style import (
 )
 from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
 from kinising_ppl.learning.bayes.groups import are_draws, couplings_of, mean_network
+from kinising_ppl.learning.continuous.result import ContinuousFit
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.selection import CrossValidation
-from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.network import Network
 
 _MOST_BARS = 300
 _VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 
 
 def couplings(
-    result: Fit | KineticIsing | ArviZData,
+    result: Fit | ContinuousFit | Network | ArviZData,
     *,
     limit: float | None = None,
     edges: pd.DataFrame | None = None,
@@ -51,8 +52,11 @@ def couplings(
         lower, upper = np.quantile(couplings_of(result), [0.025, 0.975], axis=(0, 1))
         is_sure = (lower > 0) | (upper < 0)
         result = mean_network(result)
-    expect(result, Fit, KineticIsing)
-    network = result.network if isinstance(result, Fit) else result
+    network = result.network if isinstance(result, Fit | ContinuousFit) else result
+    if not isinstance(network, Network):
+        raise InputError(
+            f"This plot takes a Fit or a KineticIsing, or another family's, but got {type(result).__name__}."
+        )
     if network.batch_shape:
         raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}. Pass it to to_arviz.")
     if edges is not None:
@@ -77,13 +81,14 @@ def couplings(
     return finish(ax, "from spin", "onto spin")
 
 
-def history(result: Fit, *, ax: Axes | None = None) -> Axes:
+def history(result: Fit | ContinuousFit, *, ax: Axes | None = None) -> Axes:
     """The objective over the iterations of a fit.
 
     Examples:
         >>> ax = kp.plot.history(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)))
     """
-    expect(result, Fit)
+    if not isinstance(result, ContinuousFit):
+        expect(result, Fit)
     ax = one_axes(ax)
     ax.plot(
         np.arange(1, len(result.history) + 1),
@@ -142,7 +147,8 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
     """
     expect(result, PredictiveCheck)
     axes = several_axes(ax, 1, 3, (11, 3.6))
-    for axis, (name, title) in zip(axes, STATISTICS.items(), strict=True):
+    for axis, name in zip(axes, result.observed, strict=True):
+        title = STATISTICS.get(name, name.replace("_", " "))
         observed = result.observed[name].numpy()
         simulated = result.simulated[name].numpy()
         few = len(observed) <= _MOST_BARS

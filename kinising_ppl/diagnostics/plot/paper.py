@@ -59,7 +59,8 @@ def _free_energy(table: pd.DataFrame) -> Figure:
 def _two_times(table: pd.DataFrame) -> Figure:
     figure = new_figure(9, 3.6)
     for ax, (symmetry, rows) in zip(figure.subplots(1, 2, sharey=True), table.groupby("symmetry"), strict=True):
-        ax.axhline(0, color="0.5", linewidth=0.8)
+        curve(ax, rows.other_time, rows.correlation_theory, "theory of S and C")
+        curve(ax, rows.other_time, rows.overlap_theory, "theory of Q", 1)
         for series, (name, label) in enumerate(
             {"observed": "S, seen spins", "hidden": "C, hidden spins", "overlap": "Q, magnetizations"}.items()
         ):
@@ -85,7 +86,12 @@ def _symmetry(table: pd.DataFrame) -> Figure:
         ("free_energy", "free_energy", "free energy"),
     ]
     for ax, (name, theory, label) in zip(figure.subplots(1, 3), panels, strict=True):
-        curve(ax, table.symmetry, table[f"{theory}_theory"], "theory for symmetry 0")
+        predicted = table[f"{theory}_theory"]
+        if not predicted.hasnans:
+            curve(ax, table.symmetry, predicted, "two-time theory")
+            band = 2 * table[f"{theory}_theory_mcse"]
+            ax.fill_between(table.symmetry, predicted - band, predicted + band, color="0.88")
+        curve(ax, [-1, 1], [predicted[table.symmetry == 0].item()] * 2, "the paper's theory", 1)
         points(ax, table.symmetry, table[name], table[f"{name}_mcse"], "exact inference")
         finish(ax, LABELS["symmetry"], label, legend_at="upper center" if name == "overlap" else "lower center")
     figure.suptitle("32 seen and 8 hidden spins, k = 1")

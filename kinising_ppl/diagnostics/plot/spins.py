@@ -12,6 +12,7 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.recording import Recording, Selection, positions
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.plot.style import expect, name_ticks, one_axes, several_axes
 from kinising_ppl.inference.posterior import Posterior
 
@@ -36,6 +37,7 @@ def _image(ax: Axes, values: np.ndarray, left: float, right: float, names: Seque
     return image
 
 
+@by_family
 def raster(spins: SpinData, *, trial: int = 0, steps: slice | None = None, ax: Axes | None = None) -> Axes:
     """One trial of a recording or an array: black for +1, white for -1, hatched where unseen.
 
@@ -66,6 +68,7 @@ def raster(spins: SpinData, *, trial: int = 0, steps: slice | None = None, ax: A
     return ax
 
 
+@by_family
 def posterior(
     result: Posterior,
     spins: SpinData | None = None,

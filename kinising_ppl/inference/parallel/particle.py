@@ -21,6 +21,7 @@ from kinising_ppl.core.checks import require_memory, whole_number
 from kinising_ppl.core.data.encoding import is_unseen, seen_part
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.inference.parallel import cavity
@@ -170,6 +171,7 @@ def _filter(
     return _Runs(evidence, inverse_sizes, fewest)
 
 
+@by_family
 def estimate_log_evidence(
     network: KineticIsing,
     observed: SpinData,

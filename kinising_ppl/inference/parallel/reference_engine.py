@@ -6,6 +6,7 @@ import torch
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.tracing import refuse_transforms
 from kinising_ppl.inference.engines import Engine
@@ -43,6 +44,7 @@ def infer(problem: Problem, *, progress: bool = False) -> Posterior:
 ENGINE = Engine(infer, is_exact=True, operations=operations)
 
 
+@by_family
 def forward_backward(couplings: torch.Tensor, drive: torch.Tensor, spins: torch.Tensor) -> Smoothed:
     """The plain forward-backward algorithm on one trial, with pairwise marginals.
 

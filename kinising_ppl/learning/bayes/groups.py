@@ -12,8 +12,10 @@ from kinising_ppl.core.data.encoding import all_unseen, decode, encode
 from kinising_ppl.core.data.layout import ranges, starts_of
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import family_of
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
 
@@ -52,8 +54,12 @@ def _dimensions(name: str, values: torch.Tensor) -> tuple[str, ...]:
 
 def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
     """The posterior or the prior."""
+    return labelled(draws, _labels(trials))
+
+
+def labelled(draws: Draws, names: list[str]) -> xr.Dataset:
+    """Draws with the spins' names on their axes."""
     dataset = xr.Dataset({name: (_dimensions(name, values), values.numpy()) for name, values in draws.items()})
-    names = _labels(trials)
     return dataset.assign_coords(
         {
             axis: names if axis in ("target", "source", "spin") else np.arange(size)
@@ -173,8 +179,24 @@ def are_draws(value: object) -> bool:
     return groups_of(value) is not None
 
 
-def mean_network(draws: ArviZData) -> KineticIsing:
+def _mean_glauber(draws: ArviZData) -> Glauber:
+    mean = draws["posterior"].mean(("chain", "draw"))
+    is_hidden = draws["constant_data"].is_hidden.values
+    n_hidden = int(np.argmin(is_hidden[::-1]))
+    return Glauber(
+        mean.couplings.values,
+        mean.biases.values,
+        rate=mean.rate.item(),
+        names=mean.spin.values if draws.attrs["has_names"] else None,
+        n_hidden=n_hidden,
+        also_hidden=np.flatnonzero(is_hidden[: len(is_hidden) - n_hidden]),
+    )
+
+
+def mean_network(draws: ArviZData) -> KineticIsing | Glauber:
     """The posterior mean, with the data's names and hidden spins."""
+    if family_of(draws) == Glauber.family:
+        return _mean_glauber(draws)
     tensors, basis = _tensors(draws, "posterior")
     mean = _network({name: values.mean(0) for name, values in tensors.items()}, basis)
     trials = trials_of(draws)
@@ -185,4 +207,4 @@ def mean_network(draws: ArviZData) -> KineticIsing:
 
 def couplings_of(draws: ArviZData) -> np.ndarray:
     """`(chain, draw, target, source)`."""
-    return _groups(draws)["posterior"].couplings.values
+    return (draws if family_of(draws) else _groups(draws))["posterior"].couplings.values

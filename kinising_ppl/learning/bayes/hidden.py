@@ -4,6 +4,7 @@ import numpy as np
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import whole_number
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact.engine import marginals
@@ -17,6 +18,7 @@ _SWEEPS = 10  # for each network
 _SWEEPS_DISCARDED = 500
 
 
+@by_family
 def hidden_posterior(draws: ArviZData, *, n_draws: int = 200, seed: int | None = None) -> Posterior:
     """The mean, over aligned draws of the network, of the magnetization in the data that they were drawn for.
 

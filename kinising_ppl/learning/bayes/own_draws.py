@@ -11,6 +11,7 @@ from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.learning.bayes import reporting
@@ -22,6 +23,7 @@ from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import bind
 
 
+@by_family
 def to_arviz(
     networks: KineticIsing,
     recording: SpinData,

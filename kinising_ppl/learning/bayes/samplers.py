@@ -12,7 +12,6 @@ from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariate
 
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.pyro_scope import pyro_scope
-from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.whitening import Whitened
 from kinising_ppl.learning.laws import Sites
 
@@ -93,7 +92,7 @@ def run_nuts(
 
 
 def nuts_chain(
-    model: Model, start: Sites, settings: NutsSettings, chain: int, count_iteration: Callable[[], None]
+    model: Callable[[], None], start: Sites, settings: NutsSettings, chain: int, count_iteration: Callable[[], None]
 ) -> Chain:
     """One chain on the model as it is."""
     with pyro_scope(settings.seed, "nuts", chain):
@@ -104,10 +103,10 @@ def nuts_chain(
 
 
 def variational_draws(
-    model: Model, start: Sites, n_iterations: int, n_draws: int, seed: int, progress: bool
+    model: Callable[[], None], start: Sites, n_iterations: int, n_draws: int, seed: int, progress: bool
 ) -> tuple[Sites, np.ndarray]:
     """Draws from a Gaussian fitted by SVI, and the ELBO at each step."""
-    size = model.task.free.matrix.size
+    size = sum(value.numel() for value in start.values())
     family = AutoMultivariateNormal if size <= _MOST_FOR_FULL_RANK else AutoLowRankMultivariateNormal
     with pyro_scope(seed, "svi"), pyro.get_param_store().scope():
         guide = family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03)

@@ -14,6 +14,7 @@ from kinising_ppl.core.checks import Numbers, one_of, real_number, require_memor
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import shared_progress
 from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
@@ -50,7 +51,7 @@ def check_reach(task: Task, method: str, prior: str | PriorFunction, n_draws: in
     return "exact"
 
 
-class _Sampled(NamedTuple):
+class Sampled(NamedTuple):
     """A sampler's sites and statistics, each `(chain, draw, ...)`, its attributes, and its problems in words."""
 
     sites: Sites
@@ -59,31 +60,31 @@ class _Sampled(NamedTuple):
     problems: list[str]
 
 
-def _in_parallel(
+def in_parallel(
     run: Callable[..., Chain], firsts: Sequence[object], settings: NutsSettings, n_workers: int, progress: bool
-) -> _Sampled:
+) -> Sampled:
     with shared_progress("Sampling", progress, len(firsts) * (settings.n_warmup + settings.n_draws)) as count:
         jobs = (joblib.delayed(run)(first, settings, chain, count) for chain, first in enumerate(firsts))
         chains, records = zip(*joblib.Parallel(min(n_workers, len(firsts)), max_nbytes=None)(jobs), strict=True)
     sites = {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}
     statistics = {name: np.stack([record[name] for record in records]) for name in records[0]}
-    return _Sampled(sites, statistics, {"n_warmup": settings.n_warmup, "target_accept": settings.target_accept}, [])
+    return Sampled(sites, statistics, {"n_warmup": settings.n_warmup, "target_accept": settings.target_accept}, [])
 
 
 def _by_chains(
     task: Task, method: str, e_step: str, settings: NutsSettings, n_chains: int, n_workers: int, progress: bool
-) -> _Sampled:
+) -> Sampled:
     fits = starts(task, e_step, n_chains, settings.seed)
     sites = [task.prior.sites_at(fit.parameters) for fit in fits]
     if method == "nuts":
-        return _in_parallel(partial(nuts_chain, Model(task, ExactEvidence(task))), sites, settings, n_workers, progress)
+        return in_parallel(partial(nuts_chain, Model(task, ExactEvidence(task))), sites, settings, n_workers, progress)
     firsts = [(own, fit.spins) for own, fit in zip(sites, fits, strict=True)]
-    return _in_parallel(partial(gibbs_chain, task), firsts, settings, n_workers, progress)
+    return in_parallel(partial(gibbs_chain, task), firsts, settings, n_workers, progress)
 
 
 def _by_a_gaussian(
     task: Task, method: str, e_step: str, n_iterations: int, shape: tuple[int, int], seed: int, progress: bool
-) -> _Sampled:
+) -> Sampled:
     (start,) = starts(task, e_step, 1, seed)
     total = math.prod(shape)
     attributes: dict[str, float] = {}
@@ -99,10 +100,10 @@ def _by_a_gaussian(
     else:
         sites = gaussian.at_the_fit(task, start, total, seed, progress)
     dealt = {name: values.unflatten(0, shape) for name, values in sites.items()}
-    return _Sampled(dealt, {"diverging": np.zeros(shape, dtype=bool)}, attributes, problems)
+    return Sampled(dealt, {"diverging": np.zeros(shape, dtype=bool)}, attributes, problems)
 
 
-def _stacked(items: Sequence[Sites], shape: tuple[int, ...]) -> Sites:
+def stacked(items: Sequence[Sites], shape: tuple[int, ...]) -> Sites:
     return {name: torch.stack([item[name] for item in items]).unflatten(0, shape) for name in items[0]}
 
 
@@ -111,10 +112,10 @@ def _reported(task: Task, drawn: Sequence[Sites], shape: tuple[int, ...], *, ali
     matrices = torch.stack([matrix_of(task, one) for one in drawn]).unflatten(0, shape).numpy()
     matrices = reporting.aligned(matrices, task.hidden) if align else matrices
     others = [{name: value for name, value in one.items() if name not in RESERVED_NAMES} for one in drawn]
-    return reporting.as_networks(task, matrices, with_biases="biases" in drawn[0]) | _stacked(others, shape)
+    return reporting.as_networks(task, matrices, with_biases="biases" in drawn[0]) | stacked(others, shape)
 
 
-def _prior_of(
+def prior_of(
     prior: str | PriorFunction, scales: dict[str, float], n_spins: int, n_inputs: int, history: History | None
 ) -> Prior:
     if not callable(prior):
@@ -123,6 +124,7 @@ def _prior_of(
     return OwnPrior.around(default, prior, 0 if history is None else history.width)
 
 
+@by_family
 @torch.inference_mode(False)
 def sample_couplings(
     recording: SpinData,
@@ -198,7 +200,7 @@ def sample_couplings(
     trials = Recording(recording, inputs=inputs).as_trials()
     epochs = epochs_of(trials)
     trials = trials if epochs is None else epochs.trials
-    task = make_task(trials, n_hidden, partial(_prior_of, prior, scales), mask, lag_basis(lags))
+    task = make_task(trials, n_hidden, partial(prior_of, prior, scales), mask, lag_basis(lags))
     e_step = check_reach(task, method, prior, n_chains * n_draws)
     for note in weaknesses_of(task) + (() if epochs is None else (epochs.note,)):
         warn(note, DataWarning)
@@ -226,7 +228,7 @@ def sample_couplings(
     basis = None if task.history is None else task.history.basis
     found = reporting.posterior_groups(task, draws, seed, is_exact=e_step == "exact") | {
         "sample_stats": reporting.by_draw(sampled.statistics),
-        "log_prior": reporting.by_draw({name: value.numpy() for name, value in _stacked(log_priors, shape).items()}),
+        "log_prior": reporting.by_draw({name: value.numpy() for name, value in stacked(log_priors, shape).items()}),
         "prior": groups.parameter_group(from_the_prior, task.trials),
         "prior_predictive": groups.predictive_group(from_the_prior, task.trials, basis, seed, "prior predictive"),
     }

@@ -4,6 +4,8 @@ Couplings are strongly correlated in the posterior, and a few hundred warm-up dr
 The change is linear, so it leaves the posterior as it is, and it shortens the trajectories severalfold.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from pyro.infer.autoguide import init_to_value
@@ -11,7 +13,6 @@ from pyro.infer.mcmc.util import initialize_model
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.laws import Sites
 
 _DIFFERENCE = 1e-4
@@ -20,7 +21,7 @@ _DIFFERENCE = 1e-4
 class Whitened:
     """Minus the log density at a flat point. The origin is the start, and at first the axes are the sites' own."""
 
-    def __init__(self, model: Model, start: Sites) -> None:
+    def __init__(self, model: Callable[[], None], start: Sites) -> None:
         self.start, self.potential, self.transforms, _ = initialize_model(
             model, init_strategy=init_to_value(values=start)
         )

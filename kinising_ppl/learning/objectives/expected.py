@@ -10,6 +10,7 @@ from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.data.encoding import is_unseen, seen_part
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.inference.parallel.exact.chain import as_chain
 from kinising_ppl.inference.parallel.exact.engine import evidence_and_gradient, state_probabilities
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -40,6 +41,7 @@ def _fields_by_state(
     return torch.cat(fields), torch.cat(weights)[:, None]
 
 
+@by_family
 def expected_log_joint(
     network: KineticIsing, observed: SpinData, current: KineticIsing | None = None, *, inputs: Inputs | None = None
 ) -> torch.Tensor:

@@ -5,12 +5,14 @@ import pandas as pd
 
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.learning.result import Fit, check_fit
 from kinising_ppl.learning.uncertainty import correlograms
 from kinising_ppl.learning.uncertainty.screen import screen_connections
 from kinising_ppl.learning.uncertainty.significance import with_discoveries
 
 
+@by_family
 def connections(
     fit: Fit, recording: Recording | None = None, *, level: float = 0.95, fdr: float = 0.05, progress: bool = False
 ) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from kinising_ppl.learning.preparation import make_task
 from kinising_ppl.learning.task import Task
 from kinising_ppl.learning.uncertainty.laplace import Target, gaussian_at
 from kinising_ppl.learning.uncertainty.significance import tempered_chi_square, with_discoveries
+from kinising_ppl.models.network import Network
 
 if TYPE_CHECKING:
     from kinising_ppl.learning.result import Fit
@@ -89,20 +90,24 @@ def errors_and_tests(fit: "Fit", progress: bool) -> pd.DataFrame:
             errors[i, j] = np.sqrt((weights @ target.covariance[np.ix_(own, own)] * weights).sum(1))
             p_values[i, j] = _p_value(target, own, parameters.matrix[i], gaussian.information.skew[i])
 
-    sources, targets = np.indices((n, n)).reshape(2, -1)
-    labels = np.array(fit.network.names or range(n))
-    touches_hidden = np.isin(sources, task.hidden) | np.isin(targets, task.hidden)
     filters = fit.network.filters.detach().numpy()
+    found = {"coupling": filters[..., 0], "standard_error": errors[..., 0]}
+    if task.history is not None:
+        found |= {"total": filters.sum(-1), "total_error": errors[..., 1]}
+    return pairs_table(fit.network, found | {"p_value": p_values})
+
+
+def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each ordered pair, with its kind and its entry of each `(target, source)` matrix."""
+    sources, targets = np.indices((network.n_spins,) * 2).reshape(2, -1)
+    labels = np.array(network.names or range(network.n_spins))
+    touches_hidden = np.isin(sources, network.hidden) | np.isin(targets, network.hidden)
     table = {
         "source": labels[sources],
         "target": labels[targets],
         "kind": np.select([touches_hidden, sources == targets], ["hidden", "self"], "seen"),
-        "coupling": filters[targets, sources, 0],
-        "standard_error": errors[targets, sources, 0],
     }
-    if task.history is not None:
-        table |= {"total": filters.sum(-1)[targets, sources], "total_error": errors[targets, sources, 1]}
-    return pd.DataFrame(table | {"p_value": p_values[targets, sources]})
+    return pd.DataFrame(table | {name: matrix[targets, sources] for name, matrix in matrices.items()})
 
 
 def at_levels(table: pd.DataFrame, level: float, fdr: float) -> pd.DataFrame:

@@ -10,12 +10,14 @@ from kinising_ppl.core.data.layout import row_numbers
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import resolve_seed, stream
 
 _WINDOW = 0.025  # seconds
 _FEWEST_DEFAULT_BINS = 5
 
 
+@by_family
 def jitter_spikes(recording: SpinData, window: float | None = None, *, seed: int | None = None) -> Recording:
     """Shuffle each unit's bins within fixed windows, apart from the other units.
 

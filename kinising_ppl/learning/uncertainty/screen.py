@@ -17,6 +17,7 @@ from scipy.stats import norm
 
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.learning.uncertainty.correlograms import correlograms
 from kinising_ppl.learning.uncertainty.significance import probability, tempered_chi_square, with_discoveries
@@ -129,6 +130,7 @@ def _test(counts: np.ndarray, roots: np.ndarray, baseline: _Baseline, bumps: np.
     return np.column_stack([np.sign(scores[np.arange(len(z)), best]) * z, p_values, best])
 
 
+@by_family
 def screen_connections(recording: SpinData, fdr: float = 0.05) -> pd.DataFrame:
     """Whether each unit's spikes are followed by a sharp excess or lack of another's, beyond what they share.
 

@@ -6,6 +6,7 @@ import torch
 from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.trials import Inputs, SpinData
+from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.engines import Engine
 from kinising_ppl.inference.parallel.exact import engine
@@ -38,6 +39,7 @@ def evidence_of(problem: Problem, *, given_first_row: bool) -> torch.Tensor:
     return problem.trials.per_trial(evidence)
 
 
+@by_family
 def log_evidence(
     network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None, given_first_row: bool = False
 ) -> torch.Tensor:
@@ -64,6 +66,7 @@ def log_evidence(
     return replayed_on_network(bound, network, observed, inputs)
 
 
+@by_family
 def filter_spins(network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None) -> Spins:
     """The exact magnetization of row t given rows 0 to t only, in the data's layout, at 2 * 4^H operations a step.
 
@@ -77,6 +80,7 @@ def filter_spins(network: KineticIsing, observed: SpinData, *, inputs: Inputs | 
     return problem.trials.restore(engine.marginals(problem, smoothed=False)[0])
 
 
+@by_family
 def most_likely_path(network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None) -> Spins:
     """The jointly most probable spins (Viterbi), in the data's layout, at a few times 4^H operations a step.
 

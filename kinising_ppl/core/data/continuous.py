@@ -1,0 +1,168 @@
+"""What data in continuous time has in common, and the verbs that need no more than that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import real_number, unique_names
+from kinising_ppl.core.data.recording import Selection, positions
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import Result
+
+Piece = tuple[int, float, float]  # a trial, and a start and a stop on its clock
+
+
+class TimedData(Result):
+    """Trials of any duration, in which a spin may be unseen for a stretch of time."""
+
+    family: ClassVar[str]
+    _since_format: ClassVar = 2
+
+    starts: np.ndarray
+    has_trials: bool
+    names: tuple[str, ...] | None
+    notes: tuple[str, ...]
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials."""
+        return len(self.starts) - 1
+
+    @property
+    def n_spins(self) -> int:
+        """The number of columns."""
+        raise NotImplementedError
+
+    @property
+    def ever_seen(self) -> np.ndarray:
+        """For each spin, whether it is seen at any time."""
+        raise NotImplementedError
+
+    @property
+    def spans(self) -> np.ndarray:
+        """`(trial, 2)`: the time at which each trial starts and stops."""
+        raise NotImplementedError
+
+    @property
+    def total_duration(self) -> float:
+        """The sum over the trials."""
+        return float(np.diff(self.spans).sum())
+
+    def take(self, pieces: Sequence[Piece]) -> Self:
+        """Each `(trial, start, stop)` as a trial of its own."""
+        raise NotImplementedError
+
+    def only(self, columns: Selection) -> Self:
+        """These spins alone, by position or name."""
+        chosen = positions("columns", columns, self.n_spins, self.names)
+        if len(set(chosen)) < max(len(chosen), 1):
+            raise InputError("columns must name at least one spin, and none twice.")
+        return self._only(chosen, None if self.names is None else tuple(self.names[i] for i in chosen))
+
+    def _only(self, columns: np.ndarray, names: tuple[str, ...] | None) -> Self:
+        raise NotImplementedError
+
+    def _hiding(self, columns: np.ndarray, start: float, stop: float) -> Self:
+        raise NotImplementedError
+
+    def _without_entries(self, _mask: object) -> Self | None:
+        """If the data has rows and this is a mask of their entries, a copy in which those are unseen."""
+        return None
+
+    @classmethod
+    def _joined(cls, parts: Sequence[Self]) -> Self:
+        raise NotImplementedError
+
+    def _set(self, **fields: object) -> Self:
+        vars(self).update(fields)
+        return self
+
+    @classmethod
+    def of(cls, data: object) -> Self:
+        """The data itself, or a list of such data as one with several trials."""
+        if isinstance(data, cls):
+            return data
+        if not (isinstance(data, list | tuple) and data and all(isinstance(part, cls) for part in data)):
+            raise InputError(f"Expected {cls.__name__} or a list of them, but got {type(data).__name__}.")
+        if len({(part.n_spins, part.names) for part in data}) > 1:
+            raise InputError("All trials must have the same spins, with the same names.")
+        return cls._joined(data)
+
+    def blocks(self, n_blocks: int) -> Self:
+        """The trials cut into about so many pieces of similar duration."""
+        pieces = []
+        for trial, (start, stop) in enumerate(self.spans):
+            edges = np.linspace(start, stop, 1 + max(1, round(n_blocks * (stop - start) / self.total_duration)))
+            pieces += [(trial, first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
+        return self.take(pieces)
+
+    # Pyro asks these three of an observed value. To it, a whole data set is one scalar.
+    shape = torch.Size()
+
+    @property
+    def data(self) -> Self:
+        return self
+
+    def dim(self) -> int:
+        return 0
+
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
+        return {"unit": self.names} if self.names else {}
+
+    def __repr__(self) -> str:
+        sizes = f"n_spins={self.n_spins}, n_trials={self.n_trials}, total_duration={self.total_duration:.6g}"
+        return f"{type(self).__name__}({sizes})"
+
+
+Data = TypeVar("Data", bound=TimedData)
+
+
+def checked_names(names: Sequence[object] | None, n_spins: int) -> tuple[str, ...] | None:
+    """One distinct name for each spin, or None."""
+    labels = None if names is None else unique_names(names)
+    if labels is not None and len(labels) != n_spins:
+        raise InputError(f"Expected {n_spins} names, one for each spin, but got {len(labels)}.")
+    return labels
+
+
+def as_timed(data: Data | Sequence[Data]) -> Data:
+    """`Flips` or `Traces`, or a list of either as one."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if not isinstance(first, TimedData):
+        raise InputError(f"Expected Flips or Traces, but got {type(first).__name__}.")
+    return type(first).of(data)  # type: ignore[return-value]
+
+
+def hide(spins: Data | Sequence[Data], columns: Selection, *, during: tuple[float, float] | None = None) -> Data:
+    """A copy in which these spins are unseen: always, or `during` a `(start, stop)` in each trial."""
+    data = as_timed(spins)
+    if columns is None:
+        raise InputError("columns must say which spins to hide, but got None.")
+    if during is None and (hidden := data._without_entries(columns)) is not None:
+        return hidden
+    chosen = positions("columns", columns, data.n_spins, data.names)
+    if during is None:
+        return data._hiding(chosen, -np.inf, np.inf)
+    if np.shape(during) != (2,) or not during[0] < during[1]:
+        raise InputError(f"during must be a start and a later stop, but got {during!r}.")
+    return data._hiding(chosen, float(during[0]), float(during[1]))
+
+
+def hold_out(recording: Data | Sequence[Data], share: float = 0.2) -> tuple[Data, Data]:
+    """Whole trials at even intervals; or, if the share is less than one trial, the end of each."""
+    data = as_timed(recording)
+    if not 0 < real_number("The held-out share", share) < 1:
+        raise InputError(f"The held-out share must be above 0 and below 1, but got {share:g}.")
+    whole = [(trial, start, stop) for trial, (start, stop) in enumerate(data.spans)]
+    is_held_out = np.diff(np.floor(share * np.arange(data.n_trials + 1) + 1e-9)) > 0
+    if is_held_out.any() and not is_held_out.all():
+        train, test = ([piece for piece in whole if is_held_out[piece[0]] == side] for side in (False, True))
+    else:
+        cuts = [stop - share * (stop - start) for _, start, stop in whole]
+        train = [(trial, start, cuts[trial]) for trial, start, _ in whole]
+        test = [(trial, cuts[trial], stop) for trial, _, stop in whole]
+    return data.take(train), data.take(test)

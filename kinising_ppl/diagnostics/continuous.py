@@ -1,0 +1,132 @@
+"""A fit in continuous time beside its data: simulations, and a verdict."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from kinising_ppl.core.checks import whole_number
+from kinising_ppl.core.data.continuous import TimedData, as_timed
+from kinising_ppl.core.data.encoding import decode
+from kinising_ppl.core.data.flips import Flips
+from kinising_ppl.core.data.traces import Traces
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.diagnostics.predictive import PredictiveCheck
+from kinising_ppl.diagnostics.verdict import margin, on_scores, resemblance
+from kinising_ppl.learning.baselines import NO_HIDDEN
+from kinising_ppl.learning.continuous.result import ContinuousFit
+from kinising_ppl.models.continuous import ContinuousNetwork
+from kinising_ppl.models.glauber.network import Glauber
+from kinising_ppl.models.glauber.simulation import simulate_trial
+from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.soft.simulation import draw
+
+_MOST_ROWS = 100_000
+_SIMULATED_ENTRIES = 5e7
+
+
+def _rows(
+    network: ContinuousNetwork, data: TimedData, generator: np.random.Generator | None
+) -> tuple[list[np.ndarray], int]:
+    """Each trial of the data, or of a simulation like it, as `(row, N)`; and the rows in about one time constant."""
+    if isinstance(data, Traces):
+        network = SoftSpins.of(network)
+        values = network.as_seen(data) if generator is None else draw(network, data, generator).row_values
+        delay = round(data.layout.n_steps / data.total_duration / network.leak)
+        return np.split(values, data.starts[1:-1]), int(np.clip(delay, 1, max(data.layout.lengths.max() // 4, 1)))
+    network = Glauber.of(network)
+    trials = network.as_seen(Flips.of(data))
+    if generator is not None:
+        trials = [simulate_trial(network, trial.duration, trial.first_state, generator) for trial in trials]
+    typical_rate = 2 * max(Flips.of(data).n_flips, 1) / data.ever_seen.sum() / data.total_duration
+    spacing = max(0.5 / typical_rate, data.total_duration / _MOST_ROWS)
+    return [decode(trial.at(np.arange(0, trial.duration, spacing))) for trial in trials], 2
+
+
+def _statistics(trials: list[np.ndarray], delay: int, is_soft: bool) -> dict[str, np.ndarray]:
+    """Each mean is over the entries, or the pairs of entries, that were seen."""
+    rows = np.concatenate(trials)
+    mean = np.nanmean(rows, axis=0)
+    deviation = np.nanstd(rows, axis=0)
+    scaled = [(trial - mean) / np.where(deviation > 0, deviation, np.inf) for trial in trials]
+
+    def correlations(lag: int) -> np.ndarray:
+        later = np.concatenate([trial[lag:] for trial in scaled])
+        earlier = np.concatenate([trial[: max(len(trial) - lag, 0)] for trial in scaled])
+        counts = np.isfinite(later).T.astype(float) @ np.isfinite(earlier)
+        return np.nan_to_num(later).T @ np.nan_to_num(earlier) / np.maximum(counts, 1)
+
+    first = {"standard_deviations": deviation} if is_soft else {"shares_of_time_at_+1": (1 + mean) / 2}
+    return first | {
+        "equal_time": correlations(0)[np.triu_indices(len(mean), 1)],
+        "delayed_correlations": correlations(delay).ravel(),
+    }
+
+
+def predictive_check(
+    model: ContinuousFit | ContinuousNetwork,
+    data: TimedData | None = None,
+    *,
+    n_replicates: int = 39,
+    seed: int | None = None,
+) -> PredictiveCheck:
+    """Simulations with the data's trials and gaps. The delay is about one time constant."""
+    network = model.network if isinstance(model, ContinuousFit) else model
+    if not isinstance(network, ContinuousNetwork) or (data is None and network is model):
+        raise InputError("In continuous time, predictive_check takes a fit, or a network and the data.")
+    data = as_timed(getattr(model, "data", None) if data is None else data)  # type: ignore[type-var]
+    if not data.total_duration:
+        raise InputError("There is nothing to check: every trial has a single row.")
+    seed = resolve_seed(seed)
+    generator = stream(seed, "predictive")
+    real, delay = _rows(network, data, None)
+    seen = np.flatnonzero(np.isfinite(np.concatenate(real)).any(0))
+
+    def statistics(trials: list[np.ndarray]) -> dict[str, np.ndarray]:
+        as_seen = [(trial + 0 * gaps)[:, seen] for trial, gaps in zip(trials, real, strict=True)]
+        return _statistics(as_seen, delay, isinstance(data, Traces))
+
+    observed = statistics(real)
+    simulated = [
+        statistics(_rows(network, data, generator)[0]) for _ in range(whole_number("n_replicates", n_replicates, 2))
+    ]
+    return PredictiveCheck(
+        {name: torch.from_numpy(values) for name, values in observed.items()},
+        {name: torch.from_numpy(np.array([one[name] for one in simulated])) for name in observed},
+        seed,
+    )
+
+
+def affordable_check(result: ContinuousFit) -> PredictiveCheck:
+    """With fewer replicates for long data."""
+    n_entries = result.data.starts[-1] * result.network.n_spins
+    return predictive_check(result, n_replicates=int(np.clip(_SIMULATED_ENTRIES / n_entries, 4, 39)), seed=result.seed)
+
+
+def verdict(
+    result: ContinuousFit,
+    scores: pd.DataFrame | None = None,
+    *,
+    unit: str = "nats",
+    check: PredictiveCheck | None = None,
+) -> list[str]:
+    """Sentences on whether a fit beats each baseline and resembles the data, and on what to try next."""
+    if not isinstance(result, ContinuousFit):
+        raise InputError(f"Expected the result of fit, but got {type(result).__name__}.")
+    sentences = ["No data was scored, so nothing shows that the fit generalises."]
+    if scores is not None:
+        sentences = on_scores(scores, unit, "unit of time")
+    is_soft = isinstance(result.network, SoftSpins)
+    alike = f"{'variances' if is_soft else 'means'} and correlations"
+    on_simulations, unlike = resemblance((check or affordable_check(result)).summary(), alike)
+    has_idle_spins = bool(result.hidden) and scores is not None and scores.gain[NO_HIDDEN] <= margin(scores)[NO_HIDDEN]
+    conditions = {
+        "go on from this fit with initial=, since it did not converge": not result.converged,
+        "use fewer hidden spins": has_idle_spins,
+        "add hidden spins with n_hidden= (--n-hidden)": bool(unlike) and not has_idle_spins,
+        "let each reading have an error, with reading_noise=True (--reading-noise)": (
+            bool(unlike) and is_soft and getattr(result.network, "reading_noise", None) is None
+        ),
+    }
+    advice = [text for text, applies in conditions.items() if applies]
+    return [*sentences, on_simulations, *([f"What to try next: {'; '.join(advice)}."] if advice else [])]

@@ -1,0 +1,1 @@
+"""Inference in Glauber dynamics. `exact.py` has the recursion, and docs/mathematics.md derives it."""

@@ -1,0 +1,1 @@
+"""Inference for soft spins. docs/mathematics.md derives it."""

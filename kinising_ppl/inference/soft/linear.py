@@ -1,0 +1,165 @@
+"""Exact inference in a linear network. With even steps, a row costs about 5 N^2 operations.
+
+The log joint density is quadratic in the unknown entries. So one Newton step from any guess reaches their posterior
+mean, and the Gaussian integral around it is the evidence.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.data.traces import Traces
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.core.tracing import Context, to_numpy, with_first_derivatives_only
+from kinising_ppl.inference.soft import banded
+from kinising_ppl.inference.soft.gaussian import NOTHING, Gaussian
+from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.soft.transitions import Steps, transitions
+
+_FLOATS_IN_A_CHUNK = 4e6  # of matrices, if every row had one of its own
+
+
+def _by_kind(vectors: np.ndarray, matrices: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Each vector times the matrix of its kind. Those of the middle row's kind make one large product."""
+    common = kinds[len(kinds) // 2]
+    products = vectors @ matrices[common]
+    others = np.flatnonzero(kinds != common)
+    products[others] = (vectors[others, None] @ matrices[kinds[others]])[:, 0]
+    return products
+
+
+def _repeats(kinds: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+    """The rows whose blocks of the precision are those of the row before."""
+    patterns = unseen.view(f"V{unseen.shape[1]}")[:, 0]
+    same_pattern = patterns[1:] == patterns[:-1]
+    same_kind = kinds[1:] == kinds[:-1]
+    repeats = np.zeros(len(kinds), dtype=bool)
+    repeats[2:-1] = same_pattern[:-2] & same_pattern[1:-1] & same_kind[1:-1] & same_kind[2:]
+    return repeats
+
+
+class Smoother:
+    """The posterior of some traces. `smooth` or `filter` may be called once, and turns `values` into its means."""
+
+    converged = True
+    data_rows = slice(None)
+
+    def __init__(self, network: SoftSpins, traces: Traces) -> None:
+        require_memory(40.0 * len(traces.row_times) * network.n_spins, "Smoothing these traces", "Pass fewer rows.")
+        self.network = network
+        self.traces = traces
+        self.values = network.as_seen(traces)
+        self.unseen = np.isnan(self.values)
+        lengths, self.kinds = Steps.of(traces.row_times, traces.starts)
+        self.resting, propagators, factors = transitions(network, lengths)
+        joined = torch.cat([-propagators, torch.eye(network.n_spins).expand_as(propagators)], -1)
+        self.steps = torch.linalg.solve_triangular(factors, joined, upper=False)
+        self.log_deviations = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        np.copyto(self.values, to_numpy(self.resting), where=self.unseen)
+
+        self.unknown = self.unseen
+        diagonal = NOTHING
+        if network.reading_noise is not None:
+            self.unknown = np.ones_like(self.unseen)
+            diagonal = (~self.unseen / to_numpy(network.reading_noise) ** 2).ravel()
+        steps = np.ascontiguousarray(to_numpy(self.steps))
+        with single_threaded_blas():
+            self.gaussian = Gaussian(steps, self.kinds, self.unknown, diagonal, _repeats(self.kinds, self.unseen))
+
+    def _chunks(self) -> list[slice]:
+        size = max(16, int(_FLOATS_IN_A_CHUNK / self.steps[0].numel()))
+        return [slice(first, first + min(size, 2048)) for first in range(0, len(self.kinds), min(size, 2048))]
+
+    def _pairs(self, rows: slice) -> np.ndarray:
+        """[x(t - 1), x(t)], less the stationary mean. A trial's start has no weight on the row before it."""
+        own = self.values[rows]
+        pairs = np.empty((len(own), 2, own.shape[1]))
+        np.subtract(own, to_numpy(self.resting), out=pairs[:, 1])
+        pairs[1:, 0] = pairs[:-1, 1]
+        pairs[0, 0] = self.values[rows.start - 1] - to_numpy(self.resting)
+        return pairs.reshape(len(own), -1)
+
+    def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the guess: each row's squared residual, and each unknown entry's slope from the steps in and out."""
+        steps = self.gaussian.steps
+        columns = np.flatnonzero(self.unknown.any(0))
+        onto_columns = -steps[:, :, np.append(columns, self.network.n_spins + columns)]
+        squares = np.empty(len(self.kinds))
+        slopes = np.empty((2, len(self.kinds), len(columns)))
+
+        def expand(rows: slice) -> None:
+            residuals = _by_kind(self._pairs(rows), steps.swapaxes(1, 2), self.kinds[rows])
+            squares[rows] = np.einsum("ti,ti->t", residuals, residuals)
+            slopes[0, rows], slopes[1, rows] = np.hsplit(_by_kind(residuals, onto_columns, self.kinds[rows]), 2)
+
+        with single_threaded_blas():
+            list(thread_map(expand, self._chunks()))
+        is_unknown = self.unknown[:, columns]
+        return squares, slopes[1][is_unknown], np.roll(slopes[0], -1, axis=0)[is_unknown]
+
+    def smooth(self) -> torch.Tensor:
+        """Returns each trial's log evidence, with first derivatives in the network."""
+        squares, arriving, leaving = self._expansion()
+        slope = arriving + leaving
+        shift = self.gaussian.solve(slope)
+        self.values[self.unknown] += shift
+        by_row = (self.gaussian.sum_by_row(slope * shift) - squares) / 2 + self.gaussian.log_volumes()
+        by_row -= self.network.n_spins * math.log(2 * math.pi) / 2
+        noise = self.network.reading_noise
+        reading_noise = torch.ones(self.network.n_spins) if noise is None else noise.expand(self.network.n_spins)
+        rows = _Integral.apply(self, by_row, self.steps, self.resting, reading_noise)
+        rows = rows - self.log_deviations[torch.from_numpy(self.kinds)]
+        if noise is not None:
+            rows = rows - torch.from_numpy(~self.unseen).double() @ (math.sqrt(2 * math.pi) * reading_noise).log()
+        return with_first_derivatives_only(sum_by_trial(rows, self.traces.starts))
+
+    def filter(self) -> np.ndarray:
+        """Returns the variances given the rows up to each one."""
+        _, arriving, leaving = self._expansion()
+        gaussian = self.gaussian
+        pull = gaussian.eliminated(arriving + leaving) - leaving
+        variances = np.zeros(self.values.shape)
+        banded.filter_rows(gaussian.factors, gaussian.steps, self.kinds, self.unknown, pull, self.values, variances)
+        return variances
+
+    def gradients(self, weights: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor | None]:
+        """Fisher's identity: the evidence has the gradient of the log joint density, averaged over the posterior."""
+        variances, covariances = self.gaussian.variances_and_moments(weights)
+        moments = torch.from_numpy(covariances)
+        sums = torch.zeros(moments.shape[:2], dtype=torch.float64)
+        for rows in self._chunks():
+            pairs = torch.from_numpy(self._pairs(rows))
+            weighted = pairs * torch.from_numpy(weights[rows, None])
+            kinds = torch.from_numpy(self.kinds[rows])
+            is_common = kinds == kinds[len(kinds) // 2]
+            moments[kinds[len(kinds) // 2]] += (weighted * is_common[:, None]).T @ pairs
+            moments.index_add_(0, kinds[~is_common], weighted[~is_common, :, None] * pairs[~is_common, None])
+            sums.index_add_(0, kinds, weighted)
+        steps = self.steps.detach()
+        by_resting = (steps.mT @ (steps @ sums[..., None])).reshape(-1, self.network.n_spins).sum(0)
+        by_reading_noise = None
+        if self.network.reading_noise is not None:
+            errors = np.nan_to_num((self.network.as_seen(self.traces) - self.values) ** 2 + variances)
+            by_reading_noise = torch.from_numpy(weights @ errors / to_numpy(self.network.reading_noise) ** 3)
+        return -steps @ moments, by_resting, by_reading_noise
+
+
+class _Integral(torch.autograd.Function):
+    """Each row's share of the evidence, less the normalisers. Only their sums over trials have this gradient."""
+
+    @staticmethod
+    def forward(ctx: Context, smoother: Smoother, by_row: np.ndarray, *_tensors: torch.Tensor) -> torch.Tensor:
+        ctx.smoother = smoother
+        return torch.from_numpy(by_row)
+
+    @staticmethod
+    def backward(ctx: Context, *upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        return None, None, *ctx.smoother.gradients(np.ascontiguousarray(to_numpy(upstream[0])))
+
+
+def sum_by_trial(rows: torch.Tensor, starts: np.ndarray) -> torch.Tensor:
+    """One number a row to one a trial."""
+    trials = torch.from_numpy(np.repeat(np.arange(len(starts) - 1), np.diff(starts)))
+    return rows.new_zeros(len(starts) - 1).index_add(0, trials, rows)

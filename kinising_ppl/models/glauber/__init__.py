@@ -1,0 +1,1 @@
+"""Glauber dynamics in continuous time."""

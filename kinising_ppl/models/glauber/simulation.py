@@ -1,0 +1,71 @@
+"""Exact simulation. Updates come as a Poisson process, and each draws one spin anew from its field."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kinising_ppl.core.checks import Numbers, real_tensor, require_memory, whole_number
+from kinising_ppl.core.compiled.compiler import compiled
+from kinising_ppl.core.data.changes import Changes
+from kinising_ppl.core.data.encoding import all_unseen, as_array, encode, is_seen
+from kinising_ppl.core.data.flips import Flips
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.tracing import to_numpy
+
+if TYPE_CHECKING:
+    from kinising_ppl.models.glauber.network import Glauber
+
+
+@compiled()
+def _update(
+    couplings: np.ndarray, biases: np.ndarray, state: np.ndarray, spins: np.ndarray, thresholds: np.ndarray
+) -> np.ndarray:
+    """The state that each update draws. A logistic threshold lies below 2 g with probability sigmoid(2 g)."""
+    drawn = np.empty(len(spins), dtype=np.int8)
+    for update, i in enumerate(spins):
+        field = biases[i]
+        for j in range(len(state)):
+            field += couplings[i, j] * state[j]
+        drawn[update] = 1 if thresholds[update] < 2 * field else -1
+        state[i] = drawn[update]
+    return drawn
+
+
+def simulate_trial(network: "Glauber", duration: float, given: np.ndarray, generator: np.random.Generator) -> Changes:
+    """One trial, from a first state whose unseen entries are drawn."""
+    n = network.n_spins
+    first = np.where(is_seen(given), given, generator.choice([-1, 1], n)).astype(np.int8)
+    n_updates = generator.poisson(n * network.rate.item() * duration)
+    times = np.sort(generator.uniform(0, duration, n_updates))
+    spins = generator.integers(n, size=n_updates)
+    couplings, biases = (np.array(to_numpy(tensor), order="C") for tensor in (network.couplings, network.biases))
+    drawn = _update(couplings, biases, first.astype(np.float64), spins, generator.logistic(size=n_updates))
+    updates = Changes(first, times, spins, drawn, duration)
+    return updates.only(drawn != updates.states_before())
+
+
+def simulate(
+    network: "Glauber", duration: Numbers, n_trials: int | None, first_state: Numbers | None, seed: int
+) -> Flips:
+    """`Glauber.simulate`."""
+    durations = real_tensor("duration", duration, 0).detach().numpy()
+    given = all_unseen(1, network.n_spins)[0] if first_state is None else encode(as_array(first_state))
+    asked = () if n_trials is None else (whole_number("n_trials", n_trials, 1),)
+    shapes = {durations.shape, given.shape[:-1], asked} - {()}
+    shape = min(shapes, default=())
+    if len(shapes) > 1 or len(shape) > 1 or 0 in shape or given.shape[-1:] != (network.n_spins,):
+        raise InputError(
+            f"duration, n_trials and first_state must agree on the trials, and a state has {network.n_spins} spins. "
+            f"They have the shapes {durations.shape}, {asked} and {given.shape}."
+        )
+    if not durations.all():
+        raise InputError("duration must be above zero, but got 0.")
+    durations = np.broadcast_to(durations, shape or (1,))
+    require_memory(70.0 * network.n_spins * network.rate.item() * durations.sum(), "The simulation", "Shorten it.")
+    firsts = np.broadcast_to(given, (len(durations), network.n_spins))
+    trials = [
+        simulate_trial(network, float(durations[trial]), first, stream(seed, "glauber", trial))
+        for trial, first in enumerate(firsts)
+    ]
+    return Flips._of(trials, shape != (), network.names)

@@ -1,0 +1,1 @@
+"""Soft spins: coupled stochastic differential equations."""

@@ -1,0 +1,101 @@
+"""Draw the paths of soft spins."""
+
+import math
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import Numbers, real_tensor, require_memory, whole_number
+from kinising_ppl.core.compiled.compiler import compiled
+from kinising_ppl.core.data.layout import starts_of
+from kinising_ppl.core.data.traces import Traces
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.tracing import to_numpy
+from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.soft.transitions import Steps, transitions
+
+_STEPS_IN_A_TIME_CONSTANT = 50
+
+
+@compiled()
+def _run_linear(propagators: np.ndarray, noise_factors: np.ndarray, kinds: np.ndarray, values: np.ndarray) -> None:
+    """Replace standard normal numbers by the path, less its mean."""
+    n = values.shape[1]
+    before = np.zeros(n)
+    row = np.empty(n)
+    for t, kind in enumerate(kinds):
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += propagators[kind, i, j] * before[j] + noise_factors[kind, i, j] * values[t, j]
+            row[i] = total
+        for i in range(n):
+            values[t, i] = before[i] = row[i]
+
+
+@compiled()
+def _run_tanh(
+    couplings: np.ndarray,
+    biases: np.ndarray,
+    noise: np.ndarray,
+    leak: float,
+    times: np.ndarray,
+    longest: float,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """One trial, by the steps of `grid.StepLaw`."""
+    n = len(biases)
+    values = np.empty((len(times), n))
+    x = biases / leak + noise / math.sqrt(2 * leak) * generator.standard_normal(n)
+    for t in range(len(times)):
+        length = times[t] - times[max(t - 1, 0)]
+        n_parts = math.ceil(length / longest)
+        for _ in range(n_parts):
+            decay = math.exp(-leak * length / n_parts)
+            fields = couplings @ np.tanh(x) + biases
+            for i in range(n):
+                kick = noise[i] * math.sqrt((1 - decay**2) / (2 * leak)) * generator.standard_normal()
+                x[i] = decay * x[i] + (1 - decay) / leak * fields[i] + kick
+        for i in range(n):
+            values[t, i] = x[i]
+    return values
+
+
+def draw(network: SoftSpins, like: Traces, generator: np.random.Generator) -> Traces:
+    """A simulation with the times and the trials of some data."""
+    n = network.n_spins
+    require_memory(20.0 * len(like.row_times) * n, "The simulation", "Use fewer rows or trials.")
+    if network.activation == "linear":
+        steps = Steps.of(like.row_times, like.starts)
+        with torch.no_grad():
+            mean, propagators, factors = (
+                np.ascontiguousarray(part) for part in map(to_numpy, transitions(network, steps.lengths))
+            )
+        values = generator.standard_normal((len(like.row_times), n))
+        _run_linear(propagators, factors, steps.kinds, values)
+        values += mean
+    else:
+        tensors = network.couplings, network.biases, network.noise.expand(n)
+        couplings, biases, noise = (np.array(to_numpy(tensor), order="C") for tensor in tensors)
+        longest = 1 / (_STEPS_IN_A_TIME_CONSTANT * (network.leak + np.linalg.norm(couplings, 2)))
+        clocks = np.split(like.row_times, like.starts[1:-1])
+        values = np.concatenate(
+            [_run_tanh(couplings, biases, noise, network.leak, clock, longest, generator) for clock in clocks]
+        )
+    if network.reading_noise is not None:
+        deviations = to_numpy(network.reading_noise) * ~np.isin(np.arange(n), network.hidden)
+        values += deviations * generator.standard_normal(values.shape)
+    return like._with(row_values=values, names=network.names, notes=())
+
+
+def simulate(network: SoftSpins, times: Numbers, n_trials: int | None, seed: int) -> Traces:
+    """`SoftSpins.simulate`."""
+    clock = real_tensor("times", times).detach().numpy()
+    if clock.ndim != 1:
+        raise InputError(f"times must be one list for all trials, but has shape {clock.shape}.")
+    blank = Traces(np.empty((len(clock), 0)), clock)
+    if n_trials is not None:
+        starts = starts_of([len(clock)] * whole_number("n_trials", n_trials, 1))
+        blank = blank._with(row_times=np.tile(clock, n_trials), starts=starts, has_trials=True)
+    return draw(network, blank, stream(seed, "soft spins"))
