@@ -4,14 +4,15 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from measure import apart, duration, publish, repeated, run, spread, timed
-from peers import dynamax_smoother, nemos_filters, pyro_marginals
+from peers import dynamax_smoother, dynamax_soft, nemos_filters, pyro_marginals, scipy_glauber
 
 import kinising_ppl as kp
 from kinising_ppl.learning.lags import lag_basis
@@ -151,6 +152,38 @@ def nemos() -> None:
         print("The comparison with NeMoS is skipped, as KINISING_RECORDINGS is not set.")
 
 
+def in_turns(*functions: Callable[[], object]) -> list[np.ndarray]:
+    """The contenders take turns, so that a change in the machine's speed falls on all."""
+    turns = [[repeated(function, seconds=0.5) for function in functions] for _ in range(3)]
+    return [np.concatenate(times) for times in zip(*turns, strict=True)]
+
+
+def beside(label: str, name: str, own: np.ndarray, other: np.ndarray, gap: float) -> list[str]:
+    assert gap < 1e-6, f"The answers differ by {gap}."
+    return [label, spread(own), name, spread(other), f"**{np.median(other) / np.median(own):.3g}**", f"{gap:.0e}"]
+
+
+def continuous() -> None:
+    def rows() -> Iterator[list[str]]:
+        glauber = kp.Glauber.random(40, n_hidden=8, seed=0)
+        flips = glauber.simulate(12.0, seed=0).only(range(32))
+        times = np.linspace(0, 12, 21)
+        own, other = partial(kp.infer, glauber, flips, times=times), partial(scipy_glauber, glauber, flips, times)
+        gap = np.abs(own().magnetization[:, 32:].numpy() - other()).max()
+        yield beside(
+            f"Glauber, duration 12, {flips.n_flips} seen flips", "SciPy's `expm_multiply`", *in_turns(own, other), gap
+        )
+        soft = kp.SoftSpins.random(40, n_hidden=8, seed=0)
+        traces = soft.simulate(2000.0, 0.1, seed=0).only(range(32))
+        own = partial(kp.infer, soft, traces)
+        answer = np.array([own().mean[:-1, 32:], own().variance[:-1, 32:]])
+        for reduced, name in ((False, "dynamax"), (True, "dynamax, emissions projected")):
+            other = partial(dynamax_soft(soft, 0.1, reduced=reduced), traces.row_values)
+            yield beside("Soft spins, 20,000 steps", name, *in_turns(own, other), np.abs(answer - other()).max())
+
+    publish("continuous", ["Case", "Our time", "Peer", "Its time", "Times ours", "Largest gap"], rows())
+
+
 def sized(n: int, n_hidden: int, n_steps: int, method: str) -> tuple[np.ndarray, float]:
     """Times of smoothing, and the best float64 matrix-product rate in the same process."""
     times, rate = repeated(smooth, *problem(n, n_hidden, n_steps), method), 0.0
@@ -189,4 +222,4 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    run(dynamax, nemos, pyro, growth, commands)
+    run(dynamax, nemos, continuous, pyro, growth, commands)

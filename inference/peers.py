@@ -1,4 +1,4 @@
-"""The same answers from dynamax, from Pyro's `compute_marginals` and from NeMoS."""
+"""The same answers from dynamax, Pyro's `compute_marginals`, NeMoS and SciPy."""
 
 import itertools
 from collections.abc import Callable
@@ -88,3 +88,84 @@ def nemos_filters(spikes: np.ndarray, basis: np.ndarray, penalty: float, solver:
         solver_kwargs={"maxiter": 20_000, "tol": NEMOS_TOLERANCE},
     ).fit(design, spikes[:, 1:].reshape(-1, n_units))
     return np.einsum("sbt,lb->tsl", np.asarray(model.coef_).reshape(n_units, -1, n_units), basis) / 4
+
+
+def scipy_glauber(network: Any, flips: Any, times: np.ndarray) -> np.ndarray:
+    """The hidden spins' means by the same recursion, with SciPy's `expm_multiply` on a sparse generator."""
+    from scipy import sparse
+    from scipy.sparse.linalg import expm_multiply
+    from scipy.special import expit
+
+    n, n_hidden = network.n_observed, network.n_hidden
+    couplings = network.couplings.numpy()
+    index = np.arange(2**n_hidden)
+    states = 2.0 * (index[:, None] >> np.arange(n_hidden) & 1) - 1
+    columns = np.column_stack([index[:, None] ^ 1 << np.arange(n_hidden), index]).ravel()
+    row_starts = np.arange(0, len(columns) + 1, n_hidden + 1)
+    from_hidden = states @ couplings[:, n:].T
+    seen = flips.first_state.numpy()[:n].copy()
+    stops = [(time, spin) for time, spin in zip(flips.times.tolist(), flips.flipped.tolist(), strict=True) if spin < n]
+    alphas = [np.full(len(index), 1 / len(index))]
+    pieces = []
+    now = 0.0
+    for time, spin in sorted(stops + [(time, -1) for time in times]):
+        spins = np.column_stack([np.tile(seen, (len(index), 1)), states])
+        rates = expit(-2 * spins * (couplings[:, :n] @ seen + from_hidden))
+        entries = (time - now) * np.column_stack([rates[:, n:], -rates.sum(1)]).ravel()
+        pieces.append((sparse.csr_array((entries, columns, row_starts)), rates[:, spin] if spin >= 0 else None))
+        alpha = expm_multiply(pieces[-1][0].T, alphas[-1]) * (rates[:, spin] if spin >= 0 else 1)
+        alphas.append(alpha / alpha.sum())
+        if spin >= 0:
+            seen[spin] *= -1
+        now = time
+    beta = np.ones(len(index))
+    means = []
+    for alpha, (generator, flip) in zip(alphas[:0:-1], pieces[::-1], strict=True):
+        if flip is None:
+            means.append(alpha * beta @ states / (alpha @ beta))
+        beta = expm_multiply(generator, beta if flip is None else beta * flip)
+        beta /= beta.sum()
+    return np.array(means[::-1])
+
+
+def dynamax_soft(network: Any, step: float, *, reduced: bool) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """A jitted `lgssm_smoother` from `(time, seen)` values to the hidden means and variances, on all rows but the last.
+
+    The state is the hidden spins alone. The next seen row is its emission, and the part of the hidden noise which that
+    reveals goes into the inputs. With `reduced`, each emission is first projected onto its H informative directions.
+    """
+    import jax
+    from dynamax.linear_gaussian_ssm import lgssm_smoother
+    from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+    from scipy.linalg import expm, solve_continuous_lyapunov
+
+    jax.config.update("jax_enable_x64", True)
+    n, n_hidden = network.n_observed, network.n_hidden
+    drift = network.drift.numpy()
+    stationary = solve_continuous_lyapunov(drift, -np.eye(len(drift)))
+    propagator = expm(step * drift)
+    noise = stationary - propagator @ stationary @ propagator.T
+    revealed, at_the_start = (np.linalg.solve(matrix[:n, :n], matrix[:n, n:]).T for matrix in (noise, stationary))
+    dynamics = propagator[n:] - revealed @ propagator[:n]
+    projection = np.linalg.inv(np.linalg.cholesky(noise[:n, :n]))
+    if reduced:
+        projection = np.linalg.qr(projection @ propagator[:n, n:])[0].T @ projection
+
+    def smooth(seen: Any) -> tuple[Any, Any]:
+        parameters = make_lgssm_params(
+            initial_mean=at_the_start @ seen[0],
+            initial_cov=stationary[n:, n:] - at_the_start @ stationary[:n, n:],
+            dynamics_weights=dynamics[:, n:],
+            dynamics_cov=noise[n:, n:] - revealed @ noise[:n, n:],
+            dynamics_input_weights=np.eye(n_hidden),
+            emissions_weights=projection @ propagator[:n, n:],
+            emissions_cov=np.eye(len(projection)),
+            emissions_input_weights=np.zeros((len(projection), n_hidden)),
+        )
+        emissions = (seen[1:] - seen[:-1] @ propagator[:n, :n].T) @ projection.T
+        inputs = seen[:-1] @ dynamics[:, :n].T + seen[1:] @ revealed.T
+        found = lgssm_smoother(parameters, emissions, jax.numpy.roll(inputs, 1, axis=0))  # input t drives state t
+        return found.smoothed_means, found.smoothed_covariances.diagonal(axis1=1, axis2=2)
+
+    jitted = jax.jit(smooth)
+    return lambda seen: tuple(map(np.asarray, jitted(seen)))

@@ -50,6 +50,7 @@ def hour(n_units: int, minutes: int) -> kp.Recording:
 
 
 def fit_an_hour(n_units: int, minutes: int, n_hidden: int) -> list[Any]:
+    kp.fit(hour(4, 1), n_hidden, lags=64, seed=0)  # loads the compiled code
     fit, seconds = timed(kp.fit, hour(n_units, minutes), n_hidden, lags=64, seed=0)
     return [n_units, minutes, n_hidden, "yes" if fit.converged else "no", duration(seconds)]
 

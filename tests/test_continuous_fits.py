@@ -32,7 +32,9 @@ def test_a_glauber_fit_recovers_the_network_within_its_errors(glauber):
     assert fit.converged and kp.align(fit, truth).relative_error < 0.1
     edges = fit.edges()
     true = kp.align(truth, fit).network.couplings.numpy().T.ravel()
-    assert 0.6 < np.sqrt(np.mean(((edges.coupling - true) / edges.standard_error) ** 2)) < 1.5
+    # Those onto the hidden spin are left out: they saturate its rates here, and their posterior is far from Gaussian.
+    z = ((edges.coupling - true) / edges.standard_error)[edges.target != "hidden 1"]
+    assert abs(np.sqrt(np.mean(z**2)) - 1) < 3.5 / np.sqrt(2 * len(z))
     scores = kp.score_baselines(fit, test)
     assert (scores.gain > 2 * scores.gain_error).tolist() == [True, True, False]
     assert "beats" in kp.verdict(fit, scores)[0] and "resemble" in kp.verdict(fit, scores)[1]
@@ -119,7 +121,7 @@ def test_the_units_of_a_signal_do_not_matter():
     moved = kp.Traces(traces.row_values * scales + [1.0, -50.0, 0.0], traces.row_times / 1000)
     plain, other = kp.fit(traces, seed=0), kp.fit(moved, leak=1000.0, seed=0)
     np.testing.assert_allclose(
-        other.network.couplings * scales / scales[:, None] / 1000, plain.network.couplings, atol=2e-3
+        other.network.couplings.numpy() * scales / scales[:, None] / 1000, plain.network.couplings, atol=2e-3
     )
     with pytest.warns(kp.DataWarning, match="Pass leak="):
         kp.fit(moved, seed=0)
@@ -177,18 +179,13 @@ def test_every_verb_works_or_says_by_name_that_it_does_not(glauber, soft):
 def test_the_commands_go_from_a_simulation_to_a_report(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     flags = ["--model", model]
-    command(
-        [
-            "simulate",
-            *flags,
-            *["--n-spins", "4", "--n-hidden", "1", "--duration", "150", "--truth-out", "truth.csv", "--seed", "0"],
-        ]
-    )
-    command(["inspect", "spins.csv", *flags])
-    command(
-        ["infer", "spins.csv", *flags, *["--network", "spins-network.nc", "--truth", "truth.csv", "--out", "means.csv"]]
-    )
-    command(["fit", "spins.csv", *flags, "--seed", "0"])
+    for line in (
+        "simulate --n-spins 4 --n-hidden 1 --duration 150 --truth-out truth.csv --seed 0",
+        "inspect spins.csv",
+        "infer spins.csv --network spins-network.nc --truth truth.csv --out means.csv",
+        "fit spins.csv --seed 0",
+    ):
+        command([*line.split(), *flags])
     assert "On held-out data" in capsys.readouterr().out and pd.read_csv("means.csv").columns[0] == "time"
     assert kp.load("fit/fit.nc").hidden == (3,) and (tmp_path / "fit" / "edges.csv").exists() == (model == "glauber")
     for arguments in (

@@ -16,7 +16,9 @@ def sparse(generator, n_spins):
 
 
 def test_a_users_networks_and_gaps_are_stored_and_checked_without_a_theory(tmp_path):
-    study = kp.simulate_ensemble(6, 2, n_steps=6, n_samples=150, network=sparse, unseen=0.15, bias=0.3, seed=0)
+    study = kp.simulate_ensemble(
+        6, 2, n_steps=6, n_samples=600, network=sparse, unseen=0.15, method="exact", bias=0.3, seed=0
+    )
     kp.save(kp.compare(study), tmp_path / "comparison.nc")
     loaded = kp.load(tmp_path / "comparison.nc")
     assert (loaded.verdict, loaded.theory, loaded.covered) == ("calibrated", None, False)
@@ -65,10 +67,10 @@ def test_a_store_notices_each_new_setting(tmp_path):
 
 
 def test_a_sweep_over_the_bias_has_the_two_time_theory():
-    table = kp.sweep({"bias": [0.0, 0.8]}, n_observed=18, n_hidden=6, n_steps=4, n_samples=300, seed=0)
+    table = kp.sweep({"bias": [0.0, 0.8]}, n_observed=18, n_hidden=6, n_steps=4, n_samples=800, seed=0)
     errors = np.hypot(table.overlap_mcse, table.overlap_theory_mcse)
     assert table.covered.all() and (abs(table.overlap - table.overlap_theory) < 4 * errors).all()
-    assert table.overlap_theory.diff("bias") > 8 * errors.max()
+    assert abs(table.overlap[1] - table.overlap_theory[0]) > 4 * errors[1]  # the paper's theory would fail
 
 
 def test_hide_takes_a_mask_of_entries():

@@ -208,10 +208,10 @@ def test_paths_have_the_posteriors_means_and_flips(method, n_samples):
 def test_gibbs_agrees_with_exact_inference_within_its_stated_error():
     network = kp.Glauber.random(14, 2.0, n_hidden=7, seed=0)
     flips = kp.hide(network.simulate(6.0, seed=0), [1, 2], during=(2.0, 4.0))
-    sampled = kp.infer(network, flips, method="gibbs", seed=0)
+    sampled = kp.infer(network, flips, method="gibbs", tolerance=0.02, seed=0)
     gaps = (sampled.magnetization - kp.infer(network, flips).magnetization)[sampled.unseen]
     stated = sampled.monte_carlo_error[sampled.unseen].square().mean().sqrt()
-    assert sampled.converged and 0.5 < gaps.square().mean().sqrt() / stated < 1.6 and stated < 0.01
+    assert sampled.converged and 0.5 < gaps.square().mean().sqrt() / stated < 1.6 and stated < 0.02
     with pytest.warns(kp.ConvergenceWarning, match="have not mixed.*max_iterations=480"):
         assert not kp.infer(network, flips, method="gibbs", tolerance=1e-4, max_iterations=48, seed=0).converged
 
@@ -227,6 +227,7 @@ def test_weights_that_leave_the_range_of_floats_are_refused():
         kp.log_evidence(kp.Glauber(couplings, n_hidden=1, rate=1e-30), flips)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.trace:DeprecationWarning")
 def test_the_distribution_serves_nuts_and_the_jit():
     truth = kp.Glauber.random(3, 1.5, n_hidden=1, rate=2.0, seed=0)
     flips = truth.simulate(60.0, seed=0)

@@ -196,7 +196,6 @@ def laplace_less_quadrature(noise):
 
 def test_laplace_approaches_quadrature_as_the_square_of_the_noise():
     gaps = [laplace_less_quadrature(noise) for noise in (1.0, 0.04, 0.02)]
-    print(gaps)
     np.testing.assert_allclose(gaps[1] / gaps[2], 4, rtol=0.05)
     assert gaps[0].max() < 0.1  # as the manual says
 

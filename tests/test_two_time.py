@@ -45,7 +45,7 @@ def test_it_agrees_with_sampling_on_large_networks(settings):
 def test_chains_that_do_not_mix_and_unchecked_couplings_are_named(monkeypatch):
     monkeypatch.setattr(solver, "_MOST_THINNING", 1)
     with pytest.warns(kp.ConvergenceWarning) as caught:
-        theory = kp.replica.solve_two_time(0.3, 8.0, 6, symmetry=1.0, n_paths=3000, seed=0)
+        theory = kp.replica.solve_two_time(0.3, 4.0, 6, symmetry=1.0, n_paths=3000, seed=0)
     said = " ".join(str(warning.message) for warning in caught)
     assert not theory.converged and "did not mix" in said and "checked up to" in said
     assert (theory.overlap_error >= theory.mixing_gap).all()

@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
@@ -118,8 +118,7 @@ def compare(
 def _by_monte_carlo(
     point: tuple[float, float], model: str, length: float | None, settings: dict[str, Any]
 ) -> "kp.replica.TwoTimeTheory":
-    solve: Callable[..., kp.replica.TwoTimeTheory]
-    solve = kp.replica.solve_two_time if model == "parallel" else kp.replica.solve_glauber
+    solve: Any = kp.replica.solve_two_time if model == "parallel" else kp.replica.solve_glauber
     return solve(*point, *([] if length is None else [length]), **settings)
 
 

@@ -124,6 +124,9 @@ def _against_theory(study: Study, theory: AnyTheory, t: int, level: float) -> di
     for name, predicted in _PREDICTED_BY.items():
         expected = on_each_row(theory, predicted, n_rows)[t] + (-bias if name == "overlap" else bias)
         own_error = error_on_each_row(theory, predicted, n_rows)[t]
+        if name == "error_counted" and study.variance is None and not by_network[name][:, t].std():
+            # No spread was seen, as when no sign is wrong, so that of independent spins stands in.
+            own_error = np.hypot(own_error, np.sqrt(expected * (1 - expected) / study.magnetization[:, t].numel()))
         found[name] = findings.mean_test(expected, by_network[name][:, t], level, own_error)
     if "free_energy" in by_network and theory.free_energy is not None:
         found["free_energy"] = findings.mean_test(theory.free_energy.item(), by_network["free_energy"], level)

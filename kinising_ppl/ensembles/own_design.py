@@ -106,10 +106,11 @@ class OwnDesign(Design):
         if self.network is None:
             return super()._graph(sample, generator, attempt)
         drawn = self._call(self.network, "own network", sample, attempt)
-        biases = 0.0
+        biases = np.zeros(self.n_spins)
         if isinstance(drawn, Network):
             self._check_network(drawn)
-            drawn, biases = drawn.couplings, to_numpy(drawn.biases)
+            biases = to_numpy(drawn.biases)
+            drawn = drawn.couplings
         couplings = to_numpy(real_tensor(f"The couplings from {name_of(self.network)}", drawn))
         if couplings.shape != (self.n_spins,) * 2:
             raise InputError(

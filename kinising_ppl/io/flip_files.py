@@ -72,7 +72,9 @@ def _from_changes(rows: Rows, start: float, stop: float, reading: Reading) -> Ch
     if len(firsts) < len(rows.names):
         reading.note("A unit without any row in a trial is unseen in that trial.", loud=True)
     later = table[(table.time > 0) & ~repeats]
-    changes = Changes.sorted(first_state, *(later[name].to_numpy() for name in later), stop - start)
+    changes = Changes.sorted(
+        first_state, later.time.to_numpy(), later.spin.to_numpy(), later.state.to_numpy(), stop - start
+    )
     return changes.only(changes.states != changes.states_before())
 
 

@@ -105,7 +105,7 @@ def _from_table(table: Table, reading: Reading) -> Traces:
             "unit_column=."
         )
     values = np.column_stack([_values(column) for column in signals])
-    names = [column.name for column in signals] if table.named else None
+    names: Sequence[str] | None = [column.name for column in signals] if table.named else None
     spins = np.zeros(len(values), dtype=np.int64)
     if units:
         spins, names = units[0].numbering("a unit")

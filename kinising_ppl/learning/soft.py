@@ -55,7 +55,7 @@ class TraceLikelihood(Likelihood):
         self.activation = activation
         self.has_reading_noise = reading_noise
         self._path: np.ndarray | None = None  # the last mode, from which the next search starts
-        means, decays, noises = np.transpose([_own_statistics(traces, column) for column in self.seen])
+        means, decays, noises = np.transpose([_own_statistics(traces, column) for column in self.seen.tolist()])
         self.centres = self._for_all(means, 0.0)
         self.noises = self._for_all(noises, np.exp(np.log(noises).mean()))
         self.drifts = self.noises * np.sqrt(leak)

@@ -29,17 +29,22 @@ class Changes(NamedTuple):
         order = np.argsort(times, kind="stable")
         return cls(first_state, times[order], spins[order].astype(np.int64), states[order].astype(np.int8), duration)
 
+    def _by_spin(self) -> np.ndarray:
+        """The changes in the order of their spins, and then of their times. A short type sorts faster."""
+        return np.argsort(self.spins.astype(np.min_scalar_type(len(self.first_state))), kind="stable")
+
     def of_each_spin(self) -> list[np.ndarray]:
         """The positions of each spin's changes."""
-        n_spins = len(self.first_state)
-        order = np.argsort(self.spins.astype(np.min_scalar_type(n_spins)), kind="stable")
-        return np.split(order, np.cumsum(np.bincount(self.spins, minlength=n_spins))[:-1])
+        return np.split(self._by_spin(), np.cumsum(np.bincount(self.spins, minlength=len(self.first_state)))[:-1])
 
     def states_before(self) -> np.ndarray:
         """The state that each change ends."""
+        order = self._by_spin()
+        spins = self.spins[order]
         before = np.empty_like(self.states)
-        for first, own in zip(self.first_state, self.of_each_spin(), strict=False):
-            before[own] = np.append(first, self.states[own])[:-1]
+        before[order[1:]] = self.states[order[:-1]]
+        is_first = np.append(True, spins[1:] != spins[:-1])[: len(spins)]
+        before[order[is_first]] = self.first_state[spins[is_first]]
         return before
 
     def are_flips(self) -> np.ndarray:
@@ -48,10 +53,13 @@ class Changes(NamedTuple):
 
     def after(self, n_changes: np.ndarray) -> np.ndarray:
         """`(len(n_changes), spin)`: the state after so many changes."""
-        found = np.empty((len(n_changes), len(self.first_state)), dtype=np.int8)
-        for spin, own in enumerate(self.of_each_spin()[: len(self.first_state)]):
-            found[:, spin] = np.append(self.first_state[spin], self.states[own])[np.searchsorted(own, n_changes)]
-        return found
+        # Each spin gets a range of keys: one for its first state, and then one for each change.
+        everyone = np.arange(len(self.first_state))
+        order = np.argsort(np.append(everyone, self.spins).astype(np.min_scalar_type(len(everyone))), kind="stable")
+        width = len(self.spins) + 1
+        keys = np.append(everyone * width, self.spins * width + np.arange(1, width))[order]
+        latest = np.searchsorted(keys, (everyone * width)[:, None] + n_changes, side="right") - 1
+        return np.ascontiguousarray(np.append(self.first_state, self.states)[order][latest].T)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """`(time, spin)`: the state at these times."""

@@ -94,7 +94,9 @@ def posterior(
     during = during or (clock[rows[0]], clock[rows[:_ROWS][-1]])
     rows = rows[(during[0] <= clock[rows]) & (clock[rows] <= during[1])]
     unseen = flat_rows(result.unseen).numpy()[rows]
-    columns = positions("columns", unseen.any(0) if columns is None else columns, unseen.shape[1], result.names)
+    columns = positions(
+        "columns", np.flatnonzero(unseen.any(0)) if columns is None else columns, unseen.shape[1], result.names
+    )
     if not (len(columns) and len(rows)):
         raise InputError("Nothing is unseen in this stretch, so there is no posterior to plot.")
     axes = several_axes(ax, 1, 1, (8, 1.2 + 0.8 * min(len(columns), 8)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -64,7 +64,7 @@ def grids_of(times: Times, flips: Flips, rate: float) -> list[np.ndarray]:
         counts = np.clip(np.ceil(TIMES_FOR_AN_UPDATE * rate * flips.durations), _FEWEST_INTERVALS, _MOST_INTERVALS)
         return [np.linspace(0, duration, int(n) + 1) for duration, n in zip(flips.durations, counts, strict=True)]
     is_a_list = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) == 1
-    given = list(times) if is_a_list or np.ndim(times) == 2 else [times] * flips.n_trials  # type: ignore[arg-type]
+    given: list[Any] = list(times) if is_a_list or np.ndim(times) == 2 else [times] * flips.n_trials  # type: ignore[arg-type]
     if len(given) != flips.n_trials:
         raise InputError(
             f"times must be one list, or one for each of the {flips.n_trials} trials, but got {len(given)}."

@@ -38,7 +38,14 @@ class Schedule(NamedTuple):
     def with_pauses(self, times: np.ndarray, rows: np.ndarray) -> "Schedule":
         """With further stops at rising times, at which nothing changes. They follow any change at the same time."""
         places = np.searchsorted(self.times, times, side="right")
-        added = {"times": times, "spins": NONE, "before": UNSEEN, "after": UNSEEN, "slots": NONE, "rows": rows}
+        added: dict[str, np.ndarray | int] = {
+            "times": times,
+            "spins": NONE,
+            "before": UNSEEN,
+            "after": UNSEEN,
+            "slots": NONE,
+            "rows": rows,
+        }
         return self._replace(**{name: np.insert(getattr(self, name), places, value) for name, value in added.items()})
 
     def asking_at(self, times: np.ndarray) -> "Schedule":

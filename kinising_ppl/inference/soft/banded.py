@@ -4,7 +4,7 @@ The step into row t has the whitened residual G [x(t - 1), x(t)], where G depend
 rows in order leaves a precision P and a gain K for each. That is the Kalman filter in information form, on the
 unknown entries alone. Where the steps are alike, P settles, and one factor then serves a whole run of rows.
 
-A vector over the unknown entries is flat, in the order of the rows.
+A vector over the unknown entries is flat, in the order of the rows. An unsigned index spares numba a test of its sign.
 """
 
 from typing import NamedTuple
@@ -114,11 +114,10 @@ def eliminate(factors: Factors, vector: np.ndarray) -> None:
         gain = _inverse_and_gain(factors, run)[1]
         before = gain.shape[1]
         for _ in range(factors.first_rows[run], factors.first_rows[run + 1]):
-            earlier = vector[entry - before : entry]
             for i in range(size):
                 total = 0.0
                 for j in range(before):
-                    total += gain[i, j] * earlier[j]
+                    total += gain[i, j] * vector[np.uint64(entry - before + j)]
                 vector[entry + i] -= total
             entry += size
 
@@ -134,17 +133,15 @@ def substitute(factors: Factors, eliminated: np.ndarray, noise: np.ndarray) -> n
         root = np.ascontiguousarray(np.linalg.cholesky(inverse)) if len(noise) else inverse
         for _ in range(factors.first_rows[run], factors.first_rows[run + 1]):
             entry -= size
-            own = eliminated[entry : entry + size]
-            earlier = solution[entry - before : entry]
             for i in range(size):
                 total = solution[entry + i]
                 for j in range(size):
-                    total += inverse[i, j] * own[j]
+                    total += inverse[i, j] * eliminated[np.uint64(entry + j)]
                 for j in range(size if len(noise) else 0):
                     total += root[i, j] * noise[entry + j]
                 solution[entry + i] = total
                 for j in range(before):
-                    earlier[j] -= gain[i, j] * total
+                    solution[np.uint64(entry - before + j)] -= gain[i, j] * total
     return solution
 
 

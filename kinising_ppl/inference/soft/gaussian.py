@@ -34,10 +34,9 @@ class Gaussian:
         """Each row's share of the logarithm of the integral of exp(-x^T precision x / 2)."""
         return self._for_each_row(self.factors.sizes * math.log(2 * math.pi) - self.factors.log_determinants) / 2
 
-    def sum_by_row(self, vector: np.ndarray) -> np.ndarray:
-        """Of a vector over the unknown entries."""
-        rows = np.repeat(np.arange(len(self.kinds)), self._for_each_row(self.factors.sizes))
-        return np.bincount(rows, vector, len(self.kinds))
+    def sizes(self) -> np.ndarray:
+        """The number of unknown entries in each row."""
+        return self._for_each_row(self.factors.sizes)
 
     def eliminated(self, vector: np.ndarray) -> np.ndarray:
         result = vector.copy()

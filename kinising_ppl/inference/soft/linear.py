@@ -5,39 +5,24 @@ mean, and the Gaussian integral around it is the evidence.
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
 
 from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.data.layout import starts_of
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.core.tracing import Context, to_numpy, with_first_derivatives_only
 from kinising_ppl.inference.soft import banded
+from kinising_ppl.inference.soft import rows as passes
 from kinising_ppl.inference.soft.gaussian import NOTHING, Gaussian
 from kinising_ppl.models.soft.network import SoftSpins
 from kinising_ppl.models.soft.transitions import Steps, transitions
 
+_FLOATS_FOR_TWO_THREADS = 1e5
 _FLOATS_IN_A_CHUNK = 4e6  # of matrices, if every row had one of its own
-
-
-def _by_kind(vectors: np.ndarray, matrices: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """Each vector times the matrix of its kind. Those of the middle row's kind make one large product."""
-    common = kinds[len(kinds) // 2]
-    products = vectors @ matrices[common]
-    others = np.flatnonzero(kinds != common)
-    products[others] = (vectors[others, None] @ matrices[kinds[others]])[:, 0]
-    return products
-
-
-def _repeats(kinds: np.ndarray, unseen: np.ndarray) -> np.ndarray:
-    """The rows whose blocks of the precision are those of the row before."""
-    patterns = unseen.view(f"V{unseen.shape[1]}")[:, 0]
-    same_pattern = patterns[1:] == patterns[:-1]
-    same_kind = kinds[1:] == kinds[:-1]
-    repeats = np.zeros(len(kinds), dtype=bool)
-    repeats[2:-1] = same_pattern[:-2] & same_pattern[1:-1] & same_kind[1:-1] & same_kind[2:]
-    return repeats
 
 
 class Smoother:
@@ -50,14 +35,17 @@ class Smoother:
         require_memory(40.0 * len(traces.row_times) * network.n_spins, "Smoothing these traces", "Pass fewer rows.")
         self.network = network
         self.traces = traces
-        self.values = network.as_seen(traces)
-        self.unseen = np.isnan(self.values)
+        network.check_columns(traces)
         lengths, self.kinds = Steps.of(traces.row_times, traces.starts)
         self.resting, propagators, factors = transitions(network, lengths)
         joined = torch.cat([-propagators, torch.eye(network.n_spins).expand_as(propagators)], -1)
         self.steps = torch.linalg.solve_triangular(factors, joined, upper=False)
         self.log_deviations = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        np.copyto(self.values, to_numpy(self.resting), where=self.unseen)
+        self.values = np.empty((len(self.kinds), network.n_spins))
+        self.unseen = np.empty(self.values.shape, dtype=bool)
+        is_hidden = np.isin(np.arange(network.n_spins), network.hidden)
+        data = np.ascontiguousarray(traces.row_values)
+        repeats = passes.fill(data, is_hidden, to_numpy(self.resting), self.kinds, self.values, self.unseen)
 
         self.unknown = self.unseen
         diagonal = NOTHING
@@ -66,11 +54,14 @@ class Smoother:
             diagonal = (~self.unseen / to_numpy(network.reading_noise) ** 2).ravel()
         steps = np.ascontiguousarray(to_numpy(self.steps))
         with single_threaded_blas():
-            self.gaussian = Gaussian(steps, self.kinds, self.unknown, diagonal, _repeats(self.kinds, self.unseen))
+            self.gaussian = Gaussian(steps, self.kinds, self.unknown, diagonal, repeats)
+        self.columns = np.flatnonzero(
+            self.unknown[self.gaussian.factors.first_rows[:-1]].any(0)
+        )  # that are ever unknown
 
     def _chunks(self) -> list[slice]:
-        size = max(16, int(_FLOATS_IN_A_CHUNK / self.steps[0].numel()))
-        return [slice(first, first + min(size, 2048)) for first in range(0, len(self.kinds), min(size, 2048))]
+        size = int(np.clip(_FLOATS_IN_A_CHUNK / self.steps[0].numel(), 16, 2048))
+        return [slice(first, first + size) for first in range(0, len(self.kinds), size)]
 
     def _pairs(self, rows: slice) -> np.ndarray:
         """[x(t - 1), x(t)], less the stationary mean. A trial's start has no weight on the row before it."""
@@ -83,29 +74,28 @@ class Smoother:
 
     def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the guess: each row's squared residual, and each unknown entry's slope from the steps in and out."""
-        steps = self.gaussian.steps
-        columns = np.flatnonzero(self.unknown.any(0))
-        onto_columns = -steps[:, :, np.append(columns, self.network.n_spins + columns)]
+        first_entries = starts_of(self.gaussian.sizes())
         squares = np.empty(len(self.kinds))
-        slopes = np.empty((2, len(self.kinds), len(columns)))
-
-        def expand(rows: slice) -> None:
-            residuals = _by_kind(self._pairs(rows), steps.swapaxes(1, 2), self.kinds[rows])
-            squares[rows] = np.einsum("ti,ti->t", residuals, residuals)
-            slopes[0, rows], slopes[1, rows] = np.hsplit(_by_kind(residuals, onto_columns, self.kinds[rows]), 2)
-
+        slopes = np.zeros((2, first_entries[-1]))
+        arguments = self.values, to_numpy(self.resting), self.gaussian.steps, self.kinds, self.unknown, self.columns
+        edges = (
+            np.linspace(0, len(squares), 3 if self.values.size > _FLOATS_FOR_TWO_THREADS else 2).astype(int).tolist()
+        )
         with single_threaded_blas():
-            list(thread_map(expand, self._chunks()))
-        is_unknown = self.unknown[:, columns]
-        return squares, slopes[1][is_unknown], np.roll(slopes[0], -1, axis=0)[is_unknown]
+            list(
+                thread_map(
+                    lambda rows: passes.expand(*arguments, first_entries, rows, squares, slopes), list(pairwise(edges))
+                )
+            )
+        return squares, slopes[0], slopes[1]
 
     def smooth(self) -> torch.Tensor:
         """Returns each trial's log evidence, with first derivatives in the network."""
         squares, arriving, leaving = self._expansion()
         slope = arriving + leaving
         shift = self.gaussian.solve(slope)
-        self.values[self.unknown] += shift
-        by_row = (self.gaussian.sum_by_row(slope * shift) - squares) / 2 + self.gaussian.log_volumes()
+        gains = passes.move(self.values, self.unknown, self.columns, slope, shift)
+        by_row = (gains - squares) / 2 + self.gaussian.log_volumes()
         by_row -= self.network.n_spins * math.log(2 * math.pi) / 2
         noise = self.network.reading_noise
         reading_noise = torch.ones(self.network.n_spins) if noise is None else noise.expand(self.network.n_spins)

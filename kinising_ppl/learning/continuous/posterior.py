@@ -141,7 +141,7 @@ class Penalised:
         axes = self.axes_at(point)
         moves = np.array([axes.move(unit) for unit in np.eye(size)])
         targets = np.append(np.repeat(np.arange(n), width), np.full(size - n * width, -1))
-        together = [[entry] for entry in np.flatnonzero(is_free)]
+        together = [[entry] for entry in np.flatnonzero(is_free).tolist()]
         if self.likelihood.is_separable:  # then one gradient serves the same coordinate of every target
             together = [list(range(column, n * width, width)) for column in range(width)]
             together += [[entry] for entry in range(n * width, size)]

@@ -7,6 +7,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import InferDict
 from torch.nn.functional import logsigmoid
 
 from kinising_ppl.core.checks import Numbers, require_memory
@@ -16,7 +17,7 @@ from kinising_ppl.core.data.flips import Flips, times_within
 from kinising_ppl.models.glauber.network import Glauber
 
 _TERMS = 20  # of a series in a matrix of norm 1, beyond those that it takes to reach every state
-_ENUMERATE: dict = {"enumerate": "parallel"}
+_ENUMERATE: InferDict = {"enumerate": "parallel"}
 
 
 def _completions(state: np.ndarray) -> torch.Tensor:
@@ -52,10 +53,12 @@ def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> 
     states = _completions(seen)
     pyro.factor(f"{prefix}first_state", torch.tensor(-math.log(2) * is_seen(seen).sum(), dtype=torch.float64))
     uniform = dist.Categorical(logits=torch.zeros(len(states), dtype=torch.float64))
-    stops = [(time, f"change_{e}", e) for e, time in enumerate(trial.times)]
+    stops: list[tuple[float, str, int | None]] = [(time, f"change_{e}", e) for e, time in enumerate(trial.times)]
     stops += [(time, f"time_{q}", None) for q, time in enumerate(times)] + [(trial.duration, "end", None)]
     now = 0.0
-    for time, name, change in pyro.markov([(0.0, "start", None), *sorted(stops, key=lambda stop: stop[0])]):
+    stops = [(0.0, "start", None), *sorted(stops, key=lambda stop: stop[0])]
+    for position in pyro.markov(range(len(stops))):  # type: ignore[call-overload]
+        time, name, change = stops[position]
         if name == "start":
             index = pyro.sample(f"{prefix}hidden_at_start", uniform, infer=_ENUMERATE)
             continue
@@ -75,7 +78,7 @@ def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> 
         spin = trial.spins[change]
         new_state = trial.states[change]
         if is_unseen(seen[spin]):  # it comes back into sight
-            pyro.factor(f"{prefix}{name}", (states[:, spin] == new_state).double().log()[index])
+            pyro.factor(f"{prefix}{name}", (states[:, spin] == int(new_state)).double().log()[index])
         elif is_seen(new_state):
             pyro.factor(f"{prefix}{name}", log_rates(states)[:, spin][index])
         moved = states.clone()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.replica.two_time.sampler import Problem, run_chains
 from kinising_ppl.replica.two_time.single_spin import Ensemble, Prior, grow_paths
 
@@ -124,6 +125,8 @@ def iterate(
     sampler = _Sampler(ensemble, prior, state, generator)
     truth, hidden = sampler.chains(n_paths, thinning, is_seen=False)
     _, seen = sampler.chains(n_paths // 2, (thinning + 1) // 2, is_seen=True)
+    if not all(np.isfinite(part).all() for chain in (*hidden, *seen) for part in chain):
+        raise InputError("The two-time theory's fields have left the range of floats. Use weaker couplings.")
     of_seen, of_hidden = (_product_of_means(chains, "scores", "scores") for chains in (seen, hidden))
     conjugate = ensemble.observed_fraction * of_seen + (1 - ensemble.observed_fraction) * of_hidden
     new = State(_covariance(hidden, "spins", "spins"), _covariance(hidden, "spins", "scores"), conjugate)

@@ -130,7 +130,7 @@ def _flip_rows(
     for t in range(n_steps + 1):
         if is_stale:
             for u in range(n_steps):
-                odds[u] = min(-2 * fields[u], 300.0)
+                odds[u] = min(max(-2 * fields[u], -300.0), 300.0)
                 up[u] = (1 + spins[u + 1]) / 2
                 stays[u] = (1 - delta) * (spins[u] == spins[u + 1])
             exp_in_place(odds[:n_steps])
@@ -149,6 +149,8 @@ def _flip_rows(
         for u in range(n_steps + 1):
             pull -= problem.penalty[t, u] * spins[u]
         stay = 1 / (1 + ratio * math.exp(-2 * spin * pull))
+        if math.isnan(stay):  # zero times infinity, at very strong coupling
+            stay = 1.0
         means[t] = spin * (2 * stay - 1)
         if generator.random() > stay:
             spins[t] = -spin

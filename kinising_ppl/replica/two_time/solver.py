@@ -93,6 +93,9 @@ def _solve(ensemble: Ensemble, n_paths: int, seed: int) -> TwoTimeTheory:
         return _mean(list(states)), estimates.joined(list(populations))
 
     populations = [population for _, population in thread_map(measure, runs)]
+    while not _has_mixed(estimates.joined(populations)) and thinning < _MOST_THINNING:  # a small gap shows only now
+        thinning *= 2
+        populations = [population for _, population in thread_map(measure, runs)]
     everything = estimates.joined(populations)
     products = [run.from_the_truth * run.from_the_prior for run in populations]
     overlap, overlap_error, n_effective = estimates.mean_and_pooled_error(products)

@@ -93,6 +93,9 @@ def _delimiter(lines: list[str]) -> str:
         if merit(used[0])[0] > 0 or (len(lines) > 2 and all(map(is_value, _split(lines[1], used[0])))):
             return max([used[0], *(d for d in used if d == "|")], key=merit)
         return max(_DELIMITERS, key=merit)
+    has_even_commas = used == [","] and len({line.count(",") for line in sample}) == 1
+    if has_even_commas and " " not in lines[0].strip() and " " in sample[-1].strip():  # such as dates with times of day
+        return ","
     best = max(_DELIMITERS, key=merit)
     if merit(best)[0] >= 0.9:
         return best
