@@ -26,7 +26,8 @@ test-all: $(VENV)/.dev
 
 # The kernels again, compiled so that any access outside an array raises an error.
 test-bounds: $(VENV)/.dev
-	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/test_exact.py tests/test_approximate.py tests/test_compatibility.py
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/test_exact.py tests/test_approximate.py tests/test_compatibility.py \
+		tests/test_glauber.py tests/test_soft.py
 
 test-arviz: $(VENV)/.dev
 	$(PYTEST) -m "arviz and not slow"
@@ -41,7 +42,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 300 --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --timeout 300 --inplace notebooks/*.ipynb notebooks/solutions/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python inference/benchmark.py

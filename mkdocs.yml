@@ -32,21 +32,29 @@ plugins:
             docstring_options:
               warn_unknown_params: true
 nav:
-  - index.md
-  - conventions.md
-  - paper.md
-  - methods.md
-  - recordings.md
-  - fitting.md
-  - spike-trains.md
-  - edges.md
-  - retina.md
-  - bayesian.md
-  - calibration.md
-  - command.md
-  - storage.md
-  - limits.md
-  - mathematics.md
-  - benchmarks.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - index.md
+      - conventions.md
+      - families.md
+  - Tasks:
+      - recordings.md
+      - fitting.md
+      - spike-trains.md
+      - edges.md
+      - retina.md
+      - bayesian.md
+      - methods.md
+      - glauber.md
+      - soft-spins.md
+      - paper.md
+      - ensembles.md
+  - The mathematics:
+      - mathematics.md
+      - calibration.md
+  - Reference:
+      - command.md
+      - storage.md
+      - limits.md
+      - benchmarks.md
+      - architecture.md
+      - reference.md

@@ -11,8 +11,9 @@ from kinising_ppl.core.results import Result
 
 def _entry(heading: str, value: Any) -> str:
     """Results are returned and not built, so their constructors are left out."""
-    returned = inspect.isclass(value) and issubclass(value, Result) and value not in (kp.KineticIsing, kp.Recording)
-    inherited = value is kp.KineticIsing
+    inherited = value in (kp.KineticIsing, kp.Glauber, kp.SoftSpins, kp.Flips, kp.Traces, kp.GlauberFit, kp.SoftFit)
+    is_built = value in (kp.KineticIsing, kp.Glauber, kp.SoftSpins, kp.Flips, kp.Traces, kp.Recording)
+    returned = inspect.isclass(value) and issubclass(value, Result) and not is_built
     options = f"{{heading: {heading}, merge_init_into_class: {not returned}, inherited_members: {inherited}}}"
     return f"::: {value.__module__}.{value.__qualname__}\n    options: {options}"
 

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import headlines
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -79,3 +80,4 @@ def run(*parts: Callable[[], None]) -> None:
         raise SystemExit(f"The parts are: {', '.join(known)}.")
     for name in sys.argv[1:] or known:
         known[name]()
+    headlines.write()

@@ -46,9 +46,35 @@ def examples():
     }
 
 
+def examples_since_format_2():
+    spikes = kp.read_recording({"a": [0.011, 0.052, 0.19], "b": [0.023, 0.11]}, bin_width=0.02)
+    found = {
+        "spikes": spikes.with_covariates(cue=kp.Events([0.03], (0.0, 0.06))),
+        "fit_with_history": kp.fit(kp.KineticIsing(COUPLINGS).simulate(80, seed=0), lags=4, seed=0),
+        "two_time_theory": kp.replica.solve_two_time(0.5, 0.5, 2, symmetry=1.0, n_paths=1000, seed=0),
+        "soft_theory": kp.replica.solve_soft(0.5, 0.5),
+        "filtering": kp.replica.filtering(0.5, 1.0, 2),
+        "own_comparison": kp.compare(
+            kp.simulate_ensemble(2, 1, 1.0, 2, 4, network=lambda: COUPLINGS, unseen=0.2, seed=0)
+        ),
+        "soft_study": kp.simulate_ensemble(2, 1, n_steps=2, n_samples=3, model="soft", duration=1.0, seed=0),
+    }
+    for network in (kp.Glauber(COUPLINGS, n_hidden=1, rate=2.0), kp.SoftSpins(COUPLINGS, n_hidden=1, leak=2.0)):
+        data = kp.hide(network.simulate(20.0, n_trials=2, seed=0).only([0, 1]), [0], during=(1.0, 2.0))
+        results = {
+            "network": network,
+            "data": data,
+            "posterior": kp.infer(network, data),
+            "paths": kp.sample_paths(network, data, n_samples=2, seed=0),
+            "fit": kp.fit(data, seed=0),
+        }
+        found |= {f"{network.family}_{name}": result for name, result in results.items()}
+    return found
+
+
 if __name__ == "__main__":
     folder = FIXTURES / f"format-{FORMAT_VERSION}"
     folder.mkdir(parents=True)  # fails if it exists: a released format's fixtures never change
-    for name, result in examples().items():
+    for name, result in (examples() | examples_since_format_2()).items():
         kp.save(result, folder / f"{name}.nc")
     kp.sweep({"n_hidden": [1, 2]}, n_observed=2, n_steps=2, n_samples=4, seed=7, store=folder / "store")

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from references import command
 
 import kinising_ppl as kp
+from kinising_ppl.core.families import FAMILIES
 from kinising_ppl.inference.engines import ENGINES
 
 ROOT = Path(__file__).parent.parent
@@ -45,10 +47,16 @@ def test_an_engine_can_be_added_as_the_manual_says(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("notebooks/**/[0-9]*.ipynb")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 def test_notebooks_are_stored_with_figures_and_run(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert outputs and not [output for output in outputs if output.output_type == "error"]
+    if path.parent.name == "notebooks":
+        assert any("image/png" in output.get("data", {}) for output in outputs)
+        assert (path.parent / "solutions" / path.name).exists()
     monkeypatch.chdir(tmp_path)
     nbclient.execute(notebook, timeout=900)  # so that a stuck kernel fails, and does not hang the run
 
@@ -58,3 +66,27 @@ def test_every_public_name_has_an_example():
         for value in (getattr(module, name) for name in module.__all__):
             if inspect.isfunction(value) or (inspect.isclass(value) and not issubclass(value, Warning)):
                 assert ">>>" in value.__doc__, value
+
+
+def test_the_readme_has_the_figures_that_the_studies_wrote():
+    assert runpy.run_path(str(ROOT / "inference" / "headlines.py"))["headlines"]() in (ROOT / "README.md").read_text(
+        "utf-8"
+    )
+
+
+def test_the_table_of_verbs_agrees_with_the_registry():
+    listed = {}
+    for line in (ROOT / "docs" / "families.md").read_text("utf-8").split("| Verb |")[1].splitlines():
+        cells = line.split(" | ")
+        listed |= {verb: cells[2:] for verb in re.findall(r"`(\w+)`", cells[0]) if len(cells) == 4}
+    for verb in kp.__all__:
+        if "by_family" in getattr(getattr(getattr(kp, verb), "__code__", None), "co_qualname", ""):
+            assert [cell.startswith("Yes") for cell in listed[verb]] == [
+                verb in FAMILIES[name].verbs for name in ("glauber", "soft")
+            ]
+
+
+def test_results_show_their_answer():
+    fit = kp.fit(kp.KineticIsing.random(4, 2.0, seed=0).simulate(200, seed=0)[:, :3], 1, seed=0)
+    assert "rms_gap" in repr(kp.predictive_check(fit, seed=0)) and "expected_error" in repr(kp.plan_experiment(fit))
+    assert "<table" in kp.plan_experiment(fit)._repr_html_() and fit._repr_html_() is None

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from stored import COUPLINGS, FIXTURES, examples
+from stored import COUPLINGS, FIXTURES, examples, examples_since_format_2
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import groups_of
@@ -41,8 +41,10 @@ def assert_same(found, expected):
 
 @pytest.mark.arviz
 def test_every_kind_of_result_comes_back_whole(tmp_path):
-    results = examples()
-    public = {kind for name in kp.__all__ if isinstance(kind := getattr(kp, name), type) and issubclass(kind, Result)}
+    newer = examples_since_format_2()
+    results = examples() | newer
+    names = [getattr(module, name) for module in (kp, kp.replica) for name in module.__all__]
+    public = {kind for kind in names if isinstance(kind, type) and issubclass(kind, Result)}
     assert public - {type(result) for result in results.values()} == {kp.Penalty}  # which a fit holds
     assert {kind.__name__ for kind in public} == set(KINDS)
     for name, result in results.items():
@@ -50,9 +52,20 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
         assert_same(kp.load(tmp_path / f"{name}.nc"), result)
         with xr.open_dataset(tmp_path / f"{name}.nc") as plain:
             assert (plain.kinising_format, plain.kinising_version) == (
-                2 if name in ("posterior", "fit", "score", "alignment", "cross-validation") else 1,
+                2 if name in ("posterior", "fit", "score", "alignment", "cross-validation", *newer) else 1,
                 kp.__version__,
             )
+
+
+@pytest.mark.arviz
+def test_format_2_opens_and_still_works():
+    old = {path.stem: kp.load(path) for path in (FIXTURES / "format-2").glob("*.nc")}
+    assert len(old) == 35 and old["fit_with_history"].network.filters.shape == (3, 3, 4)
+    assert old["own_comparison"].study.sample(1)[0].couplings.tolist() == COUPLINGS
+    for family in ("glauber", "soft"):
+        evidence = kp.log_evidence(old[f"{family}_network"], old[f"{family}_data"])
+        torch.testing.assert_close(evidence, old[f"{family}_posterior"].log_evidence)
+        assert old[f"{family}_fit"].score(old[f"{family}_data"]).mean.isfinite()
 
 
 @pytest.mark.arviz

@@ -59,3 +59,20 @@ def test_shared_couplings():
     found = run("shared_couplings")
     assert abs(found["mean of the spread"] - found["true spread"]) < 3 * found["its standard deviation"] < 0.2
     assert found["relative error"] < found["relative error alone"]
+
+
+def assert_within_three_spreads(found):
+    for name in (key.removeprefix("true ") for key in found if key.startswith("true ")):
+        assert (
+            abs(found[f"mean {name}"] - found[f"true {name}"]) < 3 * found[f"spread of {name}"] < found[f"true {name}"]
+        )
+
+
+@pytest.mark.slow
+def test_switching_channels():
+    assert_within_three_spreads(run("switching_channels"))
+
+
+@pytest.mark.slow
+def test_soft_oscillator():
+    assert_within_three_spreads(run("soft_oscillator"))

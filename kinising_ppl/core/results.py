@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import html
 import importlib
 import json
 import math
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -66,7 +68,7 @@ def _brief(value: object) -> str:
     if isinstance(value, list):
         return f"<{len(value)} trials>"
     if isinstance(value, dict):
-        return f"<{len(value)} entries>"
+        return f"{{{listing(value, 4)}}}"
     if isinstance(value, Result):
         return f"<{type(value).__name__}>"
     if isinstance(value, float):
@@ -117,6 +119,12 @@ class Result:
     def __repr__(self) -> str:
         shown = (f"{name}={_brief(value)}" for name, value in self._fields().items() if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str | None:
+        """In a notebook, a result that has a table shows it beneath its first line."""
+        if not hasattr(self, "summary"):
+            return None
+        return f"<p>{html.escape(repr(self).splitlines()[0])}</p>{self.summary()._repr_html_()}"
 
     def to_xarray(self) -> xr.Dataset:
         """Everything in the result, as a dataset with named dimensions."""

@@ -69,6 +69,10 @@ class PredictiveCheck(Result):
             rows, orient="index", columns=["share_inside", "share_expected", "rms_gap", "rms_spread"]
         )
 
+    def __repr__(self) -> str:
+        n_replicates = len(next(iter(self.simulated.values())))
+        return f"PredictiveCheck of {n_replicates} replicates, seed {self.seed}:\n{self.summary().round(4)}"
+
 
 def _pair_sums(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The sums of products of two columns, on the same row and a step apart. One row more only ends the last step."""

@@ -62,6 +62,9 @@ class Plan(Result):
         """The expected error of each hidden spin."""
         return pd.DataFrame({"expected_error": self.expected_error.numpy()}, pd.Index(self.names, name="spin"))
 
+    def __repr__(self) -> str:
+        return f"Plan: {self.explanation}\n{self.summary().round(4)}"
+
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {"hidden": self.names}
 

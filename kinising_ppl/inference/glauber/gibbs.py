@@ -20,6 +20,7 @@ from kinising_ppl.inference.glauber.schedule import schedule_of
 MOST_R_HAT = 1.1
 FEWEST_SWEEPS = 48
 _BLOCK = 4  # spins: one vector of states
+_SPARE = 1.4  # since a short run understates its error
 _BATCHES = 4  # of each chain, from whose means the errors come
 
 
@@ -121,7 +122,7 @@ def estimate(
     max_iterations: int,
     count: Callable[[], object] = lambda: None,
 ) -> Estimate:
-    """Treble the sweeps until the chains have mixed. The first third of all sweeps never counts."""
+    """Make longer and longer runs until the chains have mixed. Only the last run counts."""
     chains = [Chain(dynamics, trial, stream(seed, "glauber gibbs", chain)) for chain in range(n_chains)]
     seen = trial.at(times)
     unseen = is_unseen(seen)
@@ -131,9 +132,13 @@ def estimate(
 
     n_done = FEWEST_SWEEPS // 3
     run(n_done)
+    n_wanted = 2 * n_done
     while True:
-        n_more = min(2 * n_done, max_iterations - n_done) // _BATCHES * _BATCHES
+        n_more = min(n_wanted, max_iterations - n_done) // _BATCHES * _BATCHES
         n_done += n_more
         found = _judged(run(n_more), unseen, n_done, chains)
         if has_mixed(found, tolerance) or max_iterations - n_done < n_done:
             return found._replace(magnetization=np.where(unseen, found.magnetization, seen))
+        n_wanted = 2 * n_done
+        if found.r_hat < MOST_R_HAT:  # then the error falls as the root of the sweeps
+            n_wanted = max(math.ceil(_SPARE * n_more * (found.typical_error / tolerance) ** 2), n_done)

@@ -1,6 +1,6 @@
 """The effective single spin, and its true paths (Eissfeller and Opper, 1992).
 
-Paths are vectors over rows 0 to T, and a population is `(path, row)`. docs/two-time.md derives the equations.
+Paths are vectors over rows 0 to T, and a population is `(path, row)`. docs/mathematics.md derives the equations.
 """
 
 from typing import NamedTuple

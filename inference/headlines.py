@@ -1,0 +1,60 @@
+"""The README's figures, from the tables that the studies have written. Each study ends by running this."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def table(page: str, name: str) -> list[dict[str, str]]:
+    """The rows of one of the manual's tables."""
+    text = (ROOT / "docs" / f"{page}.md").read_text("utf-8").split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
+    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in text.strip().splitlines())
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def span(rows: list[dict[str, str]], code: str) -> str:
+    ratios = [float(row["Times ours"]) for row in rows if row["Code"] == code]
+    return f"{min(ratios):.0f} to {max(ratios):.0f} times"
+
+
+def headlines() -> str:
+    """The table, in Markdown."""
+    dynamax = table("benchmarks", "dynamax")
+    record = table("fitting", "record")[0]
+    hour = next(row for row in table("spike-trains", "hour") if (row["Units"], row["Minutes"]) == ("100", "60"))
+    edges = table("edges", "edge coverage")[-1]
+    nemos = span(table("benchmarks", "nemos"), "NeMoS")
+    paper = table("paper", "paper cost")[0]
+    helped = span(dynamax, "dynamax, given our factors")
+    right = record["Hidden states right"].split()[0]
+    covered, if_ignored = (edges[name].split()[0] for name in ("Covered, seen pairs", "Covered if ignored"))
+    rows = {
+        "[The whole paper](docs/paper.md#theory-against-simulation), at its own sample sizes": paper["Time"],
+        "[Exact smoothing](docs/benchmarks.md#beside-dynamax) against dynamax": (
+            f"{span(dynamax, 'dynamax')} as fast; {helped} if it is given our factorisation"
+        ),
+        "[Fitting spike trains](docs/benchmarks.md#beside-nemos) against NeMoS": f"{nemos} as fast",
+        "[An hour of 100 units](docs/spike-trains.md#accuracy-and-speed) in bins of 5 ms, with history": (
+            f"{hour['Time']}, {hour['Peak GB']} GB"
+        ),
+        "[Learning](docs/fitting.md#accuracy) 40 spins with 15 hidden, k = 4": (
+            f"{right} of hidden states right; the true couplings give {record['With the true couplings']}"
+        ),
+        "[95% intervals](docs/edges.md#the-models-errors-and-tests) for couplings between seen units": (
+            f"{covered}% cover the truth; {if_ignored}% if hidden spins are ignored"
+        ),
+    }
+    return "\n".join(["| What | Measured |", "|---|---|", *(f"| {what} | {found} |" for what, found in rows.items())])
+
+
+def write() -> None:
+    path = ROOT / "README.md"
+    place = re.compile("(<!-- headlines -->).*?(<!-- end -->)", re.DOTALL)
+    path.write_text(
+        place.sub(lambda found: f"{found[1]}\n\n{headlines()}\n\n{found[2]}", path.read_text("utf-8")), "utf-8"
+    )
+
+
+if __name__ == "__main__":
+    write()
