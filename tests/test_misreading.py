@@ -445,3 +445,15 @@ def test_text_around_the_lines_of_units_is_no_unit(tmp_path):
     (tmp_path / "a.csv").write_text("```csv\nmute\na,0.1,0.5,0.9,1.5\nb,0.2,0.7\nTotal,6\n```\n")
     trains = kp.read_recording(tmp_path / "a.csv", bin_width=0.01).spike_trains()
     assert {name: len(train) for name, train in trains.items()} == {"mute": 0, "a": 4, "b": 2}
+
+
+@pytest.mark.parametrize("names", ["abf", "aft", "mny"])
+def test_a_run_of_a_unit_named_like_a_truth_value_does_not_hide_the_header(names, tmp_path):
+    lines = [
+        f"{name},{0.013 + 0.1 * spike:.3f}"
+        for name, count in zip(names, (70, 70, 400), strict=True)
+        for spike in range(count)
+    ]
+    (tmp_path / "spikes.csv").write_text("\n".join(["cell,time_s", *lines]))
+    recording = kp.read_recording(tmp_path / "spikes.csv", bin_width=0.05)
+    assert recording.names == tuple(names) and (recording.values == 1).sum(0).tolist() == [70, 70, 400]

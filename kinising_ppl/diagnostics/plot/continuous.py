@@ -108,6 +108,9 @@ def posterior(
         for lower, upper in zip(_in_bands(mean - reach, *limits).T, _in_bands(mean + reach, *limits).T, strict=True):
             band = axes[0].fill_between(clock[rows], lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
         band.set_label("two standard deviations")
+        heights = np.arange(len(columns)) + _HALF_A_BAND * np.array([[1], [-1]])
+        scale = axes[0].secondary_yaxis("right")
+        scale.set_ticks(heights.ravel(), [f"{limit:.2g}" for limit in np.ravel(limits)], fontsize="x-small")
     else:
         mean = flat_rows(result.magnetization).numpy()[np.ix_(rows, columns)]
     if spins is not None:

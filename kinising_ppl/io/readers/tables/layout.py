@@ -41,7 +41,9 @@ def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
     lettered = {
         i for i in range(width) if all(is_letter_for_truth(row[i]) or tidy(row[i]) in MISSING for row in sample)
     }
-    valued = [i for i in range(width) if i in lettered or sum(is_value(row[i]) for row in sample) > len(sample) / 2]
+    valued = [i for i in range(width) if sum(is_value(row[i]) for row in sample) > len(sample) / 2]
+    if all(i in lettered for i in valued):  # beside numbers, such a column may only be a run of the unit named f
+        valued = sorted(lettered)
     n_filled = max(map(_filled, sample), default=0)
 
     def is_data(row: list[str]) -> bool:
