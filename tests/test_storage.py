@@ -52,7 +52,10 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
         assert_same(kp.load(tmp_path / f"{name}.nc"), result)
         with xr.open_dataset(tmp_path / f"{name}.nc") as plain:
             assert (plain.kinising_format, plain.kinising_version) == (
-                2 if name in ("posterior", "fit", "score", "alignment", "cross-validation", *newer) else 1,
+                2
+                if name
+                in ("posterior", "fit", "score", "alignment", "cross-validation", *newer.keys() - {"soft_paths"})
+                else 1,
                 kp.__version__,
             )
 

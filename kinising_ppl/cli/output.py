@@ -49,6 +49,7 @@ def in_flags(message: str) -> str:
     message = (
         message.replace("header=True", "--header")
         .replace("header=False", "--no-header")
+        .replace("method='gibbs' (--posterior gibbs)", "--posterior gibbs")
         .replace("reading_noise=True (--reading-noise)", "--reading-noise")
         .replace("reading_noise=True", "--reading-noise")
         .replace("_column=False", "_column=none")

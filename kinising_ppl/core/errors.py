@@ -21,6 +21,10 @@ class InputError(ValueError):
     """
 
 
+class TooExtreme(InputError):
+    """A network's numbers are too extreme to compute with. A sampler that proposes such a network must go on."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iteration or a sampler stopped before its answer could be trusted."""
 

@@ -1,8 +1,10 @@
 """Data in continuous time as a Pyro distribution, with the hidden spins summed out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch.distributions import constraints
@@ -11,11 +13,14 @@ from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.continuous import hide
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.traces import Traces
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import InputError, TooExtreme
 from kinising_ppl.inference.glauber import evidence as glauber
 from kinising_ppl.inference.soft import api as soft
+from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.soft.network import SoftSpins
+
+Kind = TypeVar("Kind", bound=ContinuousNetwork)
 
 
 class _SeenPaths(TorchDistribution):
@@ -29,6 +34,18 @@ class _SeenPaths(TorchDistribution):
             raise InputError(f"{type(self).__name__} takes all trials as one value, so observe it outside any plate.")
         return self
 
+    def _total(self, network: Kind, log_evidence: Callable[[Kind], torch.Tensor]) -> torch.Tensor:
+        """A network that is out of range gets minus infinity, which NUTS sees as a divergence."""
+
+        def of_network(network: Kind) -> torch.Tensor:
+            try:
+                return log_evidence(network).sum()
+            except (TooExtreme, np.linalg.LinAlgError):
+                tensors = (value for value in network._fields().values() if isinstance(value, torch.Tensor))
+                return sum((0 * tensor.sum() for tensor in tensors), torch.tensor(-math.inf, dtype=torch.float64))
+
+        return network.traceably(of_network)
+
     def _seed(self, sample_shape: Iterable[int]) -> int:
         """From torch's generator."""
         if tuple(sample_shape):
@@ -39,7 +56,8 @@ class _SeenPaths(TorchDistribution):
 class HiddenGlauber(_SeenPaths):
     """The density of the seen flips, for NUTS and SVI. Its value is `Flips`, with any number of trials.
 
-    `log_prob` is exact, sums over the trials, and has first derivatives in the couplings, the biases and the rate.
+    `log_prob` is exact, sums over the trials, and has first derivatives in the couplings, the biases and the rate. A
+    network that `log_evidence` would refuse as out of range gets minus infinity.
 
     Args:
         network: the network.
@@ -63,7 +81,7 @@ class HiddenGlauber(_SeenPaths):
 
     def log_prob(self, value: Flips | Sequence[Flips]) -> torch.Tensor:  # type: ignore[override]
         """The log evidence of all trials."""
-        return glauber.log_evidence(self.network, value).sum()
+        return self._total(self.network, lambda network: glauber.log_evidence(network, value))
 
     def sample(self, sample_shape: Iterable[int] = ()) -> Flips:  # type: ignore[override]
         """Simulated flips, with the hidden spins unseen."""
@@ -96,13 +114,7 @@ class HiddenSoftSpins(_SeenPaths):
 
     def log_prob(self, value: Traces | Sequence[Traces]) -> torch.Tensor:  # type: ignore[override]
         """The log evidence of all trials."""
-
-        def of_network(network: SoftSpins) -> torch.Tensor:
-            if network.is_stable:
-                return soft.log_evidence(network, value).sum()
-            return 0 * network.couplings.sum() - math.inf
-
-        return self.network.traceably(of_network)
+        return self._total(self.network, lambda network: soft.log_evidence(network, value))
 
     def sample(self, sample_shape: Iterable[int] = ()) -> Traces:  # type: ignore[override]
         """Simulated traces, with the hidden spins unseen."""

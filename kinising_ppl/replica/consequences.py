@@ -24,7 +24,7 @@ class Filtering(Result):
         bayes_error: the probability that the sign of m is wrong.
 
     Examples:
-        >>> kp.replica.filtering(0.4, 1.0, n_steps=3).bayes_error[0].item()  # the first row has no past
+        >>> round(kp.replica.filtering(0.4, 1.0, n_steps=3).bayes_error[0].item(), 6)  # the first row has no past
         0.5
     """
 

@@ -74,7 +74,7 @@ def correlograms(
 
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))
-        >>> recording = kp.read_recording({"a": first, "b": np.append(noise, first[::5] + 0.002)}, bin_width=0.02)
+        >>> recording = kp.read_recording({"a": first, "b": np.append(noise, first[::5] + 0.002)}, bin_width=0.005)
         >>> kp.plot.correlograms(recording, kp.screen_connections(recording))[0].get_title()
         'a → b'
     """

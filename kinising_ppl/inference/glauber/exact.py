@@ -14,7 +14,7 @@ from kinising_ppl.core.checks import memory_refusal
 from kinising_ppl.core.compiled.lanes import WIDTH
 from kinising_ppl.core.data.changes import Changes
 from kinising_ppl.core.data.encoding import is_seen
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import InputError, TooExtreme
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.inference.glauber.kernels.backward import Gradient, backward
 from kinising_ppl.inference.glauber.kernels.forward import forward
@@ -41,7 +41,7 @@ class Dynamics(NamedTuple):
         found = cls(to_numpy(network.couplings), to_numpy(network.biases), float(to_numpy(network.rate)))
         strongest = (np.abs(found.couplings).sum(1) + np.abs(found.biases)).max()
         if strongest > _STRONGEST_FIELD:
-            raise InputError(
+            raise TooExtreme(
                 f"A field in this network can reach {strongest:.4g}. Beyond {_STRONGEST_FIELD:g}, its rates leave the "
                 "range of floats. Use weaker couplings."
             )
@@ -132,7 +132,7 @@ class Pass:
     @staticmethod
     def _require_digits(has_digits: bool) -> None:
         if not has_digits:
-            raise InputError(
+            raise TooExtreme(
                 "These flips are so unlikely under this network that their weights leave the range of floats. Check "
                 "that the network belongs to the data, or use weaker couplings."
             )

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.checks import memory_refusal
 from kinising_ppl.core.data.changes import Changes
 from kinising_ppl.core.data.encoding import UNSEEN, is_seen, is_unseen
 from kinising_ppl.core.data.layout import row_numbers
+from kinising_ppl.core.errors import TooExtreme
 
 NONE = -1  # in place of a spin, a slot or a row
 # Between two stops, at most so many updates are expected. The series then sums to less than e to that power.
@@ -61,7 +62,8 @@ class Schedule(NamedTuple):
             return self
         n_pieces = np.ceil(lengths[long] * updates_in_unit_time / MOST_UPDATES)
         advice = "Check that the network's rate is in the data's unit of time."
-        require_memory(100.0 * n_pieces.sum(), "Crossing the quiet stretches", advice)
+        if reason := memory_refusal(100.0 * n_pieces.sum(), "Crossing the quiet stretches", advice):
+            raise TooExtreme(reason)
         n_added = n_pieces.astype(np.int64) - 1
         before_the_end = np.repeat(n_added, n_added) - row_numbers(n_added)
         times = np.repeat(self.times[long], n_added) - before_the_end * np.repeat(lengths[long] / n_pieces, n_added)

@@ -38,16 +38,17 @@ from kinising_ppl.learning.task import Task
 
 N_CHAINS = 4
 _PRIOR_DRAWS = 200
+_BY_GIBBS = "method='gibbs' (--posterior gibbs)"
 
 
 def check_reach(task: Task, method: str, prior: str | PriorFunction, n_draws: int) -> str:
     """Refuse a posterior that cannot be computed or held, and return the E-step with which to find its start."""
     require_memory(40.0 * n_draws * task.free.matrix.size, "Holding the draws", "Lower n_draws, or use fewer units.")
     if method == "laplace" and prior in ("laplace", "horseshoe"):
-        raise InputError(f"The {prior} prior has a spike at zero, which no Gaussian fits. Use method='gibbs' for it.")
+        raise InputError(f"The {prior} prior has a spike at zero, which no Gaussian fits. Use {_BY_GIBBS}.")
     if method == "gibbs" or (method == "laplace" and not callable(prior)):
         return choose_e_step(task, "auto")
-    engine_named("exact").require(task.blank, "This method needs exact inference. Use method='gibbs'.")
+    engine_named("exact").require(task.blank, f"This method needs exact inference. Lower n_hidden, or use {_BY_GIBBS}.")
     return "exact"
 
 

@@ -12,7 +12,7 @@ import torch
 
 from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_tensor, require_memory
 from kinising_ppl.core.data.traces import Traces
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import InputError, TooExtreme
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
@@ -135,7 +135,7 @@ class SoftSpins(ContinuousNetwork):
         """The rate at which a linear network forgets. An unstable one is refused."""
         leading = self._leading_eigenvalue()
         if not leading.real < self.leak * (1 - 1e-9):
-            raise InputError(
+            raise TooExtreme(
                 f"This linear network is unstable: its couplings have the eigenvalue "
                 f"{leading if leading.imag else leading.real:.4g}, whose real part is not below the leak, "
                 f"{self.leak:g}. Use weaker couplings, a larger leak or activation='tanh'. Inside a sampler, pass "

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import require_memory
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import TooExtreme
 from kinising_ppl.models.soft.network import SoftSpins
 
 _TERMS = 15
@@ -89,5 +89,5 @@ def transitions(network: SoftSpins, lengths: np.ndarray) -> Transitions:
     is_a_step = torch.arange(len(scaled))[:, None, None] < len(lengths)
     factors, failures = torch.linalg.cholesky_ex(torch.cat(covariances))
     if failures.any():
-        raise InputError("Some directions of this network vary too little beside others for floats. Rescale its spins.")
+        raise TooExtreme("Some directions of this network vary too little beside others for floats. Rescale its spins.")
     return Transitions(torch.linalg.solve(drift, -network.biases), is_a_step * torch.cat(propagators), factors)

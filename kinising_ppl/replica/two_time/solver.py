@@ -126,10 +126,10 @@ def _solve(ensemble: Ensemble, n_paths: int, seed: int) -> TwoTimeTheory:
         bias=ensemble.bias,
         self_coupling=ensemble.self_coupling,
         update_probability=ensemble.update_probability,
-        n_effective=n_effective,
+        n_effective=float(n_effective),
         mixing_gap=gap,
         mixed=has_mixed,
-        converged=has_mixed and has_settled,
+        converged=bool(has_mixed and has_settled),
         iterations=len(levels) - 1 + n_discarded + _MEASURED,
         seed=seed,
     )
