@@ -120,3 +120,10 @@ def test_arrays_need_their_axes_unless_time_is_plainly_first(tmp_path):
             kp.read_traces(tmp_path / "data.mat", step=0.1, **options)
     found = kp.read_traces(tmp_path / "data.mat", step=0.1, variable="cube", axes="unit,time,trial")
     np.testing.assert_array_equal(found.values, values)
+
+
+def test_names_that_look_alike_and_columns_of_remarks_are_warned_of(written):
+    with pytest.warns(kp.DataWarning, match="Gate, gate. differ only"):
+        assert kp.read_flips(written("time,unit,state|0.5,Gate,1|1.5,gate.,0")).n_spins == 2
+    with pytest.warns(kp.DataWarning, match="Left out column 'remark'"):
+        assert kp.read_traces(written("time,a,remark|0,1.5,fine|0.5,2.5,moved")).names == ("a",)

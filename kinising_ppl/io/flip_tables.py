@@ -15,7 +15,7 @@ from kinising_ppl.io.readers.tables.cells import Column, tidy
 from kinising_ppl.io.readers.tables.choice import as_option, named_by, with_role, without
 from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.meaning import is_row_number
-from kinising_ppl.io.timed_tables import rows_of_trials, times_in
+from kinising_ppl.io.timed_tables import rows_of_trials, times_in, units_in
 
 _ONSET = {"onset", "onsets", "start", "begin", "on", "from"}
 _OFFSET = {"offset", "offsets", "stop", "end", "off", "to"}
@@ -115,7 +115,7 @@ def _interval_times(onset: Column, offset: Column, reading: Reading) -> np.ndarr
 def rows_of(table: Table, reading: Reading) -> tuple[list[Rows], bool]:
     """Each trial's rows, and whether the table has trials."""
     clocks, (unit,), states, trials = _roles(table, reading)
-    spins, labels = unit.numbering("a unit")
+    spins, labels = units_in(unit, reading)
     if states:
         times = times_in(clocks[0], reading)[None]
         values = _states(states[0])[None]

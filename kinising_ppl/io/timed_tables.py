@@ -15,10 +15,11 @@ from kinising_ppl.io.clock import has_own_unit, stated_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.arrays import dense
 from kinising_ppl.io.readers.formats import opening, variables_of
-from kinising_ppl.io.readers.tables.cells import Column
+from kinising_ppl.io.readers.tables.cells import Column, tidy
 from kinising_ppl.io.readers.tables.choice import named_by, with_role
 from kinising_ppl.io.readers.tables.files import read_table_file
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
+from kinising_ppl.io.spikes import Numbering
 from kinising_ppl.io.storage import load
 
 
@@ -73,6 +74,17 @@ def times_in(column: Column, reading: Reading) -> np.ndarray:
     if ticks is None:
         reading.note("Times state no unit, and are kept as they stand. time_unit= turns them into seconds.")
     return column.numbers.astype(np.float64) / (ticks or 1.0)
+
+
+def units_in(column: Column, reading: Reading) -> Numbering:
+    """Each row's unit, and the units' names. Names that may be one unit's, typed twice, stay apart with a warning."""
+    units, names = column.numbering("a unit")
+    plain = pd.Series([tidy(name).rstrip(".") for name in names], index=names)
+    if alike := list(plain.index[plain.duplicated(keep=False)]):
+        reading.note(
+            f"The names {listing(alike)} differ only in their spelling, and are read as different units.", loud=True
+        )
+    return units, names
 
 
 def rows_of_trials(columns: list[Column], n_rows: int) -> list[np.ndarray]:

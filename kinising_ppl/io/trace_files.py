@@ -15,7 +15,7 @@ from kinising_ppl.io.readers.tables.cells import Column
 from kinising_ppl.io.readers.tables.choice import as_option, named_by, without
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
 from kinising_ppl.io.readers.tables.meaning import is_row_number
-from kinising_ppl.io.timed_tables import chosen, open_source, rows_of_trials, times_in
+from kinising_ppl.io.timed_tables import chosen, open_source, rows_of_trials, times_in, units_in
 
 _AXES = ("trial", "time", "unit")
 _FEWEST_TO_TELL = 10  # rows, before a rising column looks like a clock
@@ -98,6 +98,11 @@ def _from_table(table: Table, reading: Reading) -> Traces:
     free = without(free, trials, used)
     units = chosen("unit_column", ("unit", "id", "channel"), free, reading)
     signals = without(free, units)
+    if times is not None:  # text that told trials apart would then show as a time that comes twice
+        remarks = [column for column in signals if np.isnan(column.numbers).all() and not column.missing.all()]
+        for column in remarks:
+            reading.note(f"Left out {column.label}, which holds no number.", loud=True)
+        signals = without(signals, remarks)
     if not signals or (units and (len(signals) > 1 or len(units) > 1 or times is None)):
         raise InputError(
             "Traces need a column for each signal, or else the three columns time, unit and value. The table has "
@@ -108,7 +113,7 @@ def _from_table(table: Table, reading: Reading) -> Traces:
     names: Sequence[str] | None = [column.name for column in signals] if table.named else None
     spins = np.zeros(len(values), dtype=np.int64)
     if units:
-        spins, names = units[0].numbering("a unit")
+        spins, names = units_in(units[0], reading)
     found = []
     for rows in rows_of_trials(trials, len(values)):
         clock, places = np.unique(
