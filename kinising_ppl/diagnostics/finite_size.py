@@ -32,6 +32,7 @@ _MOST_EXACT_OPERATIONS = 4e11
 _MOST_EXACT_SAMPLES = 40_000
 _MOST_LARGE_ENTRIES = 2.5e6
 _FIRST_LARGE_SAMPLES = 16
+_FEW_REDRAWN = 1e-3  # more unstable networks would shift the mean of the control variate
 _FOR_ANY_SAMPLE = 7e7
 _FEW_HIDDEN = 5  # twice as many are still cheap
 
@@ -102,6 +103,8 @@ def _by_network(study: Study, name: str, gap: Gap, t: int) -> np.ndarray:
         return (study.magnetization[:, t].numpy() <= gap.threshold).mean(1)
     # Both errors have the same mean, and the one expected from m is far less noisy.
     values = study.by_network()["error_expected" if name == "error_counted" else name]
+    if name != "overlap" and study.chance_in_variance is not None and study.share_unstable < _FEW_REDRAWN:
+        return values[:, t] - study.chance_in_variance.numpy()
     return values[:, t] if values.ndim == 2 else values
 
 
@@ -110,7 +113,7 @@ def operations_for_a_sample(design: Design) -> float:
     if design.model == PARALLEL:
         return engine_named("exact").operations(design.blank_sample())
     if design.model == "soft":
-        return _FOR_ANY_SAMPLE + 100.0 * design.n_spins**3
+        return _FOR_ANY_SAMPLE + 1000.0 * design.n_spins**3
     return _FOR_ANY_SAMPLE + 10.0 * design.times[-1] * design.n_spins**2 * 2.0 ** min(design.n_hidden, 100)
 
 

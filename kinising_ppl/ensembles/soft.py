@@ -10,6 +10,7 @@ from scipy.linalg import solve_continuous_are
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import child_seed, stream
+from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.ensembles.batch import Batch, on_rows
 from kinising_ppl.ensembles.design import Design
 from kinising_ppl.inference.dispatch import infer
@@ -59,10 +60,24 @@ def watched_without_pause(network: SoftSpins) -> float:
     return float(np.linalg.inv(np.linalg.inv(from_the_past) + from_the_future).diagonal().mean())
 
 
+def _chance_in_variance(design: Design, network: SoftSpins) -> float:
+    """To first order, how far this network's own couplings move its hidden spins' variance from the ensemble's.
+
+    A lone hidden spin has the variance 1 / (2 sqrt((1 - J_jj)^2 + the sum over seen i of J_ij^2)).
+    """
+    n = design.n_observed
+    couplings = network.couplings.numpy()
+    typical = design.observed_fraction * design.coupling_strength**2
+    own = couplings.diagonal()[n:].mean() - design.self_coupling
+    outgoing = np.square(couplings[:n, n:]).sum(0).mean() - typical
+    return float((own / 2 - outgoing / 4) / (1 + typical) ** 1.5)
+
+
 def run_batch(design: Design, samples: range, method: str, options: Mapping[str, Any]) -> Iterator[Batch]:
     """The samples' answers, in order."""
     rows = slice(None, None, design.readings_in_a_row)
-    for sample in samples:
+
+    def run(sample: int) -> Batch:
         network, n_unstable = _stable_network(design, sample)
         traces = _simulated(design, sample, network)
         posterior = cast(SoftPosterior, infer(network, traces, method=method, **options))  # type: ignore[arg-type]
@@ -73,4 +88,8 @@ def run_batch(design: Design, samples: range, method: str, options: Mapping[str,
         arrays["log_evidence"] = torch.as_tensor(posterior.log_evidence).reshape(1)
         arrays["limiting_variance"] = torch.tensor([watched_without_pause(network)], dtype=torch.float64)
         arrays["n_unstable"] = torch.tensor([n_unstable])
-        yield Batch(arrays, {posterior.method})
+        arrays["chance_in_variance"] = torch.tensor([_chance_in_variance(design, network)], dtype=torch.float64)
+        return Batch(arrays, {posterior.method})
+
+    with single_threaded_blas():  # the matrices are small, and two libraries' idle threads would fight for the cores
+        yield from map(run, samples)

@@ -43,6 +43,7 @@ class Study(Design, Result):
         gaps: `(sample, time, seen spin)`, true where a further entry was unseen; None without `unseen`.
         variance: for soft spins, the posterior variance beside `magnetization`.
         limiting_variance: for soft spins, each sample's mean of that, were it watched without pause and for ever.
+        chance_in_variance: for soft spins, a part of that which has mean zero over networks: a control variate.
         n_unstable: for soft spins, the unstable networks that were drawn before each sample's own.
 
     Examples:
@@ -63,11 +64,14 @@ class Study(Design, Result):
     gaps: torch.Tensor | None = added_in_format(2, default=None)
     variance: torch.Tensor | None = added_in_format(2, default=None)
     limiting_variance: torch.Tensor | None = added_in_format(2, default=None)
+    chance_in_variance: torch.Tensor | None = added_in_format(2, default=None)
     n_unstable: torch.Tensor | None = added_in_format(2, default=None)
 
     _axes: ClassVar = {
         **dict.fromkeys(("magnetization", "hidden_spins", "variance"), ("sample", "time", "hidden")),
-        **dict.fromkeys(("log_evidence", "future_check", "limiting_variance", "n_unstable"), ("sample",)),
+        **dict.fromkeys(
+            ("log_evidence", "future_check", "limiting_variance", "chance_in_variance", "n_unstable"), ("sample",)
+        ),
         "couplings": ("sample", "target", "source"),
         "biases": ("sample", "spin"),
         "gaps": ("sample", "time", "seen"),

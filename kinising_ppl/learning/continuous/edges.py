@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from kinising_ppl.core.errors import warn
+from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.learning.continuous.likelihood import likelihood_of
 from kinising_ppl.learning.continuous.posterior import Penalised
@@ -34,7 +35,8 @@ def errors_and_tests(fit: ContinuousFit, progress: bool) -> pd.DataFrame:
     free[:, :-1] = True if fit.mask is None else fit.mask.numpy()
     posterior = Penalised(likelihood, precision_of(fit.penalty, likelihood), free, fit.seed)
     point = likelihood.point_of(fit.network)
-    entries, curvature = posterior.curvature_at(point, progress)
+    with single_threaded_blas():
+        entries, curvature = posterior.curvature_at(point, progress)
     precisions = posterior.precisions[entries]
     errors = np.zeros(len(point))
     errors[entries] = np.sqrt(_covariance(curvature, precisions).diagonal())

@@ -12,6 +12,7 @@ from kinising_ppl.core.data.continuous import TimedData, as_timed
 from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.learning.continuous.likelihood import Likelihood, likelihood_of
 from kinising_ppl.learning.continuous.posterior import Penalised
@@ -102,7 +103,8 @@ def climbed(
     try:
         for restart in range(n_restarts if len(likelihood.hidden) else 1):
             runs.append(_Run(posterior, _start(posterior, initial, restart), bar))
-            runs[-1].climb(tolerance, max_iterations, choose_priors=penalty is None and not restart)
+            with single_threaded_blas():  # its idle threads would fight torch's for the cores
+                runs[-1].climb(tolerance, max_iterations, choose_priors=penalty is None and not restart)
             posterior = runs[0].posterior
     except KeyboardInterrupt:
         if not runs:

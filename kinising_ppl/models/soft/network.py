@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -14,12 +15,21 @@ from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_tens
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError, TooExtreme
 from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
 from kinising_ppl.models.parallel.network import KineticIsing
 
 ACTIVATIONS = ("linear", "tanh")
 DEFAULT_STRENGTH = 0.5  # at k = 1, 30% of the linear networks of 40 spins are unstable
+
+
+@lru_cache(maxsize=2)
+def _leading_eigenvalue(couplings: bytes, n_spins: int) -> complex:
+    """Each verb asks for it. It is kept by the numbers themselves, since a tensor may be changed in place."""
+    with single_threaded_blas():
+        eigenvalues = np.linalg.eigvals(np.frombuffer(couplings).reshape(n_spins, n_spins))
+    return complex(eigenvalues[eigenvalues.real.argmax()])
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -123,8 +133,7 @@ class SoftSpins(ContinuousNetwork):
         )
 
     def _leading_eigenvalue(self) -> complex:
-        eigenvalues = np.linalg.eigvals(to_numpy(self.couplings))
-        return complex(eigenvalues[eigenvalues.real.argmax()])
+        return _leading_eigenvalue(to_numpy(self.couplings).tobytes(), self.n_spins)
 
     @property
     def is_stable(self) -> bool:
