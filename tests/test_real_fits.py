@@ -178,3 +178,11 @@ def test_hidden_spins_do_not_make_the_prior_of_a_gibbs_fit_too_strong():
         found = kp.fit(spins, 6, e_step="gibbs", max_iterations=1, seed=0)
     truth = 16 / 4.0**2
     assert found.penalty.couplings < 3 * truth < kp.fit(spins).penalty.couplings
+
+
+def test_the_report_shows_hidden_spins_around_events(tmp_path):
+    recording = kp.Recording(kp.KineticIsing.random(4, 2.0, seed=0).simulate(300, seed=0)[:, :3], bin_width=0.1)
+    events = {"cue": kp.Events([5.0, 12.0]), "later": kp.Events([500.0])}
+    kp.write_report(kp.fit(recording, 1, seed=0), tmp_path / "report.html", events=events)
+    page = (tmp_path / "report.html").read_text()
+    assert "around cue" in page and "around later" not in page

@@ -160,6 +160,7 @@ def fit(
         check=check,
         edges=table,
         draws=draws,
+        events={name: given for name, given in covariates.items() if isinstance(given, kp.Events)},
     )
     if as_json:
         facts["verdict"] = sentences

@@ -66,7 +66,8 @@ def family_of(item: object) -> str | None:
         item = item[0]
     if type(item).__name__ in ("InferenceData", "DataTree"):
         return getattr(item, "attrs", {}).get("family")
-    return getattr(type(item), "family", None)
+    family = getattr(type(item), "family", None)
+    return family if isinstance(family, str) and family in FAMILIES else None
 
 
 def function_for(family: str, verb: str) -> Callable[..., Any]:

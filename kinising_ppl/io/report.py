@@ -2,6 +2,8 @@
 
 import base64
 import io
+from collections.abc import Mapping
+from contextlib import suppress
 
 import jinja2
 import matplotlib
@@ -10,7 +12,9 @@ from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
 from kinising_ppl.core.arviz_versions import ArviZData
+from kinising_ppl.core.data.covariates import Events
 from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
@@ -73,6 +77,19 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
     return figures
 
 
+def _around_events(result: Fit, events: Mapping[str, Events]) -> dict[str, Figure]:
+    """A figure for each kind of event that the training data has, from half a window before its response."""
+    figures = {}
+    for name, given in events.items() if result.hidden else ():
+        start, stop = given.window
+        figure = new_figure(6, 3)
+        with suppress(InputError):
+            ax = plot.around_events(result, given.times, (start - (stop - start) / 2, stop), ax=figure.subplots())
+            ax.set_title(name, parse_math=False)
+            figures[f"around {name}"] = figure
+    return figures
+
+
 def write_page(template: str, path: PathLike, figures: dict[str, Figure], **contents: object) -> None:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("kinising_ppl.io"), autoescape=True)
     images = {name: _embedded(figure) for name, figure in figures.items()}
@@ -112,6 +129,7 @@ def write_report(
     check: PredictiveCheck | None = None,
     edges: pd.DataFrame | None = None,
     draws: ArviZData | None = None,
+    events: Mapping[str, Events] | None = None,
 ) -> None:
     """Write a verdict, the couplings, the hidden spins, convergence, scores and predictive checks as one HTML file.
 
@@ -129,6 +147,7 @@ def write_report(
         check: from `predictive_check`, if one was made already.
         edges: from `connections` or `Fit.edges`. They dim the couplings, and add a graph and correlograms.
         draws: a posterior to show beside the fit.
+        events: by name, those around which to show the hidden spins.
 
     Examples:
         >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
@@ -150,6 +169,8 @@ def write_report(
     plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
+    around = _around_events(result, events or {})
+    figures |= around
     if scores is not None:
         figures["scores"] = new_figure(8, 2.4)
         plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a step)")
@@ -166,6 +187,7 @@ def write_report(
         figures,
         title=title,
         fit=result,
+        around=list(around),
         edges=None if edges is None else edges_section(edges, data, figures),
         posterior=None if draws is None else posterior_section(draws, figures),
         n_steps=len(data.values) - data.n_trials,

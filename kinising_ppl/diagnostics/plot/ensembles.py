@@ -74,7 +74,13 @@ def _over_time(
         for series, (name, label) in enumerate(simulated.items()):
             offset = 0.25 * spacing * (series - (len(simulated) - 1) / 2)
             points(ax, time + offset, *mean_and_error(by_network[name]), label, series)
-    return finish(ax, "time" if is_continuous else "row t", ylabel, whole_x=not is_continuous)
+    low, high = ax.get_ylim()
+    if field == "overlap":  # it sags at both ends, and the error rises there, which leaves room for the legend
+        ax.set_ylim(bottom=low - 0.1 * (high - low))
+    else:
+        ax.set_ylim(top=high + 0.2 * (high - low))
+    place = "lower center" if field == "overlap" else "upper center"
+    return finish(ax, "time" if is_continuous else "row t", ylabel, whole_x=not is_continuous, legend_at=place)
 
 
 def overlap(result: Comparison | AnyTheory, *, ax: Axes | None = None) -> Axes:
@@ -154,7 +160,7 @@ def density(result: Comparison | AnyTheory, *, t: int | None = None, ax: Axes | 
     if isinstance(result, Comparison) and t is not None:
         table = magnetization_histogram(result.study, t, _N_BINS, reach)
         points(ax, table.m, table.density, table.density_mcse, "simulation")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
     where = ""
     if t is not None and (isinstance(result, Comparison) or result.n_steps is not None):
         times, is_continuous = _clock_of(result)

@@ -56,8 +56,19 @@ def _posterior(
 
 
 @torch.no_grad()
-def infer(network: SoftSpins, observed: Data, *, method: str = "auto", max_step: float | None = None) -> SoftPosterior:
-    """Exact for a linear network. For tanh it is approximate, on a grid of steps up to `max_step`: 0.1 / leak."""
+def infer(
+    network: SoftSpins,
+    observed: Data,
+    *,
+    method: str = "auto",
+    max_step: float | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> SoftPosterior:
+    """Exact for a linear network. For tanh it is approximate, on a grid of steps up to `max_step`: 0.1 / leak.
+
+    Nothing is drawn and no bar is shown, so `seed` and `progress` have no effect, as in the other exact engines.
+    """
     traces = Traces.of(observed)
     engine = _engine(network, traces, method, max_step)
     evidence = _smoothed(engine)
