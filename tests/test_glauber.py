@@ -127,7 +127,7 @@ def test_a_quiet_stretch_of_ten_thousand(strength):
     posterior = kp.infer(network, flips, times=times)
     for means, evidence in (dense(network, flips, times, precise_expm)[::2], by_pyro(network, flips, times)):
         np.testing.assert_allclose(posterior.magnetization, means, atol=1e-9)
-        assert posterior.log_evidence.item() == pytest.approx(evidence, abs=1e-9, rel=1e-12)
+        assert posterior.log_evidence.item() == pytest.approx(evidence, abs=1e-9)
 
 
 @pytest.mark.parametrize("n_hidden", [0, 2, 5])

@@ -18,7 +18,7 @@ from kinising_ppl.core.errors import InputError, TooExtreme
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.inference.glauber.kernels.backward import Gradient, backward
 from kinising_ppl.inference.glauber.kernels.forward import forward
-from kinising_ppl.inference.glauber.kernels.rates import Rates, fill_hidden_odds
+from kinising_ppl.inference.glauber.kernels.rates import Rates, fill_hidden_odds, strongest_field
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 from kinising_ppl.models.glauber.network import Glauber
 
@@ -39,7 +39,7 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, network: Glauber) -> "Dynamics":
         found = cls(to_numpy(network.couplings), to_numpy(network.biases), float(to_numpy(network.rate)))
-        strongest = (np.abs(found.couplings).sum(1) + np.abs(found.biases)).max()
+        strongest = strongest_field(found.couplings, found.biases)
         if strongest > _STRONGEST_FIELD:
             raise TooExtreme(
                 f"A field in this network can reach {strongest:.4g}. Beyond {_STRONGEST_FIELD:g}, its rates leave the "

@@ -11,7 +11,7 @@ import numpy as np
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.lanes import WIDTH, lane_sum, load, splat, store
 from kinising_ppl.inference.glauber.kernels.forward import SPARE_TERMS, cross, normalise, series, write_means
-from kinising_ppl.inference.glauber.kernels.rates import Rates, across, change, fill
+from kinising_ppl.inference.glauber.kernels.rates import Rates, across, change, fill, fill_seen_spin, one_jump
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 
 
@@ -38,9 +38,7 @@ def _horner(rates: Rates, beta: np.ndarray, sums: np.ndarray, last: int, scale: 
     """The other row of `sums` becomes `beta + B sums[last] * scale`."""
     n_states = len(beta)
     for block in range(0, n_states, WIDTH):
-        moved = load(sums, last * n_states + block) * load(rates.staying, block)
-        for slot in range(len(rates.occupants)):
-            moved = moved + across(sums, last * n_states, block, slot) * load(rates.leaving, slot * n_states + block)
+        moved = one_jump(sums, last * n_states, block, rates.staying, rates.leaving)
         store(sums, (1 - last) * n_states + block, load(beta, block) + moved * splat(scale))
 
 
@@ -63,7 +61,9 @@ def _add_piece(rates: Rates, gradient: Gradient, flipped: int, at_the_flip: np.n
     by_log_rate = splat(0.0)
     for i in range(n_spins):
         slot = NONE
-        if not rates.seen[i]:
+        if rates.seen[i]:
+            fill_seen_spin(rates, i)
+        else:
             slot = 0
             while rates.occupants[slot] != i:
                 slot += 1

@@ -8,12 +8,12 @@ import numpy as np
 
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.lanes import WIDTH, lane_sum, load, splat, store
-from kinising_ppl.inference.glauber.kernels.rates import Rates, across, change, fill
+from kinising_ppl.inference.glauber.kernels.rates import Rates, change, fill, fill_seen_spin, one_jump
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 
 MOST_TERMS = 420  # by then, the terms of the longest piece are below the smallest float
 SPARE_TERMS = 3  # rows beyond the known order, in case rounding lengthens a series when it is summed again
-_PRECISION = 1e-15
+_PRECISION = 1e-14
 _TINY = 1e-250
 
 
@@ -22,10 +22,7 @@ def _add_term(rates: Rates, terms: np.ndarray, last: int, new: int, scale: float
     """`terms[new] = terms[last] B * scale`, which is also added to `total`."""
     n_states = len(total)
     for block in range(0, n_states, WIDTH):
-        term = load(terms, last * n_states + block) * load(rates.staying, block)
-        for slot in range(len(rates.occupants)):
-            term = term + across(terms, last * n_states, block, slot) * load(rates.arriving, slot * n_states + block)
-        term = term * splat(scale)
+        term = one_jump(terms, last * n_states, block, rates.staying, rates.arriving) * splat(scale)
         store(terms, new * n_states + block, term)
         store(total, block, load(total, block) + term)
 
@@ -49,7 +46,7 @@ def series(rates: Rates, weights: np.ndarray, length: float, norm: float, terms:
         row = row + 1 if row + 1 < len(terms) else 0
         _add_term(rates, terms, last, row, length / order, total)
         bound *= norm * length / order
-        if bound < 1e3 * _PRECISION:
+        if bound < 1e2 * _PRECISION:
             n_unsettled = 0
             for state in range(n_states):
                 n_unsettled += terms[row, state] > _PRECISION * total[state]
@@ -91,6 +88,7 @@ def cross(rates: Rates, schedule: Schedule, stop: int, weights: np.ndarray, back
     slot = schedule.slots[stop]
     n_states = len(weights)
     if slot == NONE:
+        fill_seen_spin(rates, spin)
         for block in range(0, n_states, WIDTH):
             store(weights, block, load(weights, block) * load(rates.of_spins, spin * n_states + block))
         return
