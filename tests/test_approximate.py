@@ -111,6 +111,7 @@ def test_particle_filter_is_within_its_stated_error():
     assert found.converged and abs(found.log_evidence - kp.log_evidence(network, spins)) < 3 * found.standard_error
 
 
+@pytest.mark.slow
 def test_particle_errors_are_calibrated_with_gaps_inputs_and_unequal_trials():
     generator = np.random.default_rng(0)
     network = kp.KineticIsing.random(10, 1.5, n_hidden=4, seed=0).replace(input_weights=generator.normal(size=(10, 1)))

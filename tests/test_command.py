@@ -170,6 +170,7 @@ def test_fit_checks_the_whole_job_before_it_starts(run, spins_file, flags, messa
     assert code == 2 and message in error
 
 
+@pytest.mark.slow
 def test_fit_takes_history_and_covariates_and_opens_with_a_verdict(run, tmp_path):
     generator = np.random.default_rng(0)
     cues = np.arange(1.0, 59, 2)

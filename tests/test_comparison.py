@@ -93,6 +93,7 @@ def test_a_calibrated_method_that_knows_too_much_differs():
     assert found.verdict == "differs" and "does not share" in found.explanation
 
 
+@pytest.mark.slow
 def test_two_time_correlations_vanish_unless_couplings_are_symmetric():
     plain, symmetric = (kp.simulate_ensemble(n_steps=8, n_samples=1000, symmetry=s, seed=0) for s in (0, 1))
     found, apart = kp.two_time_correlations(plain), np.triu_indices(9, 1)

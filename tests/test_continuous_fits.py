@@ -86,7 +86,7 @@ def test_the_separate_curvatures_of_complete_flips_make_up_the_whole(monkeypatch
 def test_nuts_and_laplace_agree_on_flips(tmp_path):
     truth = kp.Glauber.random(3, 2.0, n_hidden=0, seed=2)
     flips = kp.hide(truth.simulate(150.0, n_trials=4, seed=0), [1], during=(10.0, 12.0))
-    nuts = kp.sample_couplings(flips, n_chains=2, n_warmup=100, n_draws=300, n_workers=1, seed=0)
+    nuts = kp.sample_couplings(flips, n_chains=2, n_warmup=100, n_draws=300, target_accept=0.9, n_workers=1, seed=0)
     laplace = kp.sample_couplings(flips, method="laplace", seed=0)
     first, second = (draws.posterior["couplings"].values.reshape(-1, 9) for draws in (nuts, laplace))
     assert np.abs((first.mean(0) - second.mean(0)) / first.std(0)).max() < 0.5

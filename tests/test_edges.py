@@ -169,6 +169,7 @@ def test_jitter_keeps_each_window_s_count_and_the_gaps_and_destroys_a_synapse():
     assert kp.screen_connections(recording).score.max() > 8 > kp.screen_connections(jittered).score.max() * 2
 
 
+@pytest.mark.slow
 def test_the_command_writes_both_findings_or_says_why_not(tmp_path):
     trains = with_synapses(driven_units(5, 400, "smooth"))
     pd.concat([pd.DataFrame({"unit": name, "time": own}) for name, own in trains.items()]).to_csv(

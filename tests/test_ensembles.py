@@ -106,6 +106,7 @@ def test_the_bias_of_a_soft_step_vanishes_with_it():
     assert 0 < biases[1] < biases[0] / 10
 
 
+@pytest.mark.slow
 def test_soft_ensembles_meet_their_theory_and_reject_another():
     study = kp.simulate_ensemble(30, 10, n_samples=100, model="soft", seed=0)
     assert study.coupling_strength == 0.5 and kp.compare(study).verdict in ("agrees", "finite size")
@@ -124,6 +125,7 @@ def test_compare_gives_a_verdict_and_a_figure(flags, tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_keep_k_at_one_except_for_soft_spins(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for line, strength in (

@@ -113,6 +113,7 @@ def planted(n_hidden):
     return kp.KineticIsing.from_filters(filters, biases, n_hidden)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_hidden, e_step", [(0, "auto"), (1, "exact"), (1, "gibbs")])
 def test_planted_filters_are_recovered(n_hidden, e_step, tmp_path):
     truth = planted(n_hidden)

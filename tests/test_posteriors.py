@@ -46,21 +46,28 @@ def test_draws_have_the_moments_of_quadrature(method, prior):
     assert abs(values.std() / spread - 1) < 4 / np.sqrt(300)
 
 
+def moments_with_errors(draws):
+    """Each coupling's mean and variance, and their Monte Carlo errors, which differ much from coupling to coupling."""
+    couplings = draws.posterior["couplings"].values
+    series = np.concatenate([couplings, (couplings - couplings.mean((0, 1))) ** 2], axis=2)
+    series = np.moveaxis(series.reshape(*series.shape[:2], -1), -1, 0)
+    sizes = np.array([float(_arviz().ess(one, method="mean")) for one in series])
+    return series.mean((1, 2)), series.std((1, 2)) / np.sqrt(sizes)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("prior, exact_paths", [("hierarchical", True), ("normal", False)])
 def test_gibbs_agrees_with_nuts(prior, exact_paths, monkeypatch):
-    options = {"prior": prior, "coupling_strength": 2.0, "n_chains": 1, "n_warmup": 150, "seed": 0}
-    by_nuts = kp.sample_couplings(SEEN, 1, n_draws=600, **options)
+    options = {"prior": prior, "coupling_strength": 2.0, "n_chains": 1, "n_warmup": 300, "seed": 0}
+    by_nuts = kp.sample_couplings(SEEN, 1, n_draws=1500, target_accept=0.9, **options)
     monkeypatch.setattr("kinising_ppl.learning.objectives.complete.exact_is_cheap", lambda *_, **__: exact_paths)
     with warnings.catch_warnings(action="ignore", category=kp.ConvergenceWarning):
-        by_gibbs = kp.sample_couplings(SEEN, 1, method="gibbs", n_draws=2500, **options)
-    az = _arviz()
-    first, second = (each.posterior["couplings"] for each in (by_nuts, by_gibbs))
-    errors = np.hypot(*(az.mcse(each, var_names=["couplings"])["couplings"].values for each in (by_nuts, by_gibbs)))
-    assert (np.abs(first.mean(("chain", "draw")) - second.mean(("chain", "draw"))) < 4 * errors).all()
-    assert np.abs(np.log(first.std(("chain", "draw")) / second.std(("chain", "draw")))).max() < 0.3
+        by_gibbs = kp.sample_couplings(SEEN, 1, method="gibbs", n_draws=4000, **options)
+    (first, first_error), (second, second_error) = map(moments_with_errors, (by_nuts, by_gibbs))
+    assert (np.abs(first - second) < 4 * np.hypot(first_error, second_error)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "gibbs", "nuts"])
 def test_history_and_a_mask_reach_the_draws_and_their_file(method, tmp_path):
     filters = np.zeros((2, 2, 4))

@@ -106,6 +106,7 @@ def test_the_group_penalty_keeps_whole_filters_and_meets_its_optimality_conditio
     assert kp.load(tmp_path / "fit.nc").penalty.kind == "group"
 
 
+@pytest.mark.slow
 def test_the_group_penalty_is_l1_without_history_and_works_with_a_sampled_e_step():
     spins = planted(20_000)
     group, l1 = (kp.fit(spins, penalty=kp.Penalty(100.0, kind=kind)).network for kind in ("group", "l1"))

@@ -38,7 +38,7 @@ def test_it_agrees_with_sampling_on_large_networks(settings):
     study = kp.simulate_ensemble(150, 150, 1.0, 8, 24, method="gibbs", tolerance=0.03, seed=0, **settings)
     theory = kp.replica.solve_two_time(0.5, 1.0, 8, n_paths=20_000, seed=0, **settings)
     found, error = mean_and_error((study.magnetization * study.hidden_spins)[:, 2:7].mean((1, 2)).numpy())
-    assert abs(found - theory.overlap[2:7].mean()) < 3.5 * np.hypot(error, theory.overlap_error[4])
+    assert abs(found - theory.overlap[2:7].mean()) < 3.5 * np.hypot(error, theory.overlap_error[4].item())
     assert abs(found - kp.replica.solve(0.5, 1.0, 8).overlap[2:7].mean()) > 4 * error
 
 
