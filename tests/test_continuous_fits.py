@@ -83,15 +83,29 @@ def test_the_separate_curvatures_of_complete_flips_make_up_the_whole(monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.arviz
-def test_nuts_and_laplace_agree_on_flips(tmp_path):
+def test_laplace_warns_where_the_posterior_of_flips_is_skewed():
     truth = kp.Glauber.random(3, 2.0, n_hidden=0, seed=2)
+    flips = truth.simulate(150.0, n_trials=4, seed=0)
+    with pytest.warns(kp.ConvergenceWarning, match="skewed"):
+        laplace = kp.sample_couplings(flips, method="laplace", n_draws=100, seed=0)
+    nuts = kp.sample_couplings(flips, n_chains=2, n_warmup=200, n_draws=300, target_accept=0.9, n_workers=1, seed=0)
+    first, second = (draws.posterior["couplings"].values.reshape(-1, 9) for draws in (nuts, laplace))
+    assert np.abs((first.mean(0) - second.mean(0)) / second.std(0)).max() > 0.5
+    assert nuts.attrs["converged"] and not laplace.attrs["converged"]
+    assert kp.align(nuts, truth).relative_error < 0.2
+
+
+@pytest.mark.slow
+def test_nuts_and_laplace_agree_on_flips_where_laplace_does_not_warn(tmp_path):
+    truth = kp.Glauber.random(3, 0.5, n_hidden=0, seed=2)
     flips = kp.hide(truth.simulate(150.0, n_trials=4, seed=0), [1], during=(10.0, 12.0))
-    nuts = kp.sample_couplings(flips, n_chains=2, n_warmup=100, n_draws=300, target_accept=0.9, n_workers=1, seed=0)
-    laplace = kp.sample_couplings(flips, method="laplace", seed=0)
+    options = {"coupling_strength": 0.2, "seed": 0}
+    nuts = kp.sample_couplings(flips, n_chains=2, n_warmup=100, n_draws=300, target_accept=0.9, n_workers=1, **options)
+    laplace = kp.sample_couplings(flips, method="laplace", **options)
     first, second = (draws.posterior["couplings"].values.reshape(-1, 9) for draws in (nuts, laplace))
     assert np.abs((first.mean(0) - second.mean(0)) / first.std(0)).max() < 0.5
     np.testing.assert_allclose(first.std(0), second.std(0), rtol=0.25)
-    assert nuts.log_likelihood["flips"].shape == (2, 300, 4) and kp.align(truth, nuts).relative_error < 0.2
+    assert nuts.log_likelihood["flips"].shape == (2, 300, 4)
     kp.save(nuts, tmp_path / "draws.nc")
     kp.write_report(kp.fit(flips, seed=0), tmp_path / "report.html", draws=kp.load(tmp_path / "draws.nc"))
     with pytest.raises(kp.InputError, match="hidden_posterior does not apply to Glauber"):

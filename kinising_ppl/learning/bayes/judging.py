@@ -5,9 +5,11 @@ import torch
 
 from kinising_ppl.core.arviz_versions import largest_r_hat
 from kinising_ppl.learning.bayes.groups import Draws
+from kinising_ppl.learning.bayes.whitening import Whitened
 
 MOST_R_HAT = 1.05
 _FEWEST_SVI_STEPS = 200  # with fewer, the last fifth of the run is too short to show a trend
+_MOST_SHIFT = 0.5  # of a posterior mean from its mode, in standard deviations
 
 
 def judge_chains(draws: Draws, n_divergent: int, has_hidden: bool) -> tuple[float, list[str]]:
@@ -39,4 +41,22 @@ def judge_elbo(history: np.ndarray) -> list[str]:
         return []
     return [
         "The ELBO had not settled when SVI stopped, so the draws may be far from the posterior. Raise n_iterations."
+    ]
+
+
+def judge_skew(potential: Whitened, mode: torch.Tensor, noise: torch.Tensor) -> list[str]:
+    """Whether a posterior's mean lies far from its mode, from standard normal `noise` in whitened coordinates.
+
+    To first order in the skew, the mean lies at minus the gradient, averaged over the Gaussian.
+    Opposite points cancel the gradient's linear part, which would only add noise.
+    """
+    assert potential.axes is not None
+    pulls = torch.stack([potential.gradient(mode + point) + potential.gradient(mode - point) for point in noise]) / 2
+    shifts = pulls @ potential.axes / potential.axes.norm(dim=0)
+    sizes, errors = shifts.mean(0).abs(), shifts.std(0) / len(noise) ** 0.5
+    if (sizes - 2 * errors).max() < _MOST_SHIFT:
+        return []
+    return [
+        f"The posterior is skewed: some of its means lie about {sizes.max():.1f} standard deviations from those of "
+        "this Gaussian. Use method='nuts'."
     ]

@@ -20,7 +20,7 @@ from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute, stream
 from kinising_ppl.inference.glauber.evidence import log_evidence
 from kinising_ppl.learning.bayes import groups, reporting
-from kinising_ppl.learning.bayes.judging import judge_chains, judge_elbo
+from kinising_ppl.learning.bayes.judging import judge_chains, judge_elbo, judge_skew
 from kinising_ppl.learning.bayes.own_prior import PriorFunction
 from kinising_ppl.learning.bayes.samplers import LEAST_CURVATURE, NutsSettings, nuts_chain, variational_draws
 from kinising_ppl.learning.bayes.sampling import Sampled, in_parallel, prior_of, stacked
@@ -33,6 +33,7 @@ from kinising_ppl.learning.priors import Penalty, Prior
 from kinising_ppl.models.glauber.network import Glauber
 
 _PRIOR_DRAWS = 200
+_SKEW_PROBES = 50
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,6 @@ def _by_a_gaussian(
     program: _Program, method: str, n_iterations: int, shape: tuple[int, int], seed: int, progress: bool
 ) -> Sampled:
     start = program.sites_at_a_mode(seed)
-    problems = []
     if method == "svi":
         sites, elbo = variational_draws(program, start, n_iterations, math.prod(shape), seed, progress)
         problems = judge_elbo(elbo)
@@ -76,6 +76,7 @@ def _by_a_gaussian(
             potential = Whitened(program, start)
             potential.whiten_all(LEAST_CURVATURE)
             mode = -potential.gradient(torch.zeros_like(potential.origin))  # one Newton step
+            problems = judge_skew(potential, mode, torch.randn(_SKEW_PROBES, len(mode), dtype=torch.float64))
         noise = stream(seed, "laplace").standard_normal((math.prod(shape), len(mode)))
         sites = potential.sites(mode + torch.from_numpy(noise))
     dealt = {name: values.unflatten(0, shape) for name, values in sites.items()}
