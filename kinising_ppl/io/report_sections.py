@@ -38,8 +38,8 @@ def edges_in_words(edges: pd.DataFrame, data: Recording) -> str:
     by_the_model = f"Of {len(seen):,} ordered pairs of seen units, the model finds {seen.significant.sum():,}"
     if "connected" in edges:
         return (
-            f"{by_the_model} significant, and the screen for sharp causal peaks {seen.screen_significant.sum():,}. "
-            f"{seen.connected.sum():,} pass both together."
+            f"{by_the_model} significant. The screen for sharp causal peaks finds {seen.screen_significant.sum():,}, "
+            f"and the two tests together find {seen.connected.sum():,}."
         )
     reason = refusal(data)
     mend = f"The recording is too coarse to screen for that. {reason}" if reason else "kp.connections screens for that."
