@@ -96,6 +96,7 @@ def test_laplace_warns_where_the_posterior_of_flips_is_skewed():
 
 
 @pytest.mark.slow
+@pytest.mark.arviz
 def test_nuts_and_laplace_agree_on_flips_where_laplace_does_not_warn(tmp_path):
     truth = kp.Glauber.random(3, 0.5, n_hidden=0, seed=2)
     flips = kp.hide(truth.simulate(150.0, n_trials=4, seed=0), [1], during=(10.0, 12.0))

@@ -7,6 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray as xr
 from pyro.infer import MCMC, NUTS, Predictive
 from pyro.infer.inspect import get_model_relations
 from scipy.stats import norm
@@ -48,11 +49,11 @@ def test_draws_have_the_moments_of_quadrature(method, prior):
 
 def moments_with_errors(draws):
     """Each coupling's mean and variance, and their Monte Carlo errors, which differ much from coupling to coupling."""
-    couplings = draws.posterior["couplings"].values
-    series = np.concatenate([couplings, (couplings - couplings.mean((0, 1))) ** 2], axis=2)
-    series = np.moveaxis(series.reshape(*series.shape[:2], -1), -1, 0)
-    sizes = np.array([float(_arviz().ess(one, method="mean")) for one in series])
-    return series.mean((1, 2)), series.std((1, 2)) / np.sqrt(sizes)
+    couplings = draws.posterior["couplings"]
+    squares = (couplings - couplings.mean(("chain", "draw"))) ** 2
+    moments = xr.Dataset({"first": couplings, "second": squares})
+    errors = moments.std(("chain", "draw")) / np.sqrt(_arviz().ess(moments, method="mean"))
+    return moments.mean(("chain", "draw")).to_array(), errors.to_array()
 
 
 @pytest.mark.slow
