@@ -26,8 +26,8 @@ test-all: $(VENV)/.dev
 
 # The kernels again, compiled so that any access outside an array raises an error.
 test-bounds: $(VENV)/.dev
-	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/test_exact.py tests/test_approximate.py tests/test_compatibility.py \
-		tests/test_glauber.py tests/test_soft.py
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/project/test_compatibility.py tests/learning/test_streaming.py \
+		$(addprefix tests/inference/test_,exact.py approximate.py glauber.py soft.py)
 
 test-arviz: $(VENV)/.dev
 	$(PYTEST) -m "arviz and not slow"

@@ -15,7 +15,7 @@ from measure import apart, duration, publish, repeated, run, spread, timed
 from peers import dynamax_smoother, dynamax_soft, nemos_filters, pyro_marginals, scipy_glauber
 
 import kinising_ppl as kp
-from kinising_ppl.learning.lags import lag_basis
+from kinising_ppl.learning.terms.history import lag_basis
 
 RIDGE = 100.0
 NEMOS_SOLVER = "LBFGS"  # faster here than its BFGS and its conjugate gradients

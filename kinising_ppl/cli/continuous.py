@@ -1,26 +1,16 @@
 """What the commands do for `--model glauber` and `--model soft`. Only the flags that are new here carry help."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Option, echo
+from typing import Any
 
 import kinising_ppl as kp
-from kinising_ppl.cli.folder import ResultFolder
-from kinising_ppl.cli.options import Duration, Step, numbers
+from kinising_ppl.cli.options import Activation, Duration, Leak, Noise, Rate, Reader, Start, StateColumn, Step, Ties
 from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import network_class, network_from, timed_data_from
 from kinising_ppl.core.errors import InputError
 
 _TABLES = (".csv", ".nc")
 _FLAGS_OF = {"glauber": ("rate",), "soft": ("step", "leak", "noise", "activation", "reading_noise")}
-Start = Annotated[str | None, Option(help="For glauber: when the watching began, or first. By default 0.")]
-Ties = Annotated[str | None, Option(help="For glauber: refuse or spread flips at one instant.")]
-StateColumn = Annotated[str | None, Option(help="For glauber: its name or position from 0.")]
-Rate = Annotated[float | None, Option(help="For glauber: updates of a spin in a unit of time.")]
-Leak = Annotated[float | None, Option(help="For soft: the rate at which a spin alone decays.")]
-Noise = Annotated[float | None, Option(help="For soft: the size of the noise.")]
-Activation = Annotated[str | None, Option(help="For soft: linear or tanh.")]
 
 
 def _given(model: str, **flags: object) -> dict[str, Any]:
@@ -85,7 +75,7 @@ def infer(
     out: Path | None,
     seed: int | None,
     as_json: bool,
-    reader: dict[str, Any],
+    reader: Reader,
     start: Start = None,
     duration: Duration = None,
     ties: Ties = None,
@@ -128,7 +118,7 @@ def inspect(
     file: Path,
     out: Path | None,
     as_json: bool,
-    reader: dict[str, Any],
+    reader: Reader,
     start: Start = None,
     duration: Duration = None,
     ties: Ties = None,
@@ -141,83 +131,3 @@ def inspect(
     write(data, out)
     facts = {"n_units": data.n_spins, "n_trials": data.n_trials, "total_duration": data.total_duration}
     show(as_json, {**facts, "wrote": out}, data.summary(), data.notes)
-
-
-def fit(
-    model: str,
-    file: Path,
-    n_hidden: str | None,
-    penalty: str | None,
-    n_restarts: int,
-    max_iterations: int | None,
-    initial: Path | None,
-    held_out: float,
-    baselines: bool,
-    edges: bool,
-    out: Path,
-    seed: int | None,
-    as_json: bool,
-    reader: dict[str, Any],
-    start: Start = None,
-    duration: Duration = None,
-    ties: Ties = None,
-    state_column: StateColumn = None,
-    step: Step = None,
-    leak: Leak = None,
-    activation: Activation = None,
-    reading_noise: Annotated[bool, Option("--reading-noise", help="For soft: learn an error in each reading.")] = False,
-) -> None:
-    from kinising_ppl.diagnostics.continuous import affordable_check
-
-    folder = ResultFolder(out, file)
-    options = _given(model, leak=leak, activation=activation, reading_noise=reading_noise or None)
-    for name, text, kind in (("n_hidden", n_hidden, int), ("penalty", penalty, float)):
-        if text is not None:
-            options[name], *others = numbers(f"--{name.replace('_', '-')}", text, kind)
-            if others:
-                raise InputError(f"With --model {model}, --{name.replace('_', '-')} takes one number, and not a list.")
-    reader = reader | {"start": start, "duration": duration, "ties": ties, "state_column": state_column, "step": step}
-    data: Any = timed_data_from(file, model, reader)
-    train, test = kp.hold_out(data, held_out) if held_out else (data, None)
-    first = None if initial is None else network_from(initial, None, model)
-    result: Any = kp.fit(
-        train, initial=first, n_restarts=n_restarts, max_iterations=max_iterations, seed=seed, progress=True, **options
-    )
-    folder.start_with(result)
-    folder.keep(result.posterior if result.hidden else None, "hidden.csv")
-    facts = {"n_hidden": len(result.hidden), "iterations": len(result.history), "converged": result.converged}
-    scores = table = None
-    remarks = []
-    if test is not None and baselines and not result.stopped:
-        scores = kp.score_baselines(result, test, unit="bits", progress=True)
-    elif test is not None and not result.stopped:
-        facts["held_out_bits_a_unit_of_time"] = result.score(test, unit="bits").mean
-    folder.keep(scores, "scores.csv")
-    if edges and not result.stopped:
-        try:
-            table = result.edges(progress=True)
-            folder.keep(table.set_index(["source", "target"]), "edges.csv")
-        except InputError as refusal:  # the fit stands, and still gets its report
-            remarks.append(f"No pair was tested. {refusal}")
-    check = affordable_check(result)
-    kp.write_report(
-        result,
-        folder.path / "report.html",
-        scores=scores,
-        unit="bits",
-        title=f"Fit of {file.name}",
-        remarks=tuple(remarks),
-        check=check,
-        edges=table,
-    )
-    sentences = [*kp.verdict(result, scores, unit="bits", check=check), *remarks]
-    if as_json:
-        facts["verdict"] = sentences
-    else:
-        echo("\n".join(sentences) + "\n")
-    show(
-        as_json,
-        {**facts, "seed": result.seed, "folder": out, "wrote": [*folder.written, "report.html"]},
-        scores,
-        train.notes,
-    )

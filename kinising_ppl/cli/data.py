@@ -7,7 +7,17 @@ from typer import Option
 
 import kinising_ppl as kp
 from kinising_ppl.cli import continuous
-from kinising_ppl.cli.options import DataFile, Json, Method, Seed, Strength, Symmetry, in_continuous_time, reads_data
+from kinising_ppl.cli.options import (
+    DataFile,
+    Json,
+    Method,
+    Reader,
+    Seed,
+    Strength,
+    Symmetry,
+    in_continuous_time,
+    reads_data,
+)
 from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import network_from, recording_from
 
@@ -71,7 +81,7 @@ def simulate(
     show(as_json, {**facts, "seed": seed, "wrote": [path for path in (out, network_out, truth_out) if path]})
 
 
-def _with_known_axes(path: Path, reader: dict[str, Any], widths: range) -> dict[str, Any]:
+def _with_known_axes(path: Path, reader: Reader, widths: range) -> dict[str, Any]:
     """An .npy file whose last axis alone fits the network is in the package's own layout."""
     import numpy as np
 
@@ -98,7 +108,7 @@ def infer(
     seed: Seed = None,
     as_json: Json = False,
     *,
-    reader: dict[str, Any],
+    reader: Reader,
 ) -> None:
     """Infer the unseen spins of a recording, given its network."""
     check_target(out, _ARRAYS, file, network, truth, reader["inputs"])
@@ -128,7 +138,7 @@ def inspect(
     out: Annotated[Path | None, Option(help="For the binned recording: .csv, .npy or .nc.")] = None,
     as_json: Json = False,
     *,
-    reader: dict[str, Any],
+    reader: Reader,
 ) -> None:
     """Say what a file holds, and flag silent units, duplicates and gaps."""
     check_target(out, _ARRAYS, file, reader["inputs"])

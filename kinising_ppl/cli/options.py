@@ -1,8 +1,9 @@
 """Flags that several commands share."""
 
+import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -22,12 +23,20 @@ SelfCoupling = Annotated[float, Option(help="Added to every J_ii.")]
 Duration = Annotated[float | None, Option(help="For glauber and soft: the time that is watched.")]
 Step = Annotated[float | None, Option(help="For soft: the time between two readings.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
+Start = Annotated[str | None, Option(help="For glauber: when the watching began, or first. By default 0.")]
+Ties = Annotated[str | None, Option(help="For glauber: refuse or spread flips at one instant.")]
+StateColumn = Annotated[str | None, Option(help="For glauber: its name or position from 0.")]
+Rate = Annotated[float | None, Option(help="For glauber: updates of a spin in a unit of time.")]
+Leak = Annotated[float | None, Option(help="For soft: the rate at which a spin alone decays.")]
+Noise = Annotated[float | None, Option(help="For soft: the size of the noise.")]
+Activation = Annotated[str | None, Option(help="For soft: linear or tanh.")]
 DataFile = Annotated[
     Path,
     Argument(
         metavar="FILE", help="A table, a file of arrays (.npy, .npz, .mat, .h5, .nwb, .nc), or a sorter's folder."
     ),
 ]
+Reader = dict[str, Any]  # the flags of a reader, as typer parsed them
 MODELS = ("parallel", "glauber", "soft")
 Number = TypeVar("Number", int, float)
 
@@ -53,24 +62,60 @@ READER_FLAGS: dict[str, tuple[type, str]] = {
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class ClockFlags:
+    """What only the readers in continuous time take."""
+
+    start: Start = None
+    duration: Duration = None
+    ties: Ties = None
+    state_column: StateColumn = None
+    step: Step = None
+
+
+def _with_signature(function: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    """Typer reads a command's flags from its signature."""
+    vars(function)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return function
+
+
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags of `read_recording`, which it receives as one dict in its parameter `reader`."""
+    """Give a command the flags of `read_recording`, which it receives as one dict in its parameter `reader`.
+
+    A parameter whose type is a dataclass likewise stands for a flag for each of its fields.
+    """
+    own = inspect.signature(command).parameters
+    groups = {name: one.annotation for name, one in own.items() if hasattr(one.annotation, "__dataclass_fields__")}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)
-    def with_flags(**arguments: Any) -> None:
+    def with_flags(**arguments: object) -> None:
         reader = {name: arguments.pop(name) for name in READER_FLAGS}
+        for name, group in groups.items():
+            arguments[name] = group(**{flag: arguments.pop(flag) for flag in members[name]})
         command(**arguments, reader=reader)
 
-    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reader"]
-    added = [
+    flags = [flag for name, one in own.items() if name != "reader" for flag in members.get(name, {name: one}).values()]
+    flags += [
         inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, Option(help=text)]
         )
         for name, (kind, text) in READER_FLAGS.items()
     ]
-    with_flags.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
-    return with_flags
+    return _with_signature(with_flags, flags)
+
+
+def refuse_flags(model: str, group: object, names: Iterable[str] | None = None) -> None:
+    """Refuse those of a group's flags, or of these among them, that were given."""
+    for name in vars(group) if names is None else names:
+        if getattr(group, name) not in (getattr(type(group), name), []):
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+
+
+def check_model(model: str) -> None:
+    if model not in MODELS:
+        raise InputError(f"--model must be one of {', '.join(MODELS)}, but got {model!r}.")
 
 
 def in_continuous_time(other: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -87,18 +132,16 @@ def in_continuous_time(other: Callable[..., None]) -> Callable[[Callable[..., No
         flags = {parameter.name: parameter for parameter in (*own.values(), *added)}
 
         @functools.wraps(command)
-        def for_any_model(**arguments: Any) -> None:
-            model = arguments["model"]
-            if model not in MODELS:
-                raise InputError(f"--model must be one of {', '.join(MODELS)}, but got {model!r}.")
+        def for_any_model(**arguments: object) -> None:
+            model = str(arguments["model"])
+            check_model(model)
             function, taken = (command, own) if model == "parallel" else (other, theirs)
             for name, value in arguments.items():
                 if name not in (*taken, "model") and value not in (flags[name].default, []):
                     raise InputError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
             function(**{name: arguments[name] for name in taken})
 
-        for_any_model.__signature__ = inspect.Signature(list(flags.values()))  # type: ignore[attr-defined]
-        return for_any_model
+        return _with_signature(for_any_model, list(flags.values()))
 
     return decorate
 

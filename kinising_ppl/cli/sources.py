@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import kinising_ppl as kp
+from kinising_ppl.cli.options import Reader
 from kinising_ppl.core.errors import InputError
 
 
-def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
+def recording_from(path: Path, reader: Reader) -> kp.Recording:
     """The recording that the reader's flags describe."""
     from kinising_ppl.io.number_files import read_intervals
 
@@ -24,7 +25,7 @@ def recording_from(path: Path, reader: dict[str, Any]) -> kp.Recording:
     return recording if units is None else recording.select(units=_units(units, recording.n_units, recording.names))
 
 
-def _library_options(reader: dict[str, Any]) -> dict[str, Any]:
+def _library_options(reader: Reader) -> dict[str, Any]:
     return reader | {name: False for name in ("time_column", "unit_column", "trial_column") if reader[name] == "none"}
 
 
@@ -38,7 +39,7 @@ def _units(text: str, n_units: int, names: tuple[str, ...] | None) -> list[int |
     return chosen
 
 
-def timed_data_from(path: Path, model: str, reader: dict[str, Any]) -> kp.Flips | kp.Traces:
+def timed_data_from(path: Path, model: str, reader: Reader) -> kp.Flips | kp.Traces:
     """The flips or the traces that the reader's flags describe."""
     read: Callable[..., kp.Flips | kp.Traces] = kp.read_flips if model == "glauber" else kp.read_traces
     options = {name: value for name, value in _library_options(reader).items() if value is not None}

@@ -25,26 +25,27 @@ class Family(NamedTuple):
 
 
 _IN_CONTINUOUS_TIME = {
-    "fit": "learning.continuous.fitting",
+    "align": "learning.continuous_alignment",
     "hide": "core.data.continuous",
     "hold_out": "core.data.continuous",
-    "score_baselines": "learning.continuous.scoring",
-    "verdict": "diagnostics.continuous",
     "predictive_check": "diagnostics.continuous",
-    "write_report": "io.continuous_report",
     "raster": "diagnostics.plot.continuous",
     "posterior": "diagnostics.plot.continuous",
 }
 FAMILIES = {
-    PARALLEL: Family("parallel dynamics", dict.fromkeys(("run_batch", "draw_sample"), "ensembles.parallel")),
+    PARALLEL: Family(
+        "parallel dynamics",
+        {"infer": "inference.dispatch", "likelihood": "learning.likelihoods.parallel.likelihood"}
+        | dict.fromkeys(("run_batch", "draw_sample"), "ensembles.parallel"),
+    ),
     "glauber": Family(
         "Glauber dynamics",
         _IN_CONTINUOUS_TIME
         | dict.fromkeys(("infer", "filter_spins", "error_rate"), "inference.glauber.api")
         | {"log_evidence": "inference.glauber.evidence", "sample_paths": "inference.glauber.paths"}
-        | dict.fromkeys(("align", "likelihood"), "learning.glauber")
         | {
-            "sample_couplings": "learning.continuous.sampling",
+            "likelihood": "learning.likelihoods.glauber",
+            "sample_couplings": "learning.bayes.sampling",
             "run_batch": "ensembles.glauber",
             "draw_sample": "ensembles.glauber",
         },
@@ -53,10 +54,12 @@ FAMILIES = {
         "soft spins",
         _IN_CONTINUOUS_TIME
         | dict.fromkeys(("infer", "log_evidence", "filter_spins", "sample_paths"), "inference.soft.api")
-        | dict.fromkeys(("align", "likelihood"), "learning.soft")
+        | {"likelihood": "learning.likelihoods.soft"}
         | dict.fromkeys(("run_batch", "draw_sample"), "ensembles.soft"),
     ),
 }
+_FOR_EVERY_FAMILY = ("fit", "score_baselines", "verdict", "write_report")
+_IN_TIME_ALONE = ("times", "max_step", "during")
 _INTERNAL = ("likelihood", "run_batch", "draw_sample")
 
 
@@ -74,23 +77,31 @@ def function_for(family: str, verb: str) -> Callable[..., Any]:
     """That family's way to carry out a verb."""
     title, verbs = FAMILIES[one_of("model", family, FAMILIES)]
     if verb not in verbs:
-        offered = sorted(set(verbs) - set(_INTERNAL))
+        offered = sorted({*verbs, *_FOR_EVERY_FAMILY} - set(_INTERNAL))
         raise InputError(f"{verb} does not apply to {title}. These do: {listing(offered, 20)}.")
     return getattr(importlib.import_module(f"kinising_ppl.{verbs[verb]}"), verb)
 
 
 def by_family(parallel: Verb) -> Verb:
-    """Let the first argument that has a family decide which function runs."""
+    """Let the first argument that has a family decide which function runs. The signature shows all their options."""
+    named = inspect.signature(parallel).parameters
 
     @wraps(parallel)
     def verb(*arguments: object, **options: object) -> object:
         family = next(filter(None, map(family_of, (*arguments, *options.values()))), PARALLEL)
         if family == PARALLEL:
+            given = [name for name in _IN_TIME_ALONE if name in named and options.get(name) is not None]
+            if given and not callable(options.get("method")):  # a user's own method may name it
+                raise InputError(f"{given[0]}= is for Flips and Traces. For spins in bins, choose rows or pass a mask.")
             return parallel(*arguments, **options)
         function = function_for(family, parallel.__name__)
-        check_options(
-            f"For {FAMILIES[family].title}, {parallel.__name__}", options, inspect.signature(function).parameters
-        )
+        if function is verb:  # one function serves both families
+            return parallel(*arguments, **options)
+        known = inspect.signature(function).parameters
+        options = {
+            name: value for name, value in options.items() if name in known or name not in named or value is not None
+        }
+        check_options(f"For {FAMILIES[family].title}, {parallel.__name__}", options, known)
         return function(*arguments, **options)
 
     return cast(Verb, verb)

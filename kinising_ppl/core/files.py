@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-FORMAT_VERSION = 2  # the newest; a file gets the oldest format that can hold it
+FORMAT_VERSION = 3  # the newest; a file gets the oldest format that can hold it
 PathLike = str | os.PathLike[str]
 
 

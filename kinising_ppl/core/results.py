@@ -40,10 +40,10 @@ KINDS = {
     "Marginals": "inference.marginals",
     "EvidenceEstimate": "inference.parallel.particle",
     "Study": "ensembles.study",
-    "Penalty": "learning.priors",
+    "Penalty": "learning.penalty",
     "Fit": "learning.result",
-    "GlauberFit": "learning.continuous.result",
-    "SoftFit": "learning.continuous.result",
+    "GlauberFit": "learning.result",
+    "SoftFit": "learning.result",
     "Score": "learning.scoring",
     "Alignment": "learning.alignment",
     "CrossValidation": "learning.selection",
@@ -84,15 +84,16 @@ class Result:
     (`row`), a nested result's variables carry its field as a prefix, and the attribute `fields` holds the rest.
     """
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
     _since_format: ClassVar[int] = 1  # the first format that has this kind
 
     def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _stored_fields(self) -> Iterator[tuple[str, object, int]]:
         """The name and value of each field that a file must hold, and the first format that has it."""
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             version = field.metadata.get("format", 1)
             unused = type(value) is type(field.default) and value == field.default
@@ -175,7 +176,7 @@ class Result:
 
     @classmethod
     def _rebuild(cls, dataset: xr.Dataset, prefix: str, fields: dict[str, Any]) -> Self:
-        known = {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        known = {field.name for field in dataclasses.fields(cls)}
         if unknown := sorted(set(fields) - known):
             raise InputError(
                 f"The stored {cls.__name__} has {', '.join(unknown)}, which this release does not know. Without that "
@@ -199,7 +200,7 @@ class Result:
                     parts = values[name].split([math.prod(shape) for shape in shapes.values()])
                     values[name] = {key: part.reshape(shapes[key]) for key, part in zip(shapes, parts, strict=True)}
         result = cls.__new__(cls)
-        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        for field in dataclasses.fields(cls):
             # A field that is newer than the file takes its default.
             value = (
                 values[field.name] if field.default is dataclasses.MISSING else values.get(field.name, field.default)

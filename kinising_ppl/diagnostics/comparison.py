@@ -1,5 +1,7 @@
 """The replica theory beside a study, with a verdict."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

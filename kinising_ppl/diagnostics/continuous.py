@@ -1,7 +1,6 @@
-"""A fit in continuous time beside its data: simulations, and a verdict."""
+"""A fit in continuous time beside its data: `predictive_check`."""
 
 import numpy as np
-import pandas as pd
 import torch
 
 from kinising_ppl.core.checks import whole_number
@@ -12,9 +11,7 @@ from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.diagnostics.predictive import PredictiveCheck
-from kinising_ppl.diagnostics.verdict import margin, on_scores, resemblance
-from kinising_ppl.learning.baselines import NO_HIDDEN
-from kinising_ppl.learning.continuous.result import ContinuousFit
+from kinising_ppl.learning.result import ContinuousFit
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.glauber.simulation import simulate_trial
@@ -22,7 +19,6 @@ from kinising_ppl.models.soft.network import SoftSpins
 from kinising_ppl.models.soft.simulation import draw
 
 _MOST_ROWS = 100_000
-_SIMULATED_ENTRIES = 5e7
 
 
 def _rows(
@@ -74,7 +70,7 @@ def predictive_check(
     network = model.network if isinstance(model, ContinuousFit) else model
     if not isinstance(network, ContinuousNetwork) or (data is None and network is model):
         raise InputError("In continuous time, predictive_check takes a fit, or a network and the data.")
-    data = as_timed(getattr(model, "data", None) if data is None else data)  # type: ignore[type-var]
+    data = as_timed(model.data if data is None and isinstance(model, ContinuousFit) else data)
     if not data.total_duration:
         raise InputError("There is nothing to check: every trial has a single row.")
     seed = resolve_seed(seed)
@@ -95,38 +91,3 @@ def predictive_check(
         {name: torch.from_numpy(np.array([one[name] for one in simulated])) for name in observed},
         seed,
     )
-
-
-def affordable_check(result: ContinuousFit) -> PredictiveCheck:
-    """With fewer replicates for long data."""
-    n_entries = result.data.starts[-1] * result.network.n_spins
-    return predictive_check(result, n_replicates=int(np.clip(_SIMULATED_ENTRIES / n_entries, 4, 39)), seed=result.seed)
-
-
-def verdict(
-    result: ContinuousFit,
-    scores: pd.DataFrame | None = None,
-    *,
-    unit: str = "nats",
-    check: PredictiveCheck | None = None,
-) -> list[str]:
-    """Sentences on whether a fit beats each baseline and resembles the data, and on what to try next."""
-    if not isinstance(result, ContinuousFit):
-        raise InputError(f"Expected the result of fit, but got {type(result).__name__}.")
-    sentences = ["No data was scored, so nothing shows that the fit generalises."]
-    if scores is not None:
-        sentences = on_scores(scores, unit, "unit of time")
-    is_soft = isinstance(result.network, SoftSpins)
-    alike = f"{'variances' if is_soft else 'means'} and correlations"
-    on_simulations, unlike = resemblance((check or affordable_check(result)).summary(), alike)
-    has_idle_spins = bool(result.hidden) and scores is not None and scores.gain[NO_HIDDEN] <= margin(scores)[NO_HIDDEN]
-    conditions = {
-        "go on from this fit with initial=, since it did not converge": not result.converged,
-        "use fewer hidden spins": has_idle_spins,
-        "add hidden spins with n_hidden= (--n-hidden)": bool(unlike) and not has_idle_spins,
-        "let each reading have an error, with reading_noise=True (--reading-noise)": (
-            bool(unlike) and is_soft and getattr(result.network, "reading_noise", None) is None
-        ),
-    }
-    advice = [text for text, applies in conditions.items() if applies]
-    return [*sentences, on_simulations, *([f"What to try next: {'; '.join(advice)}."] if advice else [])]

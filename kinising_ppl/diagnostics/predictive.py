@@ -1,5 +1,7 @@
 """Data simulated from a model, beside the real data."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
@@ -16,8 +18,9 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.learning.bayes.groups import networks_of, trials_of
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.draws import networks_of, trials_of
+from kinising_ppl.learning.result import AnyFit, Fit
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
 from kinising_ppl.models.problem import bind
@@ -99,7 +102,7 @@ def _statistics(values: np.ndarray, has_next: np.ndarray) -> dict[str, np.ndarra
 
 
 def _networks_and_data(
-    model: Fit | KineticIsing | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
+    model: AnyFit | Network | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
 ) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
         return [model.network] * n, bind(model.network, model.data if data is None else data, inputs).trials
@@ -117,7 +120,7 @@ def _networks_and_data(
 
 @by_family
 def predictive_check(
-    model: Fit | KineticIsing | ArviZData,
+    model: AnyFit | Network | ArviZData,
     data: SpinData | None = None,
     *,
     inputs: Inputs | None = None,

@@ -1,15 +1,20 @@
 """What a fit amounts to, in plain words."""
 
+from __future__ import annotations
+
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing
+from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.trials import SpinData, as_trials
-from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
-from kinising_ppl.learning.result import Fit, check_fit
+from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit
+from kinising_ppl.models.soft.network import SoftSpins
 
 _STANDARD_ERRORS = 2
 _LEAST_GAIN = 1e-4  # for each step; two models that are nearly the same differ surely, but by nothing that matters
@@ -22,9 +27,10 @@ _LEAST_RATIO = 1.25
 _LEAST_Z = 5
 
 
-def affordable_check(result: Fit) -> PredictiveCheck:
+def affordable_check(result: AnyFit) -> PredictiveCheck:
     """A predictive check with fewer replicates for a long recording."""
-    n_replicates = int(np.clip(_SIMULATED_ENTRIES / result.data.values.size, 4, 39))
+    cost = result.data.starts[-1] * (result.data.n_units if isinstance(result, Fit) else 4 * result.network.n_spins)
+    n_replicates = int(np.clip(_SIMULATED_ENTRIES / cost, 4, 39))
     return predictive_check(result, n_replicates=n_replicates, seed=result.seed)
 
 
@@ -48,12 +54,12 @@ def _changed(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return is_sure & (np.maximum(first, second) > _LEAST_RATIO * np.minimum(first, second))
 
 
-def _on_drift(result: Fit, held_out: SpinData | None) -> tuple[str, bool]:
+def _on_drift(result: Fit, held_out: AnyData | None) -> tuple[str, bool]:
     values = result.data.values
     names = np.array(result.data.names or range(result.data.n_units))
     found = {"the halves of the training data": _changed(*np.array_split(values, 2))}
     if held_out is not None:
-        other = as_trials(held_out).values
+        other = as_trials(cast(SpinData, held_out)).values
         width = min(values.shape[1], other.shape[1])
         found["the training and the held-out data"] = _changed(values[:, :width], other[:, :width])
     parts = [
@@ -72,7 +78,7 @@ def margin(scores: pd.DataFrame) -> pd.Series:
     return (_STANDARD_ERRORS * scores.gain_error).clip(lower=_LEAST_GAIN)
 
 
-def on_scores(scores: pd.DataFrame, unit: str, step: str = "step") -> list[str]:
+def on_scores(scores: pd.DataFrame, unit: str, step: str) -> list[str]:
     rivals = scores.drop("fit")
     rivals = rivals[(rivals.gain != 0) | (rivals.index != NO_HIDDEN)]  # without hidden spins, that is the fit itself
     is_clear = rivals.gain.abs() > margin(rivals)
@@ -90,7 +96,7 @@ def on_scores(scores: pd.DataFrame, unit: str, step: str = "step") -> list[str]:
     ]
 
 
-def resemblance(summary: pd.DataFrame, alike: str = "rates and correlations") -> tuple[str, list[str]]:
+def resemblance(summary: pd.DataFrame, alike: str) -> tuple[str, list[str]]:
     """A sentence on the summary of a predictive check, and the statistics in which the simulations are off."""
     unlike = list(summary.index[summary.rms_gap > _MOST_SPREADS * summary.rms_spread])
     if not unlike:
@@ -102,33 +108,38 @@ def resemblance(summary: pd.DataFrame, alike: str = "rates and correlations") ->
     return f"Its simulations are unlike the data in {' and '.join(shares)}.", unlike
 
 
-def _advice(result: Fit, scores: pd.DataFrame | None, unlike: list[str], drifts: bool) -> list[str]:
+def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drifts: bool) -> list[str]:
     unbeaten = [] if scores is None else list(scores.index[scores.gain <= margin(scores)])
     loses_to = [] if scores is None else list(scores.index[scores.gain < -margin(scores)])
-    has_history = result.lag_basis is not None
+    is_binned = isinstance(result, Fit)
+    lacks_history = is_binned and result.lag_basis is None
+    has_idle_spins = bool(result.hidden) and NO_HIDDEN in unbeaten
+    has_exact_readings = isinstance(result.network, SoftSpins) and result.network.reading_noise is None
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,
-        "add history with lags=64 (--lags 64)": not has_history and (OWN_HISTORY in loses_to or "delayed" in unlike),
+        "add history with lags=64 (--lags 64)": lacks_history and (OWN_HISTORY in loses_to or "delayed" in unlike),
         "add time-dependent inputs (--time-basis), since the couplings may only stand in for the stimulus": any(
             "time-dependent" in name for name in unbeaten
         ),
         "leave the penalty to the data": not result.penalty_from_data and INDEPENDENT in loses_to,
-        "use fewer hidden spins": bool(result.hidden) and NO_HIDDEN in unbeaten,
+        "use fewer hidden spins": has_idle_spins,
         "add hidden spins with n_hidden='auto' (--n-hidden auto), or a covariate that the units share": (
-            "equal_time" in unlike and not (result.hidden and NO_HIDDEN in unbeaten)
+            is_binned and "equal_time" in unlike and not has_idle_spins
         ),
+        "add hidden spins with n_hidden= (--n-hidden)": not is_binned and bool(unlike) and not has_idle_spins,
+        "let each reading have an error, with reading_noise=True (--reading-noise)": bool(unlike)
+        and has_exact_readings,
         "fit a steady stretch alone, or add the task's stages as covariates": drifts,
     }
     return [advice for advice, applies in conditions.items() if applies]
 
 
-@by_family
 def verdict(
-    result: Fit,
+    result: AnyFit,
     scores: pd.DataFrame | None = None,
     *,
     unit: str = "nats",
-    held_out: SpinData | None = None,
+    held_out: AnyData | None = None,
     check: PredictiveCheck | None = None,
 ) -> list[str]:
     """Sentences on whether a fit beats each baseline, resembles the data and meets drift, and on what to try next.
@@ -144,14 +155,17 @@ def verdict(
         >>> kp.verdict(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(300, seed=0), seed=0))[1]
         'Its simulations resemble the data in rates and correlations.'
     """
-    summary = (check or affordable_check(check_fit(result))).summary()
+    summary = (check or affordable_check(check_any_fit(result))).summary()
     sentences = ["No data was scored, so nothing shows that the fit generalises."]
     if scores is not None:
-        sentences = on_scores(scores, unit)
-    on_simulations, unlike = resemblance(summary)
+        sentences = on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")
+    first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
+    on_simulations, unlike = resemblance(summary, f"{first_moments} and correlations")
     sentences.append(on_simulations)
-    on_drift, drifts = _on_drift(result, held_out)
-    sentences.append(on_drift)
+    drifts = False
+    if isinstance(result, Fit):
+        on_drift, drifts = _on_drift(result, held_out)
+        sentences.append(on_drift)
     if advice := _advice(result, scores, unlike, drifts):
         sentences.append(f"What to try next: {'; '.join(advice)}.")
     return sentences

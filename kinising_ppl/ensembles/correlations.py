@@ -1,5 +1,7 @@
 """The two-time order parameters of a study."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 

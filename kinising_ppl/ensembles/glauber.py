@@ -1,7 +1,6 @@
 """Ensembles of Glauber dynamics, at rate 1."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 
@@ -10,7 +9,7 @@ from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.core.threads import thread_map
 from kinising_ppl.ensembles.batch import Batch, on_rows
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.dispatch import infer
+from kinising_ppl.inference.dispatch import MethodOptions, infer
 from kinising_ppl.models.glauber.network import Glauber
 
 _CHEAP_TO_HOLD = 12  # hidden spins, up to which samples share the threads
@@ -23,13 +22,13 @@ def draw_sample(design: Design, sample: int) -> tuple[Glauber, Flips, torch.Tens
     return network, flips, torch.as_tensor(flips.at(design.times))[:, design.n_observed :]
 
 
-def run_batch(design: Design, samples: range, method: str, options: Mapping[str, Any]) -> Iterator[Batch]:
+def run_batch(design: Design, samples: range, method: str, options: MethodOptions) -> Iterator[Batch]:
     """The samples' answers, in order."""
 
     def run(sample: int) -> Batch:
         network, flips, _ = draw_sample(design, sample)
         seed = child_seed(design.seed, "ensemble inference", sample)
-        posterior = infer(network, flips, times=design.times, method=method, seed=seed, **options)  # type: ignore[arg-type]
+        posterior = infer(network, flips, times=design.times, method=method, seed=seed, **options)
         truth = torch.as_tensor(flips.at(design.times))
         arrays = on_rows(design, network, truth, torch.as_tensor(posterior.magnetization))
         arrays["hidden_spins"] = arrays["hidden_spins"].to(torch.int8)

@@ -1,7 +1,6 @@
 """Ensembles of parallel dynamics."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ import torch
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.ensembles.batch import Batch
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.dispatch import Method, infer
+from kinising_ppl.inference.dispatch import Method, MethodOptions, infer
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.models.parallel.network import KineticIsing
 
@@ -33,7 +32,7 @@ def _future_check(networks: KineticIsing, spins: torch.Tensor, m: torch.Tensor) 
     return terms.sum((1, 2)) / max(terms[0].numel(), 1)
 
 
-def _run(design: Design, samples: range, method: Method, options: Mapping[str, Any]) -> Batch:
+def _run(design: Design, samples: range, method: Method, options: MethodOptions) -> Batch:
     """Exact inference takes the whole batch. Other methods get one sample, so that batching cannot change a result."""
     networks, spins = design.draw(samples)
     arrays = {"hidden_spins": torch.from_numpy(spins[..., design.n_observed :].copy())}
@@ -56,7 +55,7 @@ def _run(design: Design, samples: range, method: Method, options: Mapping[str, A
     return Batch(arrays, {posterior.method}, int(not posterior.converged))
 
 
-def run_batch(design: Design, samples: range, method: Method, options: Mapping[str, Any]) -> Iterator[Batch]:
+def run_batch(design: Design, samples: range, method: Method, options: MethodOptions) -> Iterator[Batch]:
     """The samples' answers, in order."""
     if method == "auto" and not design.has_gaps and exact_is_cheap(design.blank_sample()):
         method = "exact"

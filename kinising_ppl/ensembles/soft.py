@@ -1,7 +1,7 @@
 """Ensembles of linear soft spins, with leak and noise 1."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.ensembles.batch import Batch, on_rows
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.dispatch import infer
+from kinising_ppl.inference.dispatch import MethodOptions, infer
 from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.models.soft.network import SoftSpins
 
@@ -26,7 +26,7 @@ def _stable_network(design: Design, sample: int) -> tuple[SoftSpins, int]:
     for attempt in range(_MOST_ATTEMPTS):
         network = SoftSpins(*design._graph(sample, generator, attempt), n_hidden=design.n_hidden, allow_unstable=True)
         if network.is_stable:
-            return network._with_blocks({"allow_unstable": False}), attempt  # type: ignore[dict-item]
+            return network._with_blocks({"allow_unstable": False}), attempt
     raise InputError(
         f"{_MOST_ATTEMPTS} networks in a row were unstable. Lower coupling_strength: a large network is stable if "
         "coupling_strength * (1 + symmetry) + self_coupling is below 1."
@@ -73,14 +73,14 @@ def _chance_in_variance(design: Design, network: SoftSpins) -> float:
     return float((own / 2 - outgoing / 4) / (1 + typical) ** 1.5)
 
 
-def run_batch(design: Design, samples: range, method: str, options: Mapping[str, Any]) -> Iterator[Batch]:
+def run_batch(design: Design, samples: range, method: str, options: MethodOptions) -> Iterator[Batch]:
     """The samples' answers, in order."""
     rows = slice(None, None, design.readings_in_a_row)
 
     def run(sample: int) -> Batch:
         network, n_unstable = _stable_network(design, sample)
         traces = _simulated(design, sample, network)
-        posterior = cast(SoftPosterior, infer(network, traces, method=method, **options))  # type: ignore[arg-type]
+        posterior = cast(SoftPosterior, infer(network, traces, method=method, **options))
         arrays = on_rows(
             design, network, torch.from_numpy(traces.row_values[rows]), torch.as_tensor(posterior.mean)[rows]
         )

@@ -1,5 +1,7 @@
 """Inference on many random networks, each with spins of its own."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 from collections.abc import Collection
@@ -18,7 +20,7 @@ from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.ensembles.batch import Batch
 from kinising_ppl.ensembles.design import USUAL_STRENGTH, Design
 from kinising_ppl.ensembles.own_design import NetworkFunction, OwnDesign, Unseen, method_keeps_its_keywords
-from kinising_ppl.inference.dispatch import Method, check_method
+from kinising_ppl.inference.dispatch import Method, MethodOptions, check_method
 from kinising_ppl.inference.posterior import predict
 from kinising_ppl.models.parallel.network import KineticIsing
 
@@ -151,7 +153,7 @@ class Study(Design, Result):
 
 
 def run_samples(
-    design: Design, samples: range, method: Method, options: dict[str, Any], progress: bool = False
+    design: Design, samples: range, method: Method, options: MethodOptions, progress: bool = False
 ) -> Study:
     """The study of some of the design's samples."""
     n_floats = (design.n_steps + 1.0) * design.n_hidden + design.has_own_networks * design.n_spins**2
@@ -198,7 +200,7 @@ def simulate_ensemble(
     method: Method = "auto",
     seed: int | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> Study:
     """Draw random networks, simulate each once, and infer its hidden spins. It costs `n_samples` calls of `infer`.
 

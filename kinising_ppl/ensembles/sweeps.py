@@ -1,5 +1,7 @@
 """A grid of ensembles, in chunks that any executor can run."""
 
+from __future__ import annotations
+
 import hashlib
 import inspect
 import itertools
@@ -27,7 +29,7 @@ from kinising_ppl.ensembles.store import Store
 from kinising_ppl.ensembles.study import check_method_for, run_samples
 from kinising_ppl.ensembles.theories import covering_theory, error_on_each_row, on_each_row
 from kinising_ppl.inference.custom import name_of
-from kinising_ppl.inference.dispatch import Method
+from kinising_ppl.inference.dispatch import Method, MethodOptions
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 from kinising_ppl.replica.two_time.solver import doubts_about
 
@@ -46,7 +48,7 @@ _SAMPLES_TO_REPEAT = 4
 Job = tuple[int, range]
 
 
-def run_chunk(design: Design, samples: range, method: Method, options: dict[str, Any]) -> xr.Dataset:
+def run_chunk(design: Design, samples: range, method: Method, options: MethodOptions) -> xr.Dataset:
     """Each sample's quantities at mid-time. This is what a worker runs."""
     study = run_samples(design, samples, method, options)
     found = {name: v[:, design.n_steps // 2] if v.ndim == 2 else v for name, v in study.by_network().items()}
@@ -80,7 +82,7 @@ def _missing(done: np.ndarray, chunk_size: int) -> Iterator[Job]:
 
 
 def _execute(
-    jobs: Iterable[Job], designs: Sequence[Design], method: Method, options: dict[str, Any], executor: Executor | None
+    jobs: Iterable[Job], designs: Sequence[Design], method: Method, options: MethodOptions, executor: Executor | None
 ) -> Iterator[tuple[int, range, xr.Dataset]]:
     if executor is None:
         yield from ((point, samples, run_chunk(designs[point], samples, method, options)) for point, samples in jobs)
@@ -141,7 +143,7 @@ def _further_record(design: OwnDesign, grid: Collection[str]) -> dict[str, objec
 
 
 def _check_method_state(
-    store: Store, state: str | None, designs: Sequence[Design], method: Method, options: dict[str, Any]
+    store: Store, state: str | None, designs: Sequence[Design], method: Method, options: MethodOptions
 ) -> None:
     """Refuse a method that is not the store's. Without two digests to compare, repeat a few samples at each point."""
     if state is not None and store.method_state is not None:

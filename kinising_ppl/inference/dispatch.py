@@ -1,9 +1,13 @@
 """`infer`: one entry to every engine."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Collection, Sequence
+from typing import Any, cast
 
 from kinising_ppl.core.checks import Numbers, check_options
+from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
@@ -11,10 +15,11 @@ from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.inference import custom
 from kinising_ppl.inference.engines import ENGINES, engine_named
 from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.problem import bind
 
 Method = str | Callable[..., Numbers | Sequence[Numbers] | Posterior]
+MethodOptions = dict[str, Any]  # they may be those of a user's own function
 
 
 def _takes_any_keyword(function: Callable[..., object]) -> bool:
@@ -44,11 +49,13 @@ def check_method(method: Method, options: Collection[str] = (), arguments: Colle
 
 @by_family
 def infer(
-    network: KineticIsing,
-    observed: SpinData,
+    network: Network,
+    observed: AnyData,
     *,
     method: Method = "auto",
     inputs: Inputs | None = None,
+    times: Numbers | None = None,
+    max_step: float | None = None,
     seed: int | None = None,
     progress: bool | None = None,
     **options: object,
@@ -70,6 +77,8 @@ def infer(
         method: a name from the table, or a function `(network, observed) -> magnetization`. The function is called
             for one network at a time, and is given `inputs` and `seed` if it names them.
         inputs: the stimulus, if the network has input weights.
+        times: for `Flips`, those at which to give the magnetization.
+        max_step: for tanh soft spins, the longest step of the grid of times.
         seed: for engines that draw; fresh by default.
         progress: show a bar on a terminal or in a notebook. A function is given it if it takes it.
         **options: passed to the engine. `initial` is a magnetization in the data's layout.
@@ -80,8 +89,9 @@ def infer(
         >>> posterior.method, posterior.magnetization.shape
         ('exact', torch.Size([21, 12]))
     """
+    options |= {name: value for name, value in (("times", times), ("max_step", max_step)) if value is not None}
     check_method(method, options, ("method", "inputs", "seed", "progress"))
-    problem = bind(network, observed, inputs)
+    problem = bind(network, cast(SpinData, observed), inputs)
     problem.require_precision()
     seed = resolve_seed(seed)
     function = method if callable(method) else engine_named(method).infer

@@ -1,5 +1,7 @@
 """Data in continuous time as a Pyro distribution, with the hidden spins summed out."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -29,7 +31,7 @@ class _SeenPaths(TorchDistribution):
     arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.real
 
-    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> "_SeenPaths":
+    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> _SeenPaths:
         if tuple(batch_shape):
             raise InputError(f"{type(self).__name__} takes all trials as one value, so observe it outside any plate.")
         return self

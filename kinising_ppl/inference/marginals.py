@@ -4,6 +4,8 @@ Each latent site gets a factor `tilt[value]` with a zero tilt. The derivative of
 P(site = v | data), and backpropagation through Pyro's variable elimination is the backward pass.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -109,7 +111,7 @@ def _plate_nesting(program: Callable[[], object]) -> int:
     return max((-frame.dim for site in sites for frame in site.get("cond_indep_stack", ()) if frame.dim), default=0)
 
 
-def enumerate_marginals(model: Callable[..., object], /, *args: Any, **kwargs: Any) -> Marginals:
+def enumerate_marginals(model: Callable[..., object], /, *args: object, **kwargs: object) -> Marginals:
     """Exact marginals and evidence of `model(*args, **kwargs)`, whose latent sites must all be enumerable.
 
     Under `pyro.markov` the cost is linear in the number of steps. A latent site that cannot be enumerated or is

@@ -1,5 +1,7 @@
 """Whole paths drawn from the posterior."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -50,6 +52,7 @@ def sample_paths(
     method: str = "auto",
     inputs: Inputs | None = None,
     max_iterations: int = gibbs.DEFAULT_MAX_ITERATIONS,
+    max_step: float | None = None,
     seed: int | None = None,
 ) -> Paths:
     """Draw whole paths of the unseen spins: exactly while that is cheap (2^H a row and draw), by Gibbs beyond.

@@ -1,5 +1,7 @@
 """What every engine returns, and how it is scored against the truth."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -82,7 +84,7 @@ class Posterior(Result):
         """`row_times` in the data's layout."""
         return None if self.row_times is None else self.layout.per_row(self.row_times)
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> pd.DataFrame:
         """The magnetization of the spins that are ever unseen, by trial and by `time_s`, or by `step` without times."""
         import pandas as pd
 

@@ -1,5 +1,7 @@
 """Tables of covariates with their own times."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import h5py

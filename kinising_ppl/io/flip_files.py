@@ -1,5 +1,7 @@
 """`read_flips`: from a table of changes or of intervals to `Flips`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,8 +1,9 @@
 """`read_recording`: from a file or an object in memory to a `Recording`."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -19,7 +20,7 @@ from kinising_ppl.io.spikes import SpikeTrains
 
 
 def read_recording(
-    source: PathLike | pd.DataFrame | Mapping[Any, Any] | object,
+    source: PathLike | pd.DataFrame | Mapping[object, object] | object,
     *,
     bin_width: float | None = None,
     trials: str | Numbers | None = None,

@@ -1,9 +1,12 @@
 """One self-contained HTML page about a fit, or about draws."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import cast
 
 import jinja2
 import matplotlib
@@ -12,12 +15,14 @@ from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
 from kinising_ppl.core.arviz_versions import ArviZData
+from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.covariates import Events
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.style import new_figure
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.diagnostics.verdict import affordable_check, verdict
@@ -25,10 +30,10 @@ from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
 from kinising_ppl.io.report_sections import cells, edges_section, figure_for_couplings, posterior_section
 from kinising_ppl.learning.baselines import score_at_constant_rates
-from kinising_ppl.learning.bayes.groups import are_draws, mean_network
 from kinising_ppl.learning.bayes.hidden import hidden_posterior
+from kinising_ppl.learning.draws import are_draws, mean_network
 from kinising_ppl.learning.planning import plan_experiment
-from kinising_ppl.learning.result import Fit, check_fit
+from kinising_ppl.learning.result import AnyFit, ContinuousFit, Fit, check_any_fit
 
 _ROWS_SHOWN = 500
 _DRAWS_OF_HIDDEN_SPINS = 50
@@ -40,6 +45,19 @@ def _embedded(figure: Figure) -> str:
     with matplotlib.rc_context({"svg.fonttype": "none"}), any_script():
         figure.savefig(buffer, format="svg", dpi=150)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _activity_in_time(result: ContinuousFit) -> Figure:
+    heights = [min(8.0, 1 + 0.25 * result.data.n_spins)] + [0.6 + 0.7 * min(len(result.hidden), 8)] * bool(
+        result.hidden
+    )
+    figure = new_figure(10, sum(heights) + 0.6)
+    axes = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    during = first_stretch(result.data)
+    plot.raster(result.data, during=during, ax=axes[0])
+    if result.hidden:
+        plot.posterior(result.posterior, during=during, columns=result.hidden, ax=[axes[1]])
+    return figure
 
 
 def _activity(result: Fit) -> Figure:
@@ -115,9 +133,8 @@ def _write_draws(
     )
 
 
-@by_family
 def write_report(
-    result: Fit | ArviZData,
+    result: AnyFit | ArviZData,
     path: PathLike,
     *,
     scores: pd.DataFrame | None = None,
@@ -125,7 +142,7 @@ def write_report(
     title: str = "Kinetic Ising fit",
     tables: dict[str, pd.DataFrame] | None = None,
     remarks: tuple[str, ...] = (),
-    held_out: SpinData | None = None,
+    held_out: AnyData | None = None,
     check: PredictiveCheck | None = None,
     edges: pd.DataFrame | None = None,
     draws: ArviZData | None = None,
@@ -154,28 +171,35 @@ def write_report(
     """
     extras = {heading: cells(table) for heading, table in (tables or {}).items()}
     if are_draws(result):
+        if family_of(result):
+            raise InputError("In continuous time, write_report takes a fit. Pass any draws beside it, as draws=.")
         _write_draws(result, path, check, remarks, title=title, tables=extras)
         return
-    data = check_fit(result).data
+    result = check_any_fit(result)
     network = result.network
     check = check or affordable_check(result)
     figures = {
         "couplings": figure_for_couplings(network.n_spins),
         "history": new_figure(6, 3),
         "predictive": new_figure(10, 3.3),
-        "activity": _activity(result),
-        **_responses(result, held_out, unit),
     }
+    around: dict[str, Figure] = {}
+    plan = units = None
+    if isinstance(result, Fit):
+        step = "step"
+        around = _around_events(result, events or {})
+        figures |= {"activity": _activity(result), **_responses(result, cast(SpinData, held_out), unit), **around}
+        plan = plan_experiment(result) if result.hidden else None
+        units = cells(inspect_recording(result.data))
+    else:
+        step = "unit of time"
+        figures["activity"] = _activity_in_time(cast(ContinuousFit, result))
     plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
-    around = _around_events(result, events or {})
-    figures |= around
     if scores is not None:
         figures["scores"] = new_figure(8, 2.4)
-        plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a step)")
-    plan = plan_experiment(result) if result.hidden else None
-    units = inspect_recording(data)
+        plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a {step})")
     problems = [*result.notes, *remarks]
     if not result.converged:
         problems.append("The fit did not converge.")
@@ -188,9 +212,10 @@ def write_report(
         title=title,
         fit=result,
         around=list(around),
-        edges=None if edges is None else edges_section(edges, data, figures),
+        edges=None if edges is None else edges_section(edges, result.data, figures),
         posterior=None if draws is None else posterior_section(draws, figures),
-        n_steps=len(data.values) - data.n_trials,
+        step=step,
+        activation=getattr(network, "activation", None),
         problems=list(dict.fromkeys(problems)),
         scores=None if scores is None else cells(scores),
         verdict=verdict(result, scores, unit=unit, held_out=held_out, check=check),
@@ -198,6 +223,6 @@ def write_report(
         plan=plan,
         errors=plan and cells(plan.summary()),
         check=cells(check.summary()),
-        units=cells(units),
+        units=units,
         tables=extras,
     )

@@ -8,12 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl.core.arviz_versions import ArviZData
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW, called
 from kinising_ppl.diagnostics.plot.style import new_figure
-from kinising_ppl.learning.bayes.groups import couplings_of, mean_network
-from kinising_ppl.learning.uncertainty.correlograms import refusal
+from kinising_ppl.learning.connections.correlograms import refusal
+from kinising_ppl.learning.draws import couplings_of, mean_network
 
 _MOST_CORRELOGRAMS = 120
 _CORRELOGRAMS_IN_A_FIGURE = 24
@@ -32,7 +33,7 @@ def figure_for_couplings(n_spins: int) -> Figure:
     return new_figure(side + 1, side)
 
 
-def edges_in_words(edges: pd.DataFrame, data: Recording) -> str:
+def edges_in_words(edges: pd.DataFrame, data: Recording | TimedData) -> str:
     """How many pairs of seen units each test calls."""
     seen = edges[edges.kind == "seen"]
     by_the_model = f"Of {len(seen):,} ordered pairs of seen units, the model finds {seen.significant.sum():,}"
@@ -41,26 +42,30 @@ def edges_in_words(edges: pd.DataFrame, data: Recording) -> str:
             f"{by_the_model} significant. The screen for sharp causal peaks finds {seen.screen_significant.sum():,}, "
             f"and the two tests together find {seen.connected.sum():,}."
         )
+    if isinstance(data, TimedData):
+        return f"{by_the_model} significant. They may only share a drive."
     reason = refusal(data)
     mend = f"The recording is too coarse to screen for that. {reason}" if reason else "kp.connections screens for that."
     return f"{by_the_model} significant. They may only share a drive. {mend}"
 
 
-def edges_section(edges: pd.DataFrame, data: Recording, figures: dict[str, Figure]) -> dict[str, object]:
+def edges_section(edges: pd.DataFrame, data: Recording | TimedData, figures: dict[str, Figure]) -> dict[str, object]:
     """The graph, and the correlograms if the recording has any."""
     figures["graph"] = new_figure(6.5, 6.5)
     plot.graph(edges, ax=figures["graph"].subplots())
     summary = edges_in_words(edges, data)
     rows = called(edges).query("kind == 'seen'")
     names = []
-    n_shown = 0 if refusal(data) else min(len(rows), _MOST_CORRELOGRAMS)
+    if isinstance(data, TimedData) or refusal(data):
+        return {"summary": summary, "correlograms": []}
+    n_shown = min(len(rows), _MOST_CORRELOGRAMS)
     for first in range(0, n_shown, _CORRELOGRAMS_IN_A_FIGURE):
         part = rows.iloc[first : first + _CORRELOGRAMS_IN_A_FIGURE]
         n_rows = math.ceil(len(part) / PANELS_IN_A_ROW)
         names.append(f"correlograms {first}")
         figures[names[-1]] = figure = new_figure(10, 0.3 + 1.7 * n_rows)
         plot.correlograms(data, part, most=len(part), ax=figure.subplots(n_rows, PANELS_IN_A_ROW))
-    if 0 < n_shown < len(rows):
+    if n_shown < len(rows):
         summary += f" The surest {n_shown} have their correlograms below, and kp.plot.correlograms draws any others."
     return {"summary": summary, "correlograms": names}
 

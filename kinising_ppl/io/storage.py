@@ -1,5 +1,7 @@
 """Results on disk, as netCDF."""
 
+from __future__ import annotations
+
 import json
 from typing import Any
 

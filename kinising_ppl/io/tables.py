@@ -1,7 +1,8 @@
 """Results as CSV."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ def as_table(result: object) -> pd.DataFrame:
     raise InputError(f"A {type(result).__name__} has no single table. Use save, or pass its to_xarray().")
 
 
-def _as_text(cell: object) -> Any:
+def _as_text(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula. The readers take it off again.
 
     Readers also trim names, so one that starts or ends with a space or a line end gets an apostrophe on each side.

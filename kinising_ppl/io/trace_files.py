@@ -1,5 +1,7 @@
 """`read_traces`: from a table or an array to `Traces`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

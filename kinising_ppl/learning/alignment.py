@@ -1,5 +1,7 @@
 """Hidden spins are identified only up to their order and their signs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,8 +18,9 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
+from kinising_ppl.learning.draws import are_draws, mean_network
+from kinising_ppl.learning.fitter import HasNetwork
 from kinising_ppl.learning.result import Fit
-from kinising_ppl.learning.starts import HasNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
@@ -105,8 +108,6 @@ def best_match(parameters: Parameters, reference: Parameters, hidden: np.ndarray
 
 def network_of(item: object) -> object:
     """Draws stand for their posterior mean."""
-    from kinising_ppl.learning.bayes.groups import are_draws, mean_network
-
     return mean_network(item) if are_draws(item) else getattr(item, "network", item)
 
 

@@ -1,13 +1,17 @@
 """Simpler models that a fit must beat, and the control that a claim about couplings must pass."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
-from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.basis import time_basis
+from kinising_ppl.core.data.continuous import TimedData, as_timed
 from kinising_ppl.core.data.encoding import all_unseen, count_seen, seen_part
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import dealt_in_turn
@@ -16,13 +20,14 @@ from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.learning.epochs import without_blank_rows
-from kinising_ppl.learning.lags import lag_basis
-from kinising_ppl.learning.preparation import make_task
-from kinising_ppl.learning.priors import Penalty
-from kinising_ppl.learning.result import Fit, check_fit
+from kinising_ppl.learning.fitter import Settings, learn
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of, refuse_options
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit, check_fit
 from kinising_ppl.learning.scoring import Score, score_network
-from kinising_ppl.learning.solver import Settings, learn
+from kinising_ppl.learning.terms.history import lag_basis
+from kinising_ppl.learning.terms.term import Specification
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _FEWEST_REPEATS = 4  # one in four of them chooses the penalty
@@ -41,17 +46,16 @@ NO_HIDDEN = "couplings, no hidden spin"
 class _Baseline(NamedTuple):
     """A model without hidden spins, and its data."""
 
-    train: Trials
-    test: Trials
-    mask: Numbers | None
-    penalty: Penalty | None
-    basis: np.ndarray | None = None
+    train: Trials | TimedData
+    test: Trials | TimedData
+    asked: Specification
+    penalty: Penalty | None = None
 
-    def fitted(self, settings: Settings, seed: int) -> tuple[KineticIsing, bool]:
+    def fitted(self, settings: Settings, seed: int) -> tuple[Network, bool]:
         """The network, and whether its fit converged."""
-        task = make_task(without_blank_rows(self.train), None, self.penalty, self.mask, self.basis)
-        outcome = learn(task, settings, seed)
-        return task.network(outcome.parameters), outcome.converged
+        likelihood = likelihood_of(self.train, None, self.asked)
+        outcome = learn(likelihood, self.penalty, settings, seed)
+        return likelihood.network(outcome.point), outcome.converged
 
 
 def _timed(trials: Trials, n_rows: int) -> Trials:
@@ -62,7 +66,7 @@ def _timed(trials: Trials, n_rows: int) -> Trials:
 def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
     """The penalty on time-dependent biases that best predicts every fourth training trial from the others."""
     inner, check = (_timed(train.take(pieces), n_rows) for pieces in dealt_in_turn(train, _FEWEST_REPEATS)[1])
-    no_couplings = np.zeros((train.n_columns, train.n_columns))
+    no_couplings = Specification(mask=np.zeros((train.n_columns, train.n_columns)))
     best = _TIME_PENALTIES[0]
     highest = -np.inf
     network = None
@@ -77,20 +81,25 @@ def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
     return best
 
 
-def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str, _Baseline]:
+def _baselines(result: AnyFit, held_out: Trials | TimedData, repeats: bool | None) -> dict[str, _Baseline]:
     seen = np.setdiff1d(np.arange(result.network.n_spins), result.hidden)
-    train = replace(result.data.as_trials(), names=None).only(seen)
-    test = replace(held_out, names=None).only(seen)
-    no_couplings = np.zeros((len(seen), len(seen)))
-    mask = None if result.mask is None else result.mask[seen][:, seen]
-    chosen = None if result.penalty_from_data else result.penalty._among(seen)
     basis = None if result.lag_basis is None else result.lag_basis.numpy()
+    asked = Specification(basis, None if result.mask is None else result.mask[seen][:, seen], like=result.network)
+    self_couplings = replace(asked, basis=None, mask=np.eye(len(seen)))
+    if isinstance(held_out, TimedData):
+        refuse_options(held_out.family, repeats=repeats)
+        sides = as_timed(result.data).only(seen), held_out.only(seen)
+        return {INDEPENDENT: _Baseline(*sides, self_couplings), NO_HIDDEN: _Baseline(*sides, asked)}
+    train = replace(check_fit(result).data.as_trials(), names=None).only(seen)
+    test = replace(held_out, names=None).only(seen)
+    no_couplings = Specification(mask=np.zeros((len(seen), len(seen))))
+    chosen = None if result.penalty_from_data else result.penalty._among(seen)
     baselines = {INDEPENDENT: _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty())}
     if train.n_inputs:
-        baselines[WITH_INPUTS] = _Baseline(train, test, no_couplings, None)
+        baselines[WITH_INPUTS] = _Baseline(train, test, no_couplings)
     own_basis = lag_basis(min(_OWN_LAGS, int(train.lengths.max()) - 1) or 1) if basis is None else basis
-    baselines[OWN_HISTORY] = _Baseline(train, test, np.eye(len(seen)), None, own_basis)
-    baselines[NO_HIDDEN] = _Baseline(train, test, mask, chosen, basis)
+    baselines[OWN_HISTORY] = _Baseline(train, test, replace(self_couplings, basis=own_basis))
+    baselines[NO_HIDDEN] = _Baseline(train, test, asked, chosen)
     lengths = np.append(train.lengths, test.lengths)
     if repeats is None:
         repeats = train.n_trials >= _FEWEST_REPEATS and np.ptp(lengths) == 0
@@ -101,14 +110,13 @@ def _baselines(result: Fit, held_out: Trials, repeats: bool | None) -> dict[str,
         penalty = Penalty(input_weights=_time_penalty(train.without_inputs(), n_rows, result.seed))
         timed = _Baseline(_timed(train, n_rows), _timed(test, n_rows), no_couplings, penalty)
         baselines["time-dependent biases"] = timed
-        baselines["time-dependent biases with self-couplings"] = timed._replace(mask=np.eye(len(seen)))
+        baselines["time-dependent biases with self-couplings"] = timed._replace(asked=self_couplings)
     return baselines
 
 
-@by_family
 def score_baselines(
-    result: Fit,
-    held_out: SpinData,
+    result: AnyFit,
+    held_out: AnyData,
     *,
     unit: str = "nats",
     inputs: Inputs | None = None,
@@ -119,7 +127,8 @@ def score_baselines(
 
     The rows are `independent units`, also `with the inputs` if there are any; `each unit's own history`, with the
     inputs, over the fit's lags or else 64; `couplings, no hidden spin`, with the fit's settings; where trials repeat,
-    `time-dependent biases` alone and `with self-couplings`; and `fit`. The columns are the `score` for each step and
+    `time-dependent biases` alone and `with self-couplings`; and `fit`. In continuous time there are independent units,
+    which keep their self-couplings, and `couplings, no hidden spin`. The columns are the `score` for each step and
     its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
 
     Args:
@@ -135,23 +144,20 @@ def score_baselines(
         >>> list(kp.score_baselines(kp.fit(spins[:200]), spins[200:]).index)
         ['independent units', "each unit's own history", 'couplings, no hidden spin', 'fit']
     """
-    own = check_fit(result).score(held_out, unit=unit, inputs=inputs)
+    own = check_any_fit(result).score(held_out, unit=unit, inputs=inputs)
     scores = {}
-    baselines = _baselines(result, as_trials(held_out, inputs), repeats)
+    baselines = _baselines(result, as_data(held_out, inputs), repeats)
     for name, baseline in progress_bar(list(baselines.items()), "Baselines", progress):
         if name == NO_HIDDEN and not result.hidden:
             scores[name] = own
             continue
-        network, converged = baseline.fitted(Settings(tolerance=_TOLERANCE), result.seed)
+        network, converged = baseline.fitted(
+            Settings(tolerance=_TOLERANCE if isinstance(result, Fit) else None), result.seed
+        )
         scores[name] = score_network(network, baseline.test, result.seed, unit)
         if not (converged and scores[name].converged):
             warn(f"The baseline {name!r} did not converge, so the fit's gain over it may be too high.")
-    return table_of_gains(scores | {"fit": own})
-
-
-def table_of_gains(scores: dict[str, Score]) -> pd.DataFrame:
-    """Each score, and the gain over it of the one named `fit`."""
-    own = scores["fit"]
+    scores["fit"] = own
     rows = {name: (float(each.mean), float(each.standard_error), *own.gain_over(each)) for name, each in scores.items()}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"])
     return table.rename_axis("model")
@@ -162,7 +168,7 @@ def score_at_constant_rates(result: Fit, held_out: SpinData, unit: str) -> Score
     trials = result.data.as_trials()
     means = seen_part(trials.values).sum(0) / (count_seen(trials.values, axis=0) + 1)
     network = KineticIsing(np.zeros((len(means), len(means))), np.arctanh(means))
-    test = result.as_seen(held_out).without_inputs()
+    test = as_trials(held_out).without_inputs()
     values = all_unseen(test.n_rows, len(means))
     seen = np.flatnonzero(trials.ever_seen)
     values[:, seen] = test.values[:, seen]
@@ -189,7 +195,8 @@ def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording
             f"Shuffling needs several trials of equal length, but got {trials.describe()}. "
             "Cut them with select(steps=...)."
         )
-    if not trials.shares_inputs and not (data.inputs == data.inputs[:1]).all():  # type: ignore[index, union-attr]
+    inputs = trials.given_inputs()
+    if not trials.shares_inputs and isinstance(inputs, torch.Tensor) and not (inputs == inputs[:1]).all():
         raise InputError(
             "Shuffling needs the same inputs in every trial, but these differ. Shuffle each condition apart."
         )

@@ -1,5 +1,7 @@
 """The estimates that the field started from: correlations, mean-field inversion, and EM as the textbooks have it."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,11 +11,11 @@ from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.layout import row_numbers
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.inference.parallel.exact.api import log_evidence
-from kinising_ppl.learning.objectives.expected import expected_log_joint
-from kinising_ppl.learning.starts import Initial, network_of
+from kinising_ppl.learning.fitter import Initial, network_of
+from kinising_ppl.learning.likelihoods.parallel.expected import expected_log_joint
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _ITERATIONS_OF_AN_M_STEP = 50
@@ -113,7 +115,8 @@ def textbook_em(
         True
     """
     trials = as_trials(data, inputs)
-    network = network_of(initial)
+    network = network_of(initial, PARALLEL)
+    assert isinstance(network, KineticIsing)
     evidence = log_evidence(network, trials).sum().item()
     rows = [(evidence, evidence)]
     for _ in range(whole_number("n_iterations", n_iterations)):

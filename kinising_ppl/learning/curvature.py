@@ -1,133 +1,149 @@
-"""The curvature of the log likelihood in the parameters that act on one spin, estimated from a sample of the steps."""
+"""The information on the weights onto each spin, if the unseen spins were known: the curvature of EM's M-step.
+
+In every family it is a weighted sum over rows of the outer products of the regressors. A likelihood gives the rows.
+"""
 
 import threading
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from kinising_ppl.core.data.encoding import is_unseen
-from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.objectives.seen_field import (
-    SeenField,
-    Stretch,
-    for_each_stretch,
-    stretches_of,
-)
-from kinising_ppl.learning.task import Task
+from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.design import Design
 
-# The curvature only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
+# A rough block only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
 _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight
 _ROWS_FOR_A_WIDE_REGRESSOR = 20
-_FEWEST_WIDE_ROWS = 4_000  # with history or many spins; such rows are held in single precision
-_SINGLE_ROUNDING = 1e-5  # relative; this much more on the diagonal keeps such a curvature positive
-_WIDE = 100  # regressors
-_MOST_CANDIDATES = 100_000  # rows, in stretches spread over the recording
-_MOST_CANDIDATE_FLOATS = 1.5e8
-_LEAST_WEIGHT = 1e-4
+_FEWEST_WIDE_ROWS = 4_000  # such rows are held in single precision
+_SINGLE_ROUNDING = 1e-5  # relative; this much more on the diagonal keeps such a block positive
+_MOST_FLOATS_WRITTEN_OUT = 1.5e8
+_OPERATIONS = 3e11  # for the precise blocks of all spins; within this, every row is used
+_FEWEST_ROWS_FOR_A_WEIGHT = 40
+_ROWS_AT_ONCE = 2048
 
 
-class Sample(NamedTuple):
-    """For one target spin: regressors, the input row and the weight of the steps that stand for all."""
+@dataclass
+class Information:
+    """Blocks `(width, width)`, one for each target, whether its weights are free or not.
 
-    regressors: np.ndarray
-    input_rows: np.ndarray
-    weights: np.ndarray
-
-    def curvature(self, free: np.ndarray) -> np.ndarray:
-        """The weighted sum of the outer products of the regressors, or zero for parameters that are not `free`."""
-        rooted = (self.regressors if free.all() else self.regressors[:, free]) * np.sqrt(self.weights)[:, None]
-        matrix = np.zeros((len(free), len(free)))
-        matrix[np.ix_(free, free)] = rooted.T @ rooted
-        if rooted.dtype == np.float32:
-            matrix[np.diag_indices_from(matrix)] *= 1 + _SINGLE_ROUNDING
-        return matrix
-
-
-class Regressors:
-    """The expected regressors of every step, and each step's weight sech^2 g for each target.
-
-    That is the curvature of EM's M-step. With `of_the_evidence`, a step on which the target is unseen counts only by
-    what the data tells of it, which is the square of its score m - tanh g. Of a long recording, some stretches stand
-    for all, unless `every_step` is set.
+    Attributes:
+        design: of the model.
+        rows: the rows of the data that stand for all.
+        regressors: those of some rows, for all terms or for the first few.
+        weights: `(target, row)`, minus the second derivative of the row's log likelihood in the target's field.
+        tilts: `(target, row)`, the derivative of the logarithm of those in the field, if it was asked for.
+        of_logs: the information on each logarithm in a point.
+        has_mean_spins: whether the couplings' regressors are means of spins, whose squares are 1 all the same.
     """
 
-    def __init__(
-        self,
-        task: Task,
-        parameters: Parameters,
-        magnetization: np.ndarray,
-        *,
-        of_the_evidence: bool = False,
-        every_step: bool = False,
-    ) -> None:
-        self.task = task
-        self.magnetization = magnetization
-        least_weight = 1e-12 if every_step else _LEAST_WEIGHT
-        stride = 1 if every_step else 1 + task.trials.n_rows // _MOST_CANDIDATES
-        self.steps = np.concatenate(
-            [one.first - 1 + np.flatnonzero(one.is_a_step) for one in stretches_of(task, stride)]
-        )
-        share = len(self.steps) / task.trials.n_steps
-        self.weights = np.empty((task.n_spins, len(self.steps)), dtype=np.float32)
-        field = SeenField(task, parameters)
-        columns = np.arange(task.n_spins) if task.has_gaps else task.hidden  # those with unseen entries
-        from_unseen = parameters.couplings[:, columns].T
+    design: Design
+    rows: np.ndarray
+    regressors: Callable[[np.ndarray, int | None], np.ndarray]
+    weights: np.ndarray
+    tilts: np.ndarray | None = None
+    of_logs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    has_mean_spins: bool = False
+    _written_out: np.ndarray | None = None
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
-        def fill(stretch: Stretch) -> None:
-            fields = field.on(stretch)
-            unseen = is_unseen(task.trials.values[stretch.rows_before, columns])
-            if len(columns):
-                fields += (unseen * magnetization[stretch.rows_before, columns]) @ from_unseen
-            means = np.tanh(fields.astype(np.float32))
-            weights = least_weight + (1 - means**2)
-            if of_the_evidence:
-                scores = magnetization[stretch.rows, columns] - means[:, columns]
-                unseen = is_unseen(task.trials.values[stretch.rows, columns])
-                weights[:, columns] = np.where(unseen, least_weight + scores**2, weights[:, columns])
-            first, stop = np.searchsorted(self.steps, [stretch.rows_before.start, stretch.rows_before.stop])
-            self.weights[:, first:stop] = weights[stretch.is_a_step].T / share
-
-        for_each_stretch(task, fill, stride)
-        self._written_out: dict[int, np.ndarray] = {}
-        self._lock = threading.Lock()
-
-    def of_steps(self, steps: np.ndarray, n_inputs: int) -> np.ndarray:
-        """The regressors of the steps out of these rows, in the order of the parameters, with the first inputs."""
-        task = self.task
-        blocks = [self.magnetization[steps], np.ones((len(steps), 1))]
-        if task.history is not None:
-            blocks.append(task.history.regressors(steps + 1))
-        return np.hstack([*blocks, task.inputs[task.input_rows[steps + 1], :n_inputs]])
-
-    def weighted_steps(self, target: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """A systematic sample of about `most` steps, and the weights with which they stand for all."""
+    def _drawn(self, target: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """A systematic sample of about `most` positions, and the weights with which they stand for all."""
         weights = self.weights[target].astype(np.float64)
-        if len(self.steps) <= most:
-            return self.steps, weights
-        share = np.minimum(1, most * (0.8 * weights / weights.sum() + 0.2 / len(self.steps)))
+        if len(weights) <= most:
+            return np.arange(len(weights)), weights
+        share = np.minimum(1, most * (0.8 * weights / max(weights.sum(), 1e-300) + 0.2 / len(weights)))
         chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(share)), prepend=0))
-        return self.steps[chosen], weights[chosen] / share[chosen]
+        return chosen, weights[chosen] / share[chosen]
 
-    def _in_single_precision(self, steps: np.ndarray, n_inputs: int) -> np.ndarray:
-        """`of_steps`. All targets draw from the same steps, so their regressors are written out once if they fit."""
-        width = self.task.n_spins + 1 + self.task.n_lagged + n_inputs
-        if len(self.steps) * width > _MOST_CANDIDATE_FLOATS:
-            return self.of_steps(steps, n_inputs).astype(np.float32)
+    def _in_single_precision(self, positions: np.ndarray, n_terms: int | None, width: int) -> np.ndarray:
+        """All targets draw from the same rows, so their regressors are written out once if they fit."""
+        if len(self.rows) * width > _MOST_FLOATS_WRITTEN_OUT:
+            return self.regressors(self.rows[positions], n_terms).astype(np.float32)
         with self._lock:
-            if n_inputs not in self._written_out:
-                parts = np.array_split(self.steps, 1 + len(self.steps) // 1024)
-                self._written_out[n_inputs] = np.vstack([self.of_steps(p, n_inputs).astype(np.float32) for p in parts])
-        return self._written_out[n_inputs][np.searchsorted(self.steps, steps)]
+            if self._written_out is None or self._written_out.shape[1] != width:
+                parts = np.array_split(self.rows, 1 + len(self.rows) // 1024)
+                self._written_out = np.vstack([self.regressors(part, n_terms).astype(np.float32) for part in parts])
+        return self._written_out[positions]
 
-    def sample(self, target: int, n_inputs: int, *, rough: bool = False) -> Sample:
-        """A sample whose cost does not grow with the recording. A `rough` one is good enough to precondition with."""
-        task = self.task
-        most = max(_FEWEST_WIDE_ROWS, _ROWS_FOR_A_WIDE_REGRESSOR * (task.n_spins + task.n_lagged))
-        is_dear = task.history is not None or task.n_spins > _WIDE or (rough and len(self.steps) > _MOST_ROWS)
-        if len(self.steps) > 2 * most and is_dear:
-            steps, weights = self.weighted_steps(target, most)
-            regressors = self._in_single_precision(steps, n_inputs)
-        else:
-            steps, weights = self.weighted_steps(target, _MOST_ROWS)
-            regressors = self.of_steps(steps, n_inputs)
-        return Sample(regressors, task.input_rows[steps + 1], weights.astype(regressors.dtype))
+    def sample(self, target: int, n_terms: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, their regressors and their weights, at a cost that does not grow with the recording."""
+        most = max(_FEWEST_WIDE_ROWS, _ROWS_FOR_A_WIDE_REGRESSOR * int((self.design.sources >= 0).sum()))
+        if len(self.rows) <= 2 * most:
+            positions, weights = self._drawn(target, _MOST_ROWS)
+            return self.rows[positions], self.regressors(self.rows[positions], n_terms), weights
+        positions, weights = self._drawn(target, most)
+        width = sum(term.width for term in self.design.terms[:n_terms])
+        return self.rows[positions], self._in_single_precision(positions, n_terms, width), weights.astype(np.float32)
+
+    def block_of(self, regressors: np.ndarray, weights: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The rough block that a sample gives, with zeros for the weights that are not `free`."""
+        rooted = (regressors if free.all() else regressors[:, free]) * np.sqrt(weights)[:, None]
+        block = np.zeros((len(free), len(free)))
+        block[np.ix_(free, free)] = rooted.T @ rooted
+        if rooted.dtype == np.float32:
+            block[np.diag_indices_from(block)] *= 1 + _SINGLE_ROUNDING
+        if self.has_mean_spins:
+            n = self.design.n_spins
+            block[range(n), range(n)] = block[n, n] * free[:n]
+        return block
+
+    def rough_block(self, target: int) -> np.ndarray:
+        return self.block_of(*self.sample(target)[1:], self.design.free[target])
+
+    def _sums_of_powers(self, highest: int, factors: np.ndarray | None = None) -> np.ndarray:
+        """`(power, target, width)`: weighted sums over all rows of the regressors' powers, from the first."""
+
+        def of_chunk(positions: np.ndarray) -> np.ndarray:
+            regressors = self.regressors(self.rows[positions], None)
+            weights = self.weights[:, positions].astype(np.float64) * (1 if factors is None else factors[:, positions])
+            powers = [regressors]
+            while len(powers) < highest:
+                powers.append(powers[-1] * regressors)
+            return np.stack([weights @ power for power in powers])
+
+        return sum(in_chunks(of_chunk, np.arange(len(self.rows))), np.zeros((highest, *self.design.shape)))
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`(target, 1)` total weights, and each regressor's weighted mean and variance, `(target, width)`."""
+        n = self.design.n_spins
+        first, second = self._sums_of_powers(2)
+        totals = first[:, n, None].clip(1e-300)  # the bias's regressor is 1
+        if self.has_mean_spins:
+            second[:, :n] = totals
+        return totals, first / totals, np.maximum(second / totals - (first / totals) ** 2, 0)
+
+    @cached_property
+    def skew(self) -> np.ndarray:
+        """`(target, width)`: the rate at which the logarithm of a weight's curvature grows with that weight.
+
+        It is 4 between two units that seldom fire, and 0 between uncoupled spins that are up half the time.
+        """
+        if self.tilts is None:
+            return np.zeros(self.design.shape)
+        totals, means, variances = self.moments
+        first, second, third = self._sums_of_powers(3, self.tilts) / totals
+        centred = third - 3 * means * second + 3 * means**2 * first - means**3 * first[:, self.design.n_spins, None]
+        varies = variances > 1e-12 * means**2
+        return varies * centred / np.where(varies, variances, 1)
+
+    def block(self, target: int) -> np.ndarray:
+        """The precise block. Each variance comes from every row, and in a large fit the correlations from a sample."""
+        total, means, variances = (moment[target] for moment in self.moments)
+        n, width = self.design.shape
+        positions, weights = self._drawn(
+            target, max(_FEWEST_ROWS_FOR_A_WEIGHT * width, int(_OPERATIONS / n / width**2))
+        )
+        products = np.zeros((width, width))
+        for first in range(0, len(positions), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
+            rooted = self.regressors(self.rows[positions[part]], None) - means
+            rooted *= np.sqrt(weights[part])[:, None]
+            products += rooted.T @ rooted
+        sampled = products.diagonal()
+        scales = np.sqrt(variances / np.where(sampled > 0, sampled, np.inf))
+        covariance = products * np.outer(scales, scales)
+        np.fill_diagonal(covariance, variances)
+        return total * (covariance + np.outer(means, means))

@@ -1,30 +1,31 @@
-"""`fit`: a network from data, by EM."""
+"""`fit`: a network from data of any family, by EM."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
 
 import torch
 
 from kinising_ppl.core.checks import Numbers
-from kinising_ppl.core.data.layout import flat_rows
+from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Inputs, SpinData
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import PARALLEL, family_of
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed
-from kinising_ppl.inference.posterior import Posterior
-from kinising_ppl.learning.automatic import choose_size, is_auto
-from kinising_ppl.learning.epochs import epochs_of
-from kinising_ppl.learning.lags import Lags, lag_basis
-from kinising_ppl.learning.optimisers.monitor import Callback
-from kinising_ppl.learning.preparation import make_task, weaknesses_of
-from kinising_ppl.learning.priors import Penalty, as_penalty
-from kinising_ppl.learning.result import Fit
-from kinising_ppl.learning.solver import Settings, choose_e_step, learn
-from kinising_ppl.learning.starts import Initial, default_n_hidden
+from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
+from kinising_ppl.learning.forward_selection import choose_size, is_auto
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.penalty import Penalty, as_penalty
+from kinising_ppl.learning.result import EXACT_OBJECTIVE, FITS, Fit, GlauberFit, SoftFit
+from kinising_ppl.learning.terms.history import Lags, lag_basis
+from kinising_ppl.learning.terms.term import Specification
 
 
-@by_family
 def fit(
-    recording: SpinData,
+    recording: AnyData,
     n_hidden: int | str | None = None,
     *,
     inputs: Inputs | None = None,
@@ -37,15 +38,19 @@ def fit(
     tolerance: float | None = None,
     max_iterations: int | None = None,
     callback: Callback | None = None,
+    leak: float | None = None,
+    activation: str | None = None,
+    reading_noise: bool | None = None,
     progress: bool = False,
     seed: int | None = None,
-) -> Fit:
+) -> Fit | GlauberFit | SoftFit:
     """Learn couplings, biases and input weights by maximising the penalised log evidence.
 
     An iteration costs one pass of the E-step over the data: see `infer`. Ctrl-C returns the best fit so far.
 
     Args:
         recording: `(time, spin)`, `(trial, time, spin)`, a list of trials or a `Recording`. NaN is a gap.
+            `Flips` give a `GlauberFit`, and `Traces` a `SoftFit`; those have no inputs and no lags.
         n_hidden: the total, columns of NaN included; by default those, and any further ones of `initial`.
             Further ones follow the data's columns. `"auto"` chooses on held-out data.
         inputs: a stimulus, unless the recording has one.
@@ -58,9 +63,13 @@ def fit(
         initial: a network or a fit to start from. It may lack some hidden spins.
         n_restarts: runs from different starts, of which the best is kept. Hidden spins bring local optima.
         tolerance: the gain at which to stop: for the exact E-step, in nats a step and iteration (1e-6; with nothing
-            unseen, none); otherwise in nats a step and spin between two windows of sweeps (1e-4).
+            unseen, none); otherwise in nats a step and spin between two windows of sweeps (1e-4). In continuous time
+            it is in nats an iteration (0.003).
         max_iterations: for each restart: 2,000 for the exact E-step, and otherwise 5,000 sweeps.
         callback: called as `callback(iteration, network, objective)`. Returning True stops the fit.
+        leak: for `Traces`, the rate at which a spin alone decays: by default that of `initial`, or 1.
+        activation: for `Traces`, `"linear"` or `"tanh"`.
+        reading_noise: for `Traces`, whether to learn an error in each reading.
         progress: show a bar on a terminal or in a notebook.
         seed: fresh by default.
 
@@ -70,27 +79,29 @@ def fit(
         >>> kp.align(result, network).relative_error < 0.05
         True
     """
-    data = Recording(recording, inputs=inputs)
+    family = family_of(recording) or PARALLEL
+    kept = Recording(cast(SpinData, recording), inputs=inputs) if family == PARALLEL else as_data(recording, inputs)
+    data = as_data(kept)
     given = None if penalty is None else as_penalty(penalty)
     seed = resolve_seed(seed)
-    settings = Settings(e_step, initial, n_restarts, tolerance, max_iterations, callback)
-    epochs = epochs_of(data.as_trials())
-    trials = data.as_trials() if epochs is None else epochs.trials
+    start = None if initial is None else network_of(initial, family)
+    settings = Settings(start, n_restarts, tolerance, max_iterations, callback)
+    asked = Specification(None, mask, e_step, leak, activation, reading_noise, like=start)
     if n_hidden is None:
-        n_hidden = default_n_hidden(trials, initial)
+        n_hidden = default_n_hidden(data, start)
     for name, value in (("n_hidden", n_hidden), ("lags", lags)):
-        if isinstance(value, str) and not is_auto(value):
-            raise InputError(f"{name} must be a whole number or 'auto', but got {value!r}.")
+        if isinstance(value, str) and not (is_auto(value) and isinstance(data, Trials)):
+            raise InputError(f"{name} must be a whole number, or 'auto' for spins in bins, but got {value!r}.")
     if isinstance(n_hidden, str) or isinstance(lags, str):
-        n_hidden, lags = choose_size(trials, n_hidden, lags, given, mask, settings, seed, progress)
+        assert isinstance(data, Trials)
+        n_hidden, lags = choose_size(data, n_hidden, lags, given, asked, settings, seed, progress)
     basis = lag_basis(lags)
-    task = make_task(trials, n_hidden, given, mask, basis)
-    choose_e_step(task, e_step, with_posterior=True)  # refuses now what would otherwise fail at the end
-    notes = weaknesses_of(task) + (() if epochs is None else (epochs.note,))
-    for note in notes:
+    likelihood = likelihood_of(data, n_hidden, replace(asked, basis=basis))
+    likelihood.require_ending()
+    for note in likelihood.notes:
         warn(note, DataWarning)
     with progress_bar(None, "EM", progress) as bar:
-        outcome = learn(task, settings, seed, bar=bar, survive_interrupt=True)
+        outcome = learn(likelihood, given, settings, seed, bar=bar, survive_interrupt=True)
     if not outcome.converged:
         cause = "was stopped" if outcome.stopped else "did not converge"
         warn(
@@ -98,31 +109,27 @@ def fit(
             "far. To go on, pass it as initial= with the same data, penalty and lags."
         )
     best = outcome.best
-    posterior, doubts = best.objective.posterior(outcome.parameters, seed)
+    network, posterior, doubts = likelihood.ending(outcome.point, best.estimator, seed)
     for doubt in doubts:
         warn(doubt)
-    return Fit(
-        network=task.network(outcome.parameters).replace(start_rates=_rates(posterior)),
-        posterior=posterior if epochs is None else epochs.in_whole_layout(posterior),
+    return FITS[family](
+        network=network,
+        posterior=posterior,
         history=torch.tensor(best.monitor.history, dtype=torch.float64),
         converged=outcome.converged,
         stopped=outcome.stopped,
-        e_step=outcome.e_step,
-        objective=best.objective.description,
+        e_step=likelihood.e_step,
+        objective=EXACT_OBJECTIVE if best.estimator is None else best.estimator.description,
         restarts=torch.tensor([run.level for run in outcome.runs], dtype=torch.float64),
-        hidden=tuple(task.hidden.tolist()),
-        penalty=outcome.penalty,
-        mask=None if mask is None else torch.from_numpy(task.allowed_pairs()),
-        data=data,
-        notes=notes,
+        hidden=network.hidden,
+        penalty=given or outcome.chosen,
+        mask=None if mask is None else torch.from_numpy(likelihood.design.allowed),
+        data=kept,
+        notes=likelihood.notes,
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
         seed=seed,
         penalty_from_data=given is None,
         lag_basis=None if basis is None else torch.from_numpy(basis),
+        kept_weights=likelihood.design.kept_weights(outcome.point),
     )
-
-
-def _rates(posterior: Posterior) -> torch.Tensor:
-    """The share of the rows in which each spin is +1."""
-    return ((1 + flat_rows(posterior.magnetization).mean(0)) / 2).clamp(0, 1)

@@ -1,5 +1,7 @@
 """How well hidden spins can be recovered, by a fit's own account and by the theory's."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

@@ -1,28 +1,197 @@
 """A fitted network with its data and its history."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+from weakref import WeakKeyDictionary
+
+import pandas as pd
 import torch
 
 from kinising_ppl.core.checks import check_options, listing
+from kinising_ppl.core.data.any_family import AnyData, as_data
+from kinising_ppl.core.data.continuous import TimedData, hide
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
+from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import PARALLEL, function_for
 from kinising_ppl.core.results import Result, added_in_format
-from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.learning.epochs import epochs_of
-from kinising_ppl.learning.priors import Penalty
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood, likelihood_of
+from kinising_ppl.learning.penalised import Penalised
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.scoring import Score, score_network
+from kinising_ppl.learning.terms.term import Specification
+from kinising_ppl.learning.uncertainty.edges import at_levels, errors_and_tests
+from kinising_ppl.learning.uncertainty.significance import probability
+from kinising_ppl.models.continuous import ContinuousNetwork
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
-if TYPE_CHECKING:
-    import pandas as pd
+EXACT_OBJECTIVE = "penalised log evidence"
+_ERRORS_AND_TESTS: WeakKeyDictionary[AnyFit, pd.DataFrame] = WeakKeyDictionary()  # kept for as long as their fit is
+
+
+class AnyFit(Result):
+    """What the fits of all families have. `Fit` describes the attributes."""
+
+    network: Network
+    posterior: Posterior | SoftPosterior
+    history: torch.Tensor
+    converged: bool
+    stopped: bool
+    e_step: str
+    objective: str
+    restarts: torch.Tensor
+    hidden: tuple[int, ...]
+    penalty: Penalty
+    mask: torch.Tensor | None
+    data: Recording | TimedData
+    notes: tuple[str, ...]
+    seed: int
+    penalty_from_data: bool
+    lag_basis: torch.Tensor | None
+    kept_weights: dict[str, torch.Tensor] | None
+
+    _axes: ClassVar = {
+        "history": ("iteration",),
+        "restarts": ("restart",),
+        "mask": ("target", "source"),
+        "lag_basis": ("basis_lag", "function"),
+    }
+
+    def _new_data(self, data: AnyData, inputs: Inputs | None) -> Trials | TimedData:
+        found = as_data(data, inputs, self.network.family)
+        if isinstance(found, Trials) and isinstance(self.data, Recording):
+            ours, theirs = self.data.input_names, found.input_names
+            if ours and theirs and ours != theirs:
+                raise InputError(
+                    f"The fit's inputs are {listing(ours)}, but the data's are {listing(theirs)}. "
+                    "Add the same covariates in the same order."
+                )
+        return found
+
+    def as_seen(self, data: AnyData, inputs: Inputs | None = None) -> Trials | TimedData:
+        """New data with the fit's hidden spins hidden, wherever they stand."""
+        found = as_data(data, inputs, self.network.family)
+        if isinstance(found, Trials):
+            earlier = [position for position in self.network.also_hidden if position < found.n_columns]
+            return found.hiding(earlier) if earlier else found
+        shown = [position for position in self.hidden if position < found.n_spins]
+        return hide(found, shown) if shown else found
+
+    def infer(self, data: AnyData, *, inputs: Inputs | None = None, **options: object) -> Posterior | SoftPosterior:
+        """The posterior of the hidden spins in new data. The options are those of `infer`."""
+        infer = function_for(PARALLEL, "infer")  # it hands the other families on
+        found = self._new_data(data, inputs)
+        epochs = epochs_of(found) if isinstance(found, Trials) and options.get("method", "auto") == "auto" else None
+        if epochs is None:
+            return infer(self.network, found, **options)
+        return epochs.in_whole_layout(infer(self.network, epochs.trials, **options))
+
+    def score(
+        self,
+        held_out: AnyData,
+        *,
+        unit: str = "nats",
+        inputs: Inputs | None = None,
+        method: str = "auto",
+        seed: int | None = None,
+        n_particles: int | None = None,
+        n_runs: int | None = None,
+        **options: object,
+    ) -> Score:
+        """The log likelihood of new data for each step, given each trial's first row.
+
+        In continuous time it is a log density for each unit of time. That depends on the units of the data, so only
+        differences between scores mean anything.
+
+        Args:
+            held_out: data with the training data's columns.
+            unit: `"nats"` or `"bits"`.
+            inputs: its stimulus, unless it is a recording that has one.
+            method: `"exact"`, `"particle"`, or `"auto"`, which is exact while that is cheap.
+            seed: for the particle filter; by default the fit's.
+            n_particles: as in `estimate_log_evidence`.
+            n_runs: likewise.
+            **options: refused, with the name that was probably meant.
+        """
+        check_options("score", options, ("unit", "inputs", "method", "seed", "n_particles", "n_runs"))
+        given = {"n_particles": n_particles, "n_runs": n_runs}
+        particles = {name: value for name, value in given.items() if value is not None}
+        seed = self.seed if seed is None else seed
+        score = score_network(
+            self.network, self._new_data(held_out, inputs), seed, unit, method, particles, by_spin=True
+        )
+        if not score.converged:
+            warn(
+                "This score comes from a particle filter in which too few particles counted, so it is likely too low "
+                "by more than its standard error. Raise n_particles in fit.score."
+            )
+        return score
+
+    def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> pd.DataFrame:
+        """Each coupling with its error, and a test of whether its source acts on its target at all.
+
+        The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. With
+        unseen spins the first call costs some hundreds of E-steps. A significant pair may still only share a drive:
+        see `screen_connections`.
+
+        Args:
+            level: of the interval from `lower` to `upper`.
+            fdr: the false discovery rate at which a pair is `significant`. It is held apart for each `kind`: between
+                two `"seen"` spins, from a spin onto itself (`"self"`), and from or onto a `"hidden"` one.
+            progress: show a bar on a terminal or in a notebook.
+
+        Returns:
+            A row for each ordered pair. `coupling`, `standard_error` and the interval describe the posterior under the
+            fit's penalty. `p_value` and `q_value` do without that penalty, and test the pair's whole filter. With
+            history, `total` and `total_error` are for the filter's sum over lags. A masked pair has no p-value.
+
+        Examples:
+            >>> spins = kp.KineticIsing([[0.0, 0.0], [0.5, 0.0]]).simulate(2000, seed=0)
+            >>> kp.fit(spins).edges().query("significant")[["source", "target"]].values.tolist()
+            [[0, 1]]
+        """
+        level = probability("level", level)
+        fdr = probability("fdr", fdr)
+        if self not in _ERRORS_AND_TESTS:
+            likelihood = self._likelihood()
+            likelihood.refuse_edges()
+            if not self.converged:
+                warn(
+                    "The fit did not converge, so its errors and tests are rough. Pass it as initial= to go on with it."
+                )
+            penalised = Penalised(likelihood, FixedPrior.of(likelihood.design, self.penalty), self.seed)
+            point = likelihood.point_of(self.network, self.kept_weights or {})
+            _ERRORS_AND_TESTS[self] = errors_and_tests(
+                penalised, point, likelihood.likely_path(self.posterior), progress
+            )
+        return at_levels(_ERRORS_AND_TESTS[self], level, fdr)
+
+    def _likelihood(self) -> Likelihood:
+        basis = None if self.lag_basis is None else self.lag_basis.numpy()
+        asked = Specification(basis, self.mask, "exact" if self.e_step == "exact" else "auto", like=self.network)
+        return likelihood_of(as_data(self.data), len(self.hidden), asked)
+
+    def _coordinates(self) -> dict[str, tuple[str, ...]]:
+        return {**self.data._coordinates(), **self.network._coordinates()}
+
+    def __repr__(self) -> str:
+        last = f", objective={self.history[-1]:.6g}" if len(self.history) else ""
+        return (
+            f"{type(self).__name__}({self.network}, e_step={self.e_step!r}, iterations={len(self.history)}{last}, "
+            f"converged={self.converged})"
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(AnyFit):
     """The outcome of `fit`.
 
     Attributes:
@@ -44,6 +213,7 @@ class Fit(Result):
         seed: the one used.
         penalty_from_data: whether the evidence chose the penalty.
         lag_basis: `(lag, function)`, the basis of the filters, if there is history.
+        kept_weights: by the names of their terms, the weights that the network does not show, such as the history's.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
@@ -69,113 +239,70 @@ class Fit(Result):
     seed: int
     penalty_from_data: bool = added_in_format(2, default=False)
     lag_basis: torch.Tensor | None = added_in_format(2, default=None)
-
-    _axes: ClassVar = {
-        "history": ("iteration",),
-        "restarts": ("restart",),
-        "mask": ("target", "source"),
-        "lag_basis": ("basis_lag", "function"),
-    }
+    kept_weights: dict[str, torch.Tensor] | None = added_in_format(3, default=None)
 
     def _upgrade(self) -> None:
         """In format 1, only the fit knew of hidden spins that do not come last."""
         earlier = [position for position in self.hidden if position < self.network.n_observed]
         object.__setattr__(self, "network", self.network.replace(also_hidden=earlier))
 
-    def as_seen(self, data: SpinData, inputs: Inputs | None = None) -> Trials:
-        """New data with the fit's hidden spins hidden, wherever they stand."""
-        trials = as_trials(data, inputs)
-        earlier = [position for position in self.network.also_hidden if position < trials.n_columns]
-        return trials.hiding(earlier) if earlier else trials
 
-    def infer(self, data: SpinData, *, inputs: Inputs | None = None, **options: Any) -> Posterior:
-        """The posterior of the hidden spins in new data. The options are those of `infer`."""
-        trials = self._with_the_same_inputs(as_trials(data, inputs))
-        epochs = None if options.get("method", "auto") != "auto" else epochs_of(trials)
-        if epochs is None:
-            return infer(self.network, trials, **options)
-        return epochs.in_whole_layout(infer(self.network, epochs.trials, **options))
+@dataclass(frozen=True, repr=False, eq=False)
+class ContinuousFit(AnyFit):
+    """The outcome of `fit` on `Flips` or `Traces`. Its attributes are as in `Fit`.
 
-    def _with_the_same_inputs(self, trials: Trials) -> Trials:
-        ours = self.data.input_names
-        if ours and trials.input_names and ours != trials.input_names:
-            raise InputError(
-                f"The fit's inputs are {listing(ours)}, but the data's are {listing(trials.input_names)}. "
-                "Add the same covariates in the same order."
-            )
-        return trials
+    `penalty` has a precision for each coupling.
+    """
 
-    def score(
-        self,
-        held_out: SpinData,
-        *,
-        unit: str = "nats",
-        inputs: Inputs | None = None,
-        method: str = "auto",
-        seed: int | None = None,
-        **options: Any,
-    ) -> Score:
-        """The log likelihood of new data for each step, given each trial's first row.
+    network: ContinuousNetwork
+    posterior: Posterior | SoftPosterior
+    history: torch.Tensor
+    converged: bool
+    stopped: bool
+    restarts: torch.Tensor
+    hidden: tuple[int, ...]
+    penalty: Penalty
+    penalty_from_data: bool
+    mask: torch.Tensor | None
+    data: TimedData
+    notes: tuple[str, ...]
+    seed: int
 
-        Args:
-            held_out: data with the training data's columns.
-            unit: `"nats"` or `"bits"`.
-            inputs: its stimulus, unless it is a recording that has one.
-            method: `"exact"`, `"particle"`, or `"auto"`, which is exact while that is cheap.
-            seed: for the particle filter; by default the fit's.
-            **options: `n_particles` and `n_runs` of `estimate_log_evidence`.
-        """
-        check_options("score", options, ("unit", "inputs", "method", "seed", "n_particles", "n_runs"))
-        trials = self._with_the_same_inputs(as_trials(held_out, inputs))
-        seed = self.seed if seed is None else seed
-        score = score_network(self.network, trials, seed, unit, method, options, by_spin=True)
-        if not score.converged:
-            warn(
-                "This score comes from a particle filter in which too few particles counted, so it is likely too low "
-                "by more than its standard error. Raise n_particles in fit.score."
-            )
-        return score
+    e_step: str = added_in_format(3, default="exact")
+    objective: str = added_in_format(3, default=EXACT_OBJECTIVE)
+    tolerance: float | None = added_in_format(3, default=None)
+    max_iterations: int | None = added_in_format(3, default=None)
+    lag_basis: None = added_in_format(3, default=None)
+    kept_weights: None = added_in_format(3, default=None)
 
-    def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> "pd.DataFrame":
-        """Each coupling with its error, and a test of whether its source acts on its target at all.
+    _since_format: ClassVar = 2
 
-        The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. With
-        unseen spins the first call costs some hundreds of E-steps. A significant pair may still only share a drive:
-        see `screen_connections`.
 
-        Args:
-            level: of the interval from `lower` to `upper`.
-            fdr: the false discovery rate at which a pair is `significant`. It is held apart for each `kind`: between
-                two `"seen"` spins, from a spin onto itself (`"self"`), and from or onto a `"hidden"` one.
-            progress: show a bar on a terminal or in a notebook.
+class GlauberFit(ContinuousFit):
+    """The outcome of `fit` on `Flips`: a `Glauber` network, and the attributes and methods of a `Fit`.
 
-        Returns:
-            A row for each ordered pair. `coupling`, `standard_error` and the interval describe the posterior under the
-            fit's penalty. `p_value` and `q_value` do without that penalty, and test the pair's whole filter. With
-            history, `total` and `total_error` are for the filter's sum over lags. A masked pair has no p-value.
+    Examples:
+        >>> fit = kp.fit(kp.Glauber.random(3, rate=5.0, seed=0).simulate(500.0, seed=0), seed=0)
+        >>> round(fit.network.rate.item())
+        5
+    """
 
-        Examples:
-            >>> spins = kp.KineticIsing([[0.0, 0.0], [0.5, 0.0]]).simulate(2000, seed=0)
-            >>> kp.fit(spins).edges().query("significant")[["source", "target"]].values.tolist()
-            [[0, 1]]
-        """
-        from kinising_ppl.learning.uncertainty import edges, significance
+    family: ClassVar = "glauber"
 
-        level = significance.probability("level", level)
-        fdr = significance.probability("fdr", fdr)
-        if "_errors_and_tests" not in vars(self):
-            vars(self)["_errors_and_tests"] = edges.errors_and_tests(self, progress)
-        return edges.at_levels(vars(self)["_errors_and_tests"], level, fdr)
 
-    def _coordinates(self) -> dict[str, tuple[str, ...]]:
-        return {**self.data._coordinates(), **self.network._coordinates()}
+class SoftFit(ContinuousFit):
+    """The outcome of `fit` on `Traces`: a `SoftSpins` network, and the attributes and methods of a `Fit`.
 
-    def __repr__(self) -> str:
-        last = f", objective={self.history[-1]:.6g}" if len(self.history) else ""
-        return (
-            f"Fit({self.network}, e_step={self.e_step!r}, iterations={len(self.history)}{last}, "
-            f"converged={self.converged})"
-        )
+    Examples:
+        >>> fit = kp.fit(kp.SoftSpins.random(2, noise=3.0, seed=0).simulate(200.0, seed=0), seed=0)
+        >>> fit.network.noise.round().tolist()
+        [3.0, 3.0]
+    """
+
+    family: ClassVar = "soft"
+
+
+FITS: dict[str, Callable[..., Fit | GlauberFit | SoftFit]] = {PARALLEL: Fit, "glauber": GlauberFit, "soft": SoftFit}
 
 
 def check_fit(fit: object) -> Fit:
@@ -183,3 +310,8 @@ def check_fit(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a Fit, but got {type(fit).__name__}. Pass the result of fit.")
     return fit
+
+
+def check_any_fit(fit: object) -> AnyFit:
+    """Refuse what is not a fit of some family."""
+    return fit if isinstance(fit, ContinuousFit) else check_fit(fit)

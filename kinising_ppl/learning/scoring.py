@@ -1,25 +1,30 @@
 """The likelihood of held-out data."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 
 from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.splits import in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import function_for
 from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
 from kinising_ppl.inference.parallel.exact.api import evidence_of
 from kinising_ppl.inference.parallel.exact.prediction import log_predictions
 from kinising_ppl.inference.parallel.particle import estimate
 from kinising_ppl.learning.epochs import epochs_of
-from kinising_ppl.models.parallel.network import KineticIsing
-from kinising_ppl.models.problem import Problem, bind
+from kinising_ppl.learning.likelihoods.likelihood import refuse_options
+from kinising_ppl.models.network import Network
+from kinising_ppl.models.problem import bind
 
 NATS_IN = {"nats": 1.0, "bits": math.log(2)}
 FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
@@ -73,7 +78,7 @@ class Score(Result):
         "part_steps": ("part",),
     }
 
-    def gain_over(self, other: "Score") -> tuple[float, float]:
+    def gain_over(self, other: Score) -> tuple[float, float]:
         """This score less another on the same data, and the standard error of that from paired differences."""
         if self.unit != other.unit or not torch.equal(self.part_steps, other.part_steps):
             raise InputError("Scores can be paired only if they are of the same data and in the same unit.")
@@ -89,9 +94,30 @@ def error_of_ratio(totals: np.ndarray, steps: np.ndarray) -> float:
     return float(math.sqrt(len(totals)) * (totals - steps * totals.sum() / steps.sum()).std(ddof=1) / steps.sum())
 
 
+class _Totals(NamedTuple):
+    """The log likelihood of each trial given its first row, and its steps or its duration."""
+
+    nats: np.ndarray
+    steps: np.ndarray
+    converged: bool = True
+
+
+def _method_for(network: Network, data: Trials | TimedData, method: str, options: Mapping[str, int]) -> str:
+    if isinstance(data, TimedData):
+        one_of("In continuous time, method", method, ("auto", "exact"))
+        refuse_options(data.family, **options)
+        return "laplace" if getattr(network, "activation", None) == "tanh" else "exact"
+    if one_of("method", method, ("auto", "exact", "particle")) == "auto":
+        return "exact" if exact_is_cheap(bind(network, data)) else "particle"
+    if method == "exact":
+        engine_named("exact").require(bind(network, data), "Pass method='auto'.")
+    return method
+
+
+@torch.no_grad()
 def score_network(
-    network: KineticIsing,
-    trials: Trials,
+    network: Network,
+    data: Trials | TimedData,
     seed: int,
     unit: str = "nats",
     method: str = "auto",
@@ -101,45 +127,40 @@ def score_network(
 ) -> Score:
     """`Fit.score`, without its warning."""
     nats_in_a_unit = NATS_IN[one_of("unit", unit, NATS_IN)]
-    if trials.n_steps == 0:
+    options = particle_options or {}
+    if not (data.n_steps if isinstance(data, Trials) else data.total_duration):
         raise InputError("There is nothing to score: every trial has a single row, and the first row is given.")
-    epochs = epochs_of(trials) if method == "auto" else None
-    if epochs is not None:
-        trials = epochs.trials
-    problem = bind(network, trials)
-    if one_of("method", method, ("auto", "exact", "particle")) == "auto":
-        method = "exact" if exact_is_cheap(problem) else "particle"
-    elif method == "exact":
-        engine_named("exact").require(problem, "Pass method='auto'.")
+    epochs = epochs_of(data) if isinstance(data, Trials) and method == "auto" else None
+    data = data if epochs is None else epochs.trials
+    method = _method_for(network, data, method, options)
 
-    def totals_of(part: Problem) -> tuple[np.ndarray, bool]:
+    def totals_of(part: Trials | TimedData) -> _Totals:
+        if isinstance(part, TimedData):
+            evidence = function_for(network.family, "log_evidence")(network, part, given_first_row=True)
+            return _Totals(evidence.numpy().ravel(), np.diff(part.spans)[:, 0])
         if method == "exact":
-            return evidence_of(part, given_first_row=True).detach().numpy().ravel() / nats_in_a_unit, True
-        found = estimate(part, seed, True, **particle_options or {})
-        return found.log_evidence.numpy().ravel() / nats_in_a_unit, found.converged
+            return _Totals(evidence_of(bind(network, part), given_first_row=True).numpy().ravel(), part.lengths - 1)
+        found = estimate(bind(network, part), seed, True, **options)
+        return _Totals(found.log_evidence.numpy().ravel(), part.lengths - 1, found.converged)
 
-    steps = trials.lengths - 1
-    totals, converged = totals_of(problem)
-    part_totals = totals
-    part_steps = steps
-    if trials.n_trials < FEWEST_TRIALS:
-        blocks = trials.take(in_blocks(trials, BLOCKS))
-        part_totals = totals_of(bind(network, blocks))[0]
-        part_steps = blocks.lengths - 1
+    parts = totals_of(data)
+    totals, steps, converged = parts
+    if data.n_trials < FEWEST_TRIALS:
+        parts = totals_of(data.take(in_blocks(data, BLOCKS)) if isinstance(data, Trials) else data.blocks(BLOCKS))
     of_spins = None
-    if by_spin and method == "exact":
-        of_spins = torch.from_numpy(log_predictions(problem) / (nats_in_a_unit * steps.sum()))
+    if by_spin and method == "exact" and isinstance(data, Trials):
+        of_spins = torch.from_numpy(log_predictions(bind(network, data)) / (nats_in_a_unit * steps.sum()))
     if epochs is not None:
         totals = epochs.per_trial(totals)
         steps = epochs.per_trial(steps).astype(np.int64)
     return Score(
         by_spin=of_spins,
-        mean=torch.tensor(totals.sum() / steps.sum(), dtype=torch.float64),
-        standard_error=torch.tensor(error_of_ratio(part_totals, part_steps), dtype=torch.float64),
-        per_trial=torch.from_numpy(totals / np.maximum(steps, 1)),
+        mean=torch.tensor(totals.sum() / nats_in_a_unit / steps.sum(), dtype=torch.float64),
+        standard_error=torch.tensor(error_of_ratio(parts.nats / nats_in_a_unit, parts.steps), dtype=torch.float64),
+        per_trial=torch.from_numpy(totals / nats_in_a_unit / np.where(steps > 0, steps, 1)),
         n_steps=torch.from_numpy(steps),
-        part_totals=torch.from_numpy(part_totals),
-        part_steps=torch.from_numpy(part_steps),
+        part_totals=torch.from_numpy(parts.nats / nats_in_a_unit),
+        part_steps=torch.from_numpy(parts.steps),
         unit=unit,
         method=method,
         converged=converged,

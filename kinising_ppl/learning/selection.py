@@ -1,37 +1,43 @@
 """Choose the number of hidden spins and the penalty by cross-validation."""
 
-import dataclasses
+from __future__ import annotations
+
+import inspect
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
 
-from kinising_ppl.core.checks import check_options, listing, one_of, require_memory, whole_number
+from kinising_ppl.core.checks import Numbers, check_options, one_of, require_memory, whole_number
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import Split, dealt_in_turn, in_blocks, in_runs
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.learning.epochs import without_blank_rows
-from kinising_ppl.learning.lags import lag_basis
-from kinising_ppl.learning.preparation import count_blank_columns, make_task, size_of_network, weaknesses_of
-from kinising_ppl.learning.priors import Penalty, as_penalty
-from kinising_ppl.learning.scoring import error_of_ratio, score_network
-from kinising_ppl.learning.solver import Settings, learn, penalty_from_data
+from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, network_of
+from kinising_ppl.learning.folds import Candidate, held_out_score
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
+from kinising_ppl.learning.penalty import Penalty, as_penalty
+from kinising_ppl.learning.penalty_search import chosen_penalty
+from kinising_ppl.learning.scoring import error_of_ratio
+from kinising_ppl.learning.terms.history import Lags, lag_basis
+from kinising_ppl.learning.terms.term import Specification
 
 _BLOCKS_IN_A_FOLD = 5  # each is a part of the standard error
 _DEFAULT_NUMBERS = range(4)
 _BYTES_FOR_A_CANDIDATE = 2000  # besides its scores
 
-Candidate = TypeVar("Candidate")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +63,7 @@ class CrossValidation(Result):
 
     n_hidden: int
     penalty: Penalty
-    candidates: tuple[dict[str, Any], ...]
+    candidates: tuple[dict[str, float | str | None], ...]
     totals: torch.Tensor
     n_steps: torch.Tensor
     by: str
@@ -72,7 +78,9 @@ class CrossValidation(Result):
         return _table(self.candidates, self.totals.numpy(), self.n_steps.numpy())
 
 
-def _table(candidates: tuple[dict[str, Any], ...], totals: np.ndarray, steps: np.ndarray) -> pd.DataFrame:
+def _table(
+    candidates: tuple[dict[str, float | str | None], ...], totals: np.ndarray, steps: np.ndarray
+) -> pd.DataFrame:
     table = pd.DataFrame(list(candidates))
     scores = totals.sum(1) / steps.sum()
     errors = [error_of_ratio(row - totals[scores.argmax()], steps) for row in totals]
@@ -81,12 +89,12 @@ def _table(candidates: tuple[dict[str, Any], ...], totals: np.ndarray, steps: np
     return table.assign(chosen=table.index == near[near.n_hidden == near.n_hidden.min()].score.idxmax())
 
 
-def _candidates(name: str, values: Candidate | Sequence[Candidate] | np.ndarray) -> Sequence[Candidate]:
+def _candidates(name: str, values: Value | Sequence[Value] | np.ndarray) -> Sequence[Value]:
     """One value or several as a sequence. A range stays one, since it may be too long to list."""
     items = values if isinstance(values, list | tuple | range | np.ndarray) else [values]
     if len(items) == 0:
         raise InputError(f"{name} must hold at least one candidate, but is empty.")
-    return cast(Sequence[Candidate], items)
+    return cast(Sequence[Value], items)
 
 
 def _folds(trials: Trials, n_folds: int, by: str) -> tuple[Trials, list[Split]]:
@@ -107,9 +115,17 @@ def cross_validate(
     n_folds: int = 4,
     by: str | None = None,
     inputs: Inputs | None = None,
+    e_step: str = "auto",
+    lags: Lags | None = None,
+    mask: Numbers | None = None,
+    initial: Initial | None = None,
+    n_restarts: int = 1,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
     seed: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> CrossValidation:
     """Score every pair of a number of hidden spins and a penalty on held-out data, at `n_folds` fits a pair.
 
@@ -120,32 +136,27 @@ def cross_validate(
         n_folds: the parts into which the data is divided.
         by: `"trials"` deals the trials out in turn, and is the default if there are at least twice `n_folds`.
             `"blocks"` holds out contiguous stretches of time.
-        inputs: as in `fit`.
+        inputs: as in `fit`, like all the arguments up to `callback`.
         progress: show a bar on a terminal or in a notebook.
         seed: fresh by default.
-        **options: passed to `fit`.
+        **options: refused, with the name that was probably meant.
 
     Examples:
         >>> spins = kp.KineticIsing.random(5, 2.0, seed=0).simulate(50, n_trials=12, seed=0)
         >>> kp.cross_validate(spins, n_hidden=[0, 1], seed=0).summary().shape[0]
         2
     """
-    fit_options = [field.name for field in dataclasses.fields(Settings)]
-    check_options(
-        "cross_validate",
-        options,
-        ["mask", "lags", *fit_options, "n_hidden", "penalty", "n_folds", "by", "inputs", "seed"],
-    )
-    mask = options.pop("mask", None)
-    basis = lag_basis(options.pop("lags", None))
-    settings = Settings(**options)
+    check_options("cross_validate", options, inspect.signature(cross_validate).parameters)
+    asked = Specification(lag_basis(lags), mask, e_step)
+    start = None if initial is None else network_of(initial, PARALLEL)
+    settings = Settings(start, n_restarts, tolerance, max_iterations, callback)
     trials = without_blank_rows(Recording(recording, inputs=inputs).as_trials())
     n_folds = whole_number("n_folds", n_folds, 2)
     seed = resolve_seed(seed)
     by = one_of("by", by or ("trials" if trials.n_trials >= 2 * n_folds else "blocks"), ("trials", "blocks"))
     parts, splits = _folds(trials, n_folds, by)
     if n_hidden is _DEFAULT_NUMBERS:
-        n_hidden = [count_blank_columns(trials) + number for number in _DEFAULT_NUMBERS]
+        n_hidden = [default_n_hidden(trials) + number for number in _DEFAULT_NUMBERS]
     numbers: Sequence[int] = _candidates("n_hidden", n_hidden)
     penalties: Sequence[float | Penalty | None] = _candidates("penalty", penalty)
     n_candidates = len(numbers) * len(penalties)
@@ -164,25 +175,19 @@ def cross_validate(
         for fold, split in enumerate(splits):
             train = parts.take(split.train)
             fold_seed = child_seed(seed, "fold", fold)
-            # Nothing can be learnt of a unit that only the held-out part shows. So it is cut off, and not scored.
-            absent = np.flatnonzero(trials.ever_seen & ~train.ever_seen)
-            if len(absent):
-                names = listing(trials.names[column] if trials.names else column for column in absent)
-                notes.add(f"These units are seen only in the held-out part, and were left out: {names}.")
             for index, (number, prior) in enumerate(pairs):
-                task = make_task(train, number + len(absent), prior, mask, basis).isolating(absent)
-                outcome = learn(task, settings, fold_seed)
-                score = score_network(task.network(outcome.parameters), parts.take(split.test), fold_seed)
+                candidate = Candidate(number, asked, prior, settings)
+                score, converged, doubts = held_out_score(candidate, train, parts.take(split.test), fold_seed)
                 totals[index, split.test.trials] = score.per_trial * score.n_steps
-                notes.update(weaknesses_of(task))
-                n_unconverged_fits += not outcome.converged
+                notes.update(doubts)
+                n_unconverged_fits += not converged
                 n_unconverged_scores += not score.converged
                 bar.update()
     _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
     candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
     number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]
     if prior is None:
-        prior = penalty_from_data(make_task(trials, number, None, mask, basis), settings, seed)
+        prior = chosen_penalty(likelihood_of(trials, number, asked), start, seed)
     return CrossValidation(
         n_hidden=number,
         penalty=prior,

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL, refuse_other_families
 from kinising_ppl.core.parameters import Parameters
@@ -74,7 +75,7 @@ class Network(Result):
         except ValueError:
             raise InputError(f"The batch axes of the network's tensors must broadcast, but are {shapes}.") from None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some arguments changed, such as `network.replace(n_hidden=2)`.
 
         A new `n_hidden` says anew which spins are hidden, so it clears `also_hidden`.
@@ -86,7 +87,7 @@ class Network(Result):
             if (
                 "start_rates" in arguments
                 and "couplings" in changes
-                and np.shape(changes["couplings"])[-1:] != (self.n_spins,)
+                and np.shape(cast(Numbers, changes["couplings"]))[-1:] != (self.n_spins,)
             ):
                 arguments["start_rates"] = None
         return type(self)(**{**arguments, **changes})
@@ -101,7 +102,7 @@ class Network(Result):
         couplings = np.broadcast_to(to_numpy(self.couplings), (*batch, n, n))
         return Parameters.of(couplings, np.broadcast_to(to_numpy(self.biases), (*batch, n)), weights)
 
-    def _with_blocks(self, blocks: Mapping[str, torch.Tensor]) -> Self:
+    def _with_blocks(self, blocks: Mapping[str, torch.Tensor | bool]) -> Self:
         """This network with other tensors of the same shapes. They are neither copied nor checked."""
         network = copy.copy(self)
         vars(network).update(blocks)

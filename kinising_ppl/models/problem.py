@@ -33,6 +33,7 @@ class Problem:
         drive: biases plus weighted inputs, `(network * input row, N)`. Shared inputs stay shared. With history, it
             has a row for each row of spins, and holds the field of the lagged couplings too.
         network_of_trial: the index k for each trial.
+        row_maps: `network_of_row` and `drive_of_row`, if they are known already.
     """
 
     network: Network
@@ -40,13 +41,16 @@ class Problem:
     couplings: torch.Tensor
     drive: torch.Tensor
     network_of_trial: np.ndarray
+    row_maps: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def network_of_row(self) -> np.ndarray:
-        return np.repeat(self.network_of_trial, self.trials.lengths)
+        return self.row_maps[0] if self.row_maps else np.repeat(self.network_of_trial, self.trials.lengths)
 
     @cached_property
     def drive_of_row(self) -> np.ndarray:
+        if self.row_maps:
+            return self.row_maps[1]
         if self.network.lagged_couplings is not None:
             return np.arange(self.trials.n_rows)
         return self.network_of_row * (len(self.drive) // len(self.couplings)) + self.trials.input_rows()
@@ -55,9 +59,8 @@ class Problem:
         """The same data under other values of the network's tensors. Nothing is checked again."""
         network = self.network._with_blocks(blocks)
         couplings, drive = _couplings_and_drive(network, self.trials)
-        problem = Problem(network, self.trials, couplings, drive, self.network_of_trial)
-        vars(problem).update(network_of_row=self.network_of_row, drive_of_row=self.drive_of_row)
-        return problem
+        row_maps = self.network_of_row, self.drive_of_row
+        return Problem(network, self.trials, couplings, drive, self.network_of_trial, row_maps)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """The couplings and the drive, for compiled code."""
@@ -168,7 +171,7 @@ def _couplings_and_drive(network: Network, trials: Trials) -> tuple[torch.Tensor
         inputs = trials.inputs.clone() if trials.inputs.is_inference() else trials.inputs  # autograd must keep them
         drive = drive + inputs @ network.input_weights.mT
     if network.lagged_couplings is not None:
-        from kinising_ppl.models.parallel.history import history_field  # numba is slow to import
+        from kinising_ppl.models.history import history_field  # numba is slow to import
 
         require_memory(16.0 * trials.values.size, "The field of the history", "Pass less data at a time.")
         on_each_row = drive if trials.inputs is None else drive[trials.input_rows()]

@@ -1,5 +1,7 @@
 """Two more answers from the paper's equations: the error of filtering, and what seen spins tell of hidden ones."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import ClassVar
 

@@ -6,6 +6,8 @@ At each frequency w, the posterior spectrum of a hidden node is noise^2 c, where
     1 / c = [1 / (1 + eta u)^2 + w^2 / (1 - eta u)^2] / d + lambda k^2.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,5 +1,7 @@
 """Solve the replica equations."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from types import ModuleType

@@ -9,7 +9,7 @@ one is checked against the array that it is given.
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -119,16 +119,17 @@ def _prefetch(_context: object, array: types.Array, _offset: types.Type) -> Defi
     return types.void(array, types.int64), emit
 
 
-prefetch: Any = intrinsic(_prefetch)  # a hint that array[offset] is needed soon; any offset is safe
-load: Any = intrinsic(_load)  # load(array, offset)
-store: Any = intrinsic(_store)  # store(array, offset, lanes)
-splat: Any = intrinsic(_splat)  # one float in every lane
-reverse: Any = intrinsic(_reverse)
-lane_sum: Any = intrinsic(_sum)
-swap_1: Any = intrinsic(_swap(1))  # each lane changes places with the one whose number differs in this bit
-swap_2: Any = intrinsic(_swap(2))
-swap_4: Any = intrinsic(_swap(4))
-swap_8: Any = intrinsic(_swap(8))
+Intrinsic: TypeAlias = Any  # numba calls it with other arguments than those that it is written with
+prefetch: Intrinsic = intrinsic(_prefetch)  # a hint that array[offset] is needed soon; any offset is safe
+load: Intrinsic = intrinsic(_load)  # load(array, offset)
+store: Intrinsic = intrinsic(_store)  # store(array, offset, lanes)
+splat: Intrinsic = intrinsic(_splat)  # one float in every lane
+reverse: Intrinsic = intrinsic(_reverse)
+lane_sum: Intrinsic = intrinsic(_sum)
+swap_1: Intrinsic = intrinsic(_swap(1))  # each lane changes places with the one whose number differs in this bit
+swap_2: Intrinsic = intrinsic(_swap(2))
+swap_4: Intrinsic = intrinsic(_swap(4))
+swap_8: Intrinsic = intrinsic(_swap(8))
 
 
 def _define(function: Callable[..., object], instruction: str) -> None:

@@ -1,5 +1,7 @@
 """Inputs that follow the time within a trial."""
 
+from __future__ import annotations
+
 import numpy as np
 import torch
 from scipy.interpolate import BSpline

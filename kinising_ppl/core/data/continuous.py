@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -129,17 +129,17 @@ def checked_names(names: Sequence[object] | None, n_spins: int) -> tuple[str, ..
     return labels
 
 
-def as_timed(data: Data | Sequence[Data]) -> Data:
+def as_timed(data: object) -> TimedData:
     """`Flips` or `Traces`, or a list of either as one."""
     first = data[0] if isinstance(data, list | tuple) and data else data
     if not isinstance(first, TimedData):
         raise InputError(f"Expected Flips or Traces, but got {type(first).__name__}.")
-    return type(first).of(data)  # type: ignore[return-value]
+    return type(first).of(data)
 
 
 def hide(spins: Data | Sequence[Data], columns: Selection, *, during: tuple[float, float] | None = None) -> Data:
     """A copy in which these spins are unseen: always, or `during` a `(start, stop)` in each trial."""
-    data = as_timed(spins)
+    data = cast(Data, as_timed(spins))
     if columns is None:
         raise InputError("columns must say which spins to hide, but got None.")
     if during is None and (hidden := data._without_entries(columns)) is not None:
@@ -152,7 +152,7 @@ def hide(spins: Data | Sequence[Data], columns: Selection, *, during: tuple[floa
     return data._hiding(chosen, float(during[0]), float(during[1]))
 
 
-def hold_out(recording: Data | Sequence[Data], share: float = 0.2) -> tuple[Data, Data]:
+def hold_out(recording: TimedData | Sequence[TimedData], share: float = 0.2) -> tuple[TimedData, TimedData]:
     """Whole trials at even intervals; or, if the share is less than one trial, the end of each."""
     data = as_timed(recording)
     if not 0 < real_number("The held-out share", share) < 1:

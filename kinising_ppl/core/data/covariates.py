@@ -1,5 +1,7 @@
 """Things that were measured on a clock of their own, as inputs for a recording's bins."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Take spins out of sight."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import cast, overload
 
@@ -37,8 +39,6 @@ def hide(
     """
     if columns is None:
         raise InputError("columns must say which spins to hide, such as range(32, 40), but got None.")
-    if during is not None:
-        raise InputError("during= is for Flips and Traces. For spins in bins, pass a mask of entries as the columns.")
     trials = as_trials(cast(SpinData, spins))
     chosen = entries_of(columns, trials, trials.n_columns)
     if chosen is None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinising_ppl.core.data.layout import Layout
+from kinising_ppl.core.data.layout import Layout, row_numbers
 from kinising_ppl.core.errors import InputError
 
 
@@ -76,3 +76,11 @@ def in_blocks(layout: Layout, n_blocks: int) -> Pieces:
         firsts=np.concatenate([edge[:-1] for edge in edges]),
         lengths=np.concatenate([np.diff(edge) + 1 for edge in edges]),
     )
+
+
+def every_nth_block(layout: Layout, stride: int, n_rows: int) -> Pieces:
+    """The trials are cut into blocks of up to `n_rows` rows, and one in every `stride` is taken."""
+    n_blocks = -(-layout.lengths // n_rows)
+    trials = np.repeat(np.arange(layout.n_trials), n_blocks)[::stride]
+    firsts = n_rows * row_numbers(n_blocks)[::stride]
+    return Pieces(trials, firsts, np.minimum(layout.lengths[trials] - firsts, n_rows))

@@ -1,5 +1,7 @@
 """Plots of the pairs that a table of edges calls."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -11,7 +13,7 @@ from matplotlib.patches import FancyArrowPatch
 from kinising_ppl.core.data.recording import Recording, positions
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import COLOURS, expect, one_axes, several_axes
-from kinising_ppl.learning.uncertainty.correlograms import correlograms as count_pairs
+from kinising_ppl.learning.connections.correlograms import correlograms as count_pairs
 
 _MOST_ARROWS = 400
 _MOST_LABELS = 80

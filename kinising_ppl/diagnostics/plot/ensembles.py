@@ -1,5 +1,7 @@
 """Plots of theory beside simulation. Bars span two standard errors each way."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """Plots of a fitted network."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,9 +23,8 @@ from kinising_ppl.diagnostics.plot.style import (
     several_axes,
 )
 from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
-from kinising_ppl.learning.bayes.groups import are_draws, couplings_of, mean_network
-from kinising_ppl.learning.continuous.result import ContinuousFit
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.draws import are_draws, couplings_of, mean_network
+from kinising_ppl.learning.result import AnyFit, Fit
 from kinising_ppl.learning.selection import CrossValidation
 from kinising_ppl.models.network import Network
 
@@ -32,7 +33,7 @@ _VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 
 
 def couplings(
-    result: Fit | ContinuousFit | Network | ArviZData,
+    result: AnyFit | Network | ArviZData,
     *,
     limit: float | None = None,
     edges: pd.DataFrame | None = None,
@@ -52,7 +53,7 @@ def couplings(
         lower, upper = np.quantile(couplings_of(result), [0.025, 0.975], axis=(0, 1))
         is_sure = (lower > 0) | (upper < 0)
         result = mean_network(result)
-    network = result.network if isinstance(result, Fit | ContinuousFit) else result
+    network = result.network if isinstance(result, AnyFit) else result
     if not isinstance(network, Network):
         raise InputError(
             f"This plot takes a Fit or a KineticIsing, or another family's, but got {type(result).__name__}."
@@ -81,13 +82,13 @@ def couplings(
     return finish(ax, "from spin", "onto spin")
 
 
-def history(result: Fit | ContinuousFit, *, ax: Axes | None = None) -> Axes:
+def history(result: AnyFit, *, ax: Axes | None = None) -> Axes:
     """The objective over the iterations of a fit.
 
     Examples:
         >>> ax = kp.plot.history(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)))
     """
-    if not isinstance(result, ContinuousFit):
+    if not isinstance(result, AnyFit):
         expect(result, Fit)
     ax = one_axes(ax)
     ax.plot(

@@ -1,5 +1,7 @@
 """Plots of what a fit says over lags, inputs, units and time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

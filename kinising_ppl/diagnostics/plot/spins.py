@@ -1,12 +1,16 @@
 """Rasters of spins and of their posterior."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
+from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.recording import Recording, Selection, positions
@@ -15,6 +19,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.plot.style import expect, name_ticks, one_axes, several_axes
 from kinising_ppl.inference.posterior import Posterior
+from kinising_ppl.inference.soft.posterior import SoftPosterior
 
 _MOST_COLUMNS = 4000
 
@@ -38,16 +43,24 @@ def _image(ax: Axes, values: np.ndarray, left: float, right: float, names: Seque
 
 
 @by_family
-def raster(spins: SpinData, *, trial: int = 0, steps: slice | None = None, ax: Axes | None = None) -> Axes:
+def raster(
+    spins: AnyData,
+    *,
+    trial: int = 0,
+    steps: slice | None = None,
+    during: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One trial of a recording or an array: black for +1, white for -1, hatched where unseen.
 
-    Without `steps`, a long trial is cut to its first 4,000 rows, and the axis says so.
+    Without `steps`, a long trial is cut to its first 4,000 rows, and the axis says so. For `Flips` and
+    `Traces`, `during` is the start and the stop to show.
 
     Examples:
         >>> kp.plot.raster(kp.KineticIsing.random(10, seed=0).simulate(50, seed=0)).get_ylabel()
         'spin'
     """
-    trials = as_trials(spins)
+    trials = as_trials(cast(SpinData, spins))
     ax = one_axes(ax, (8, 3.6))
     rows = _rows(trials.starts, trial, steps)
     cut = f" (the first {_MOST_COLUMNS:,} of {len(rows):,} rows)" if steps is None and len(rows) > _MOST_COLUMNS else ""
@@ -70,11 +83,12 @@ def raster(spins: SpinData, *, trial: int = 0, steps: slice | None = None, ax: A
 
 @by_family
 def posterior(
-    result: Posterior,
+    result: Posterior | SoftPosterior,
     spins: SpinData | None = None,
     *,
     trial: int = 0,
     steps: slice | None = None,
+    during: tuple[float, float] | None = None,
     columns: Selection | None = None,
     ax: Sequence[Axes] | None = None,
 ) -> np.ndarray:
@@ -89,6 +103,7 @@ def posterior(
         2
     """
     expect(result, Posterior)
+    assert isinstance(result, Posterior)
     layout = result.layout
     unseen = flat_rows(result.unseen).numpy()
     rows = _rows(layout.starts, trial, steps)

@@ -1,5 +1,7 @@
 """The magnetization of a `Glauber` network at any times."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
@@ -52,7 +54,7 @@ class GlauberPosterior(Posterior):
     family: ClassVar = "glauber"
     _since_format: ClassVar = 2
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> pd.DataFrame:
         """The magnetization of the spins that are ever unseen, by trial and time."""
         table = super().to_dataframe()
         return table.rename_axis([name.removesuffix("_s") for name in table.index.names])

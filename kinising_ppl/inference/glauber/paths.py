@@ -1,5 +1,7 @@
 """Whole paths of a `Glauber` network, given the seen flips."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar

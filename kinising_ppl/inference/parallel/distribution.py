@@ -1,5 +1,7 @@
 """The seen spins of a network as a Pyro distribution, with the hidden ones summed out."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -87,7 +89,7 @@ class HiddenKineticIsing(TorchDistribution):
         if self.inputs is not None and any(self.inputs.shape[-2] in value.shape[1:] for value in draws.values):
             self.inputs = on_the_axis_of_draws(self.inputs, 2, draws)
 
-    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> "HiddenKineticIsing":
+    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> HiddenKineticIsing:
         wider = self._get_checked_instance(HiddenKineticIsing, _instance)
         wider.network = self.network
         wider.inputs = self.inputs

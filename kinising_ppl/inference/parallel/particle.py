@@ -9,6 +9,8 @@ of any run is there, the runs agree on a wrong value. So some particles are scou
 and weighted as a defensive mixture (Hesterberg, 1995). They find such states, or show that too few particles count.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

@@ -1,5 +1,7 @@
 """The reference algorithm as an engine, and as a function of bare tensors."""
 
+from __future__ import annotations
+
 import numpy as np
 import torch
 

@@ -1,5 +1,7 @@
 """What inference on soft spins returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -69,7 +71,7 @@ class SoftPosterior(Result):
         variances = flat_rows(self.variance)[flat_rows(self.unseen)]
         return variances.sum() / max(len(variances), 1)
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> pd.DataFrame:
         """The mean and the standard deviation of each spin that is ever uncertain, by trial and time."""
         import pandas as pd
 

@@ -5,31 +5,27 @@ so any prior serves, and the strong fields of spike trains do not slow it as the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.learning.bayes.model import Model, matrix_of, replay
+from kinising_ppl.learning.bayes.model import Model
+from kinising_ppl.learning.bayes.potential import Whitened
 from kinising_ppl.learning.bayes.samplers import LEAST_CURVATURE, Chain, NutsSettings, run_nuts
-from kinising_ppl.learning.bayes.whitening import Whitened
-from kinising_ppl.learning.laws import Sites
-from kinising_ppl.learning.objectives.complete import CompleteData
-from kinising_ppl.learning.task import Task
-from kinising_ppl.learning.uncertainty.information import CompleteInformation
+from kinising_ppl.learning.bayes.starts import Start
+from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.priors.distributions import Sites
 
 _MOST_FOR_A_DENSE_MATRIX = 5000  # coordinates
 
 
-def _parameters_at(task: Task, sites: Sites) -> Parameters:
-    return Parameters(matrix_of(task, replay(task, sites)[0]).numpy())
-
-
-def _whiten(potential: Whitened, task: Task, start: Parameters, spins: np.ndarray) -> None:
+def _whiten(potential: Whitened, model: Model, information: Information) -> None:
     """By each target's curvature if the couplings are sites themselves, and otherwise by the whole."""
-    positions = potential.positions_of_blocks(start.matrix.shape)
+    design = information.design
+    positions = potential.positions_of_blocks(design.shape)
     is_a_site = positions[0] >= 0
     if not is_a_site[0]:
         if len(potential.origin) > _MOST_FOR_A_DENSE_MATRIX:
@@ -39,26 +35,30 @@ def _whiten(potential: Whitened, task: Task, start: Parameters, spins: np.ndarra
             )
         potential.whiten_all(LEAST_CURVATURE)
         return
-    information = CompleteInformation(task, start, spins)
+    prior = model.prior.gaussian(design)
     curvatures = [
-        (information.of_target(target) * np.outer(free, free) + np.diag(precision))[np.ix_(is_a_site, is_a_site)]
-        for target, (free, precision) in enumerate(zip(task.free.matrix, task.precision.matrix, strict=True))
+        (information.block(target) * np.outer(free, free) + prior.block(target))[np.ix_(is_a_site, is_a_site)]
+        for target, free in enumerate(design.free)
     ]
     potential.whiten_by_target(positions[:, is_a_site], np.array(curvatures), LEAST_CURVATURE)
 
 
 def gibbs_chain(
-    task: Task, start: tuple[Sites, np.ndarray], settings: NutsSettings, chain: int, count_iteration: Callable[[], None]
+    model: Model, start: Start, settings: NutsSettings, chain: int, count_iteration: Callable[[], None]
 ) -> Chain:
-    """One chain, from some sites and a path that is likely under them."""
-    sites, spins = start
+    """One chain, in which each draw of the network is followed by one of the path."""
     generator = stream(settings.seed, "paths", chain)
-    complete = CompleteData(task, spins)
+    imputer = model.likelihood.imputer(*start)
+    assert imputer is not None
+
+    def redraw(sites: Sites) -> np.ndarray:
+        point = model.point_of(model.replay(sites)[0]).numpy()
+        imputer.redraw(point, generator)
+        return point
+
+    sites = model.sites_at(start.point)
     with pyro_scope(settings.seed, "gibbs", chain):
-        parameters = _parameters_at(task, sites)
-        complete.redraw(parameters, generator)
-        potential = Whitened(Model(task, complete), sites)
-        _whiten(potential, task, parameters, complete.spins)
-        return run_nuts(
-            potential, settings, count_iteration, lambda drawn: complete.redraw(_parameters_at(task, drawn), generator)
-        )
+        point = redraw(sites)
+        potential = Whitened(replace(model, imputer=imputer), sites)
+        _whiten(potential, model, imputer.information(point))
+        return run_nuts(potential, settings, count_iteration, redraw)

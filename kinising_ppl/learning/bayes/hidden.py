@@ -1,5 +1,7 @@
 """The hidden spins, with the network integrated out."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from kinising_ppl.core.arviz_versions import ArviZData
@@ -9,8 +11,8 @@ from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact.engine import marginals
 from kinising_ppl.inference.posterior import Posterior, posterior_of
-from kinising_ppl.learning.bayes.groups import networks_of, trials_of
-from kinising_ppl.learning.objectives.complete import gibbs_sweeps
+from kinising_ppl.learning.draws import networks_of, trials_of
+from kinising_ppl.learning.likelihoods.parallel.complete import gibbs_sweeps
 from kinising_ppl.models.parallel.simulation import fill_forward
 from kinising_ppl.models.problem import bind
 

@@ -1,11 +1,13 @@
 """Whether draws can be trusted. Each problem is a sentence with its mend."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from kinising_ppl.core.arviz_versions import largest_r_hat
-from kinising_ppl.learning.bayes.groups import Draws
-from kinising_ppl.learning.bayes.whitening import Whitened
+from kinising_ppl.learning.draws import Draws
+from kinising_ppl.learning.optimisers.monitor import Function
 
 MOST_R_HAT = 1.05
 _FEWEST_SVI_STEPS = 200  # with fewer, the last fifth of the run is too short to show a trend
@@ -44,19 +46,25 @@ def judge_elbo(history: np.ndarray) -> list[str]:
     ]
 
 
-def judge_skew(potential: Whitened, mode: torch.Tensor, noise: torch.Tensor) -> list[str]:
-    """Whether a posterior's mean lies far from its mode, from standard normal `noise` in whitened coordinates.
+def judge_gaussian(
+    log_density: Function, mode: np.ndarray, deviations: np.ndarray, in_errors: Callable[[np.ndarray], np.ndarray]
+) -> list[str]:
+    """Whether a posterior falls as a Gaussian does at some of that one's draws, and has its mean near its mode.
 
-    To first order in the skew, the mean lies at minus the gradient, averaged over the Gaussian.
-    Opposite points cancel the gradient's linear part, which would only add noise.
+    To first order in the skew, the mean lies the covariance times the gradient, averaged over the Gaussian, from the
+    mode. `in_errors` turns gradients into such shifts, in standard deviations. Opposite points cancel the gradient's
+    linear part, which would only add noise.
     """
-    assert potential.axes is not None
-    pulls = torch.stack([potential.gradient(mode + point) + potential.gradient(mode - point) for point in noise]) / 2
-    shifts = pulls @ potential.axes / potential.axes.norm(dim=0)
-    sizes, errors = shifts.mean(0).abs(), shifts.std(0) / len(noise) ** 0.5
-    if (sizes - 2 * errors).max() < _MOST_SHIFT:
-        return []
-    return [
-        f"The posterior is skewed: some of its means lie about {sizes.max():.1f} standard deviations from those of "
-        "this Gaussian. Use method='nuts'."
-    ]
+    values, gradients = map(np.array, zip(*map(log_density, [*(mode + deviations), *(mode - deviations)]), strict=True))
+    size = np.count_nonzero(deviations.any(0))
+    shifts = in_errors(np.mean(np.split(gradients, 2), axis=0))
+    sizes, errors = np.abs(shifts.mean(0)), shifts.std(0) / len(shifts) ** 0.5
+    if (sizes - 2 * errors).max() >= _MOST_SHIFT:
+        return [
+            f"The posterior is skewed: some of its means lie about {sizes.max():.1f} standard deviations from those of "
+            "this Gaussian. Use method='nuts'."
+        ]
+    # Under a Gaussian, a draw lies half a nat for each dimension below the mode.
+    if not abs(log_density(mode)[0] - np.median(values) - size / 2) < size / 4 + 1:
+        return ["The posterior is far from Gaussian: its density falls faster or more slowly. Use method='nuts'."]
+    return []

@@ -1,5 +1,7 @@
 """Draws from the user's own sampler, in the form that `sample_couplings` gives."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,10 +17,10 @@ from kinising_ppl.core.families import by_family
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.learning.bayes import reporting
-from kinising_ppl.learning.bayes.groups import RESERVED_NAMES
 from kinising_ppl.learning.bayes.judging import judge_chains
-from kinising_ppl.learning.preparation import make_task
-from kinising_ppl.learning.priors import Penalty
+from kinising_ppl.learning.draws import RESERVED_NAMES
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import bind
 
@@ -62,10 +64,11 @@ def to_arviz(
     matrices = networks._parameters().matrix.reshape(*shape, networks.n_spins, -1)
     n_hidden = max(networks.n_hidden, networks.n_spins - trials.n_columns)
     first = networks.replace(**Parameters(matrices[0, 0]).blocks(), n_hidden=n_hidden, also_hidden=networks.also_hidden)
-    task = make_task(bind(first, trials).trials, None, Penalty())
-    matrices = reporting.aligned(matrices, task.hidden)
-    draws = reporting.as_networks(task, matrices, with_biases=bool(networks.biases.any()))
-    r_hat, problems = judge_chains(draws, 0, has_hidden=len(task.hidden) > 0)
+    likelihood = likelihood_of(bind(first, trials).trials, None, Specification(rescales=False))
+    hidden = likelihood.design.data.hidden
+    matrices = reporting.aligned(matrices, hidden)
+    draws = reporting.as_networks(likelihood.design, matrices, with_biases=bool(networks.biases.any()))
+    r_hat, problems = judge_chains(draws, 0, has_hidden=len(hidden) > 0)
     for name, values in (others or {}).items():
         tensor = real_tensor(name, values).detach()
         if name in RESERVED_NAMES or tuple(tensor.shape[: len(batch)]) != batch:
@@ -76,7 +79,7 @@ def to_arviz(
     attributes = {
         "method": "own",
         "r_hat": r_hat,
-        **reporting.attributes_of(task, problems),
+        **reporting.attributes_of(likelihood, problems),
         "seed": seed_attribute(seed),
     }
-    return arviz_versions.to_arviz(reporting.posterior_groups(task, draws, seed, is_exact=False), attributes)
+    return arviz_versions.to_arviz(reporting.groups_of(likelihood, {"posterior": draws}, None, seed), attributes)

@@ -16,8 +16,8 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.inference.marginals import Site
-from kinising_ppl.learning.laws import Law, Sites
-from kinising_ppl.learning.priors import Prior
+from kinising_ppl.learning.priors.distributions import Law, Sites
+from kinising_ppl.learning.priors.program import Prior
 from kinising_ppl.models.parallel.network import KineticIsing
 
 PriorFunction = Callable[..., object]

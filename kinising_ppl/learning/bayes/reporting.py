@@ -1,4 +1,4 @@
-"""From draws of a task's parameters to ArviZ's groups."""
+"""From draws of a likelihood's points to ArviZ's groups."""
 
 import numpy as np
 import torch
@@ -6,10 +6,15 @@ import xarray as xr
 
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.inference.engines import exact_is_cheap
+from kinising_ppl.inference.glauber.evidence import log_evidence
+from kinising_ppl.learning import draws as groups
 from kinising_ppl.learning.alignment import best_match
-from kinising_ppl.learning.bayes import groups
-from kinising_ppl.learning.bayes.groups import Draws
-from kinising_ppl.learning.task import Task
+from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.draws import Draws
+from kinising_ppl.learning.likelihoods.glauber import FlipLikelihood
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood
+from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
+from kinising_ppl.models.glauber.network import Glauber
 
 _ALIGNMENTS = 3
 
@@ -28,23 +33,14 @@ def aligned(matrices: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     return flat.reshape(matrices.shape)
 
 
-def as_networks(task: Task, matrices: np.ndarray, *, with_biases: bool) -> Draws:
-    """`(chain, draw, N, width)` parameters as a network spells them, with the weights of any history apart."""
-    parameters = Parameters(matrices)
-    blocks = {"couplings": parameters.couplings.copy(), "biases": parameters.biases.copy()}
-    if task.trials.n_inputs:
-        blocks["input_weights"] = parameters.input_weights[..., task.n_lagged :]
-    if task.history is not None:
-        basis = task.history.basis
-        weights = np.zeros((*blocks["couplings"].shape, basis.shape[1]))
-        lagged = parameters.input_weights[..., : task.n_lagged]
-        weights[..., task.seen, :] = lagged.reshape(*lagged.shape[:-1], len(task.seen), -1)
-        blocks["history_weights"] = weights
-        blocks["couplings"] += weights @ basis[0]
-        blocks["biases"] += weights.sum(-2) @ basis.sum(0)  # as in `Task.network`
-    elif not with_biases:
+def as_networks(design: Design, matrices: np.ndarray, *, with_biases: bool) -> Draws:
+    """`(chain, draw, N, width)` weights as a network spells them, with those of any history apart."""
+    blocks: dict[str, np.ndarray] = {}
+    for term, columns in design.placed():
+        term.report(matrices[..., columns], blocks)
+    if not (with_biases or blocks["biases"].any()):
         del blocks["biases"]
-    return {name: torch.from_numpy(np.ascontiguousarray(block)) for name, block in blocks.items()}
+    return {name: torch.from_numpy(block) for name, block in blocks.items()}
 
 
 def by_draw(values: dict[str, np.ndarray]) -> xr.Dataset:
@@ -54,23 +50,45 @@ def by_draw(values: dict[str, np.ndarray]) -> xr.Dataset:
     return xr.Dataset({name: (tuple(axes), array) for name, array in values.items()}, axes)
 
 
-def posterior_groups(task: Task, draws: Draws, seed: int, *, is_exact: bool) -> dict[str, xr.Dataset]:
-    """The draws, what they predict, and the data. The log likelihood is left out where it would be too dear."""
-    trials = task.trials
-    basis = None if task.history is None else task.history.basis
-    found = {"posterior": groups.parameter_group(draws, trials)}
-    if is_exact or exact_is_cheap(task.blank, in_a_fit=True):
-        found["log_likelihood"] = groups.likelihood_group(draws, trials, basis)
-    found["posterior_predictive"] = groups.predictive_group(draws, trials, basis, seed, "posterior predictive")
-    return found | groups.data_groups(trials, basis)
+def _groups_of_flips(likelihood: FlipLikelihood, draws: dict[str, Draws]) -> dict[str, xr.Dataset]:
+    network = Glauber.of(likelihood.network(likelihood.guess()))
+    labels = list(network.names or map(str, range(network.n_spins)))
+    posterior = draws["posterior"]
+    shape = posterior["rate"].shape
+    each = ({name: posterior[name][index] for name in ("couplings", "biases", "rate")} for index in np.ndindex(shape))
+    values = torch.stack([log_evidence(network.replace(**one), likelihood.flips) for one in each]).reshape(*shape, -1)
+    axes = {name: np.arange(size) for name, size in zip(("chain", "draw", "trial"), values.shape, strict=True)}
+    return {name: groups.labelled(own, labels) for name, own in draws.items()} | {
+        "log_likelihood": xr.Dataset({"flips": (tuple(axes), values.numpy())}, axes),
+        "constant_data": xr.Dataset({"is_hidden": ("spin", ~likelihood.columns.is_seen)}, {"spin": labels}),
+    }
 
 
-def attributes_of(task: Task, problems: list[str]) -> dict[str, object]:
+def groups_of(
+    likelihood: Likelihood, draws: dict[str, Draws], basis: np.ndarray | None, seed: int
+) -> dict[str, xr.Dataset]:
+    """The posterior and any prior, what they predict, and the data. A log likelihood that is too costly is left out."""
+    if isinstance(likelihood, FlipLikelihood):
+        return _groups_of_flips(likelihood, draws)
+    assert isinstance(likelihood, BinnedLikelihood)
+    trials = likelihood.steps.trials
+    found = groups.data_groups(trials, basis)
+    for name, own in draws.items():
+        found[name] = groups.parameter_group(own, trials)
+        found[f"{name}_predictive"] = groups.predictive_group(own, trials, basis, seed, f"{name} predictive")
+    if likelihood.e_step == "exact" or exact_is_cheap(likelihood.steps.blank, in_a_fit=True):
+        found["log_likelihood"] = groups.likelihood_group(draws["posterior"], trials, basis)
+    return found
+
+
+def attributes_of(likelihood: Likelihood, problems: list[str]) -> dict[str, object]:
     """What it takes to rebuild the data, and whether to trust the draws."""
+    network = likelihood.network(likelihood.guess())
+    is_binned = isinstance(likelihood, BinnedLikelihood)
     return {
-        "n_hidden": len(task.hidden),
-        "has_names": int(task.trials.names is not None),
-        "has_trials": int(task.trials.shape != ()),
+        **({"has_trials": int(likelihood.design.bins.trials.shape != ())} if is_binned else {"family": network.family}),
+        "n_hidden": len(network.hidden),
+        "has_names": int(network.names is not None),
         "converged": int(not problems),
         "problems": " ".join(problems) or "none",
     }

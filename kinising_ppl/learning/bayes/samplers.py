@@ -12,8 +12,8 @@ from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariate
 
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.pyro_scope import pyro_scope
-from kinising_ppl.learning.bayes.whitening import Whitened
-from kinising_ppl.learning.laws import Sites
+from kinising_ppl.learning.bayes.potential import Whitened
+from kinising_ppl.learning.priors.distributions import Sites
 
 LEAST_CURVATURE = 0.3  # a flat direction must not get a huge axis
 _MOST_FOR_FULL_RANK = 600  # parameters; a dense matrix takes one gradient for each
@@ -65,7 +65,7 @@ def run_nuts(
     potential: Whitened,
     settings: NutsSettings,
     count_iteration: Callable[[], None],
-    between: Callable[[Sites], None] | None = None,
+    between: Callable[[Sites], object] | None = None,
 ) -> Chain:
     """One chain. `between` may change the potential after each draw, as a Gibbs step on other unknowns does."""
 

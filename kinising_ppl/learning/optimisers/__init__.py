@@ -1,1 +1,1 @@
-"""Ways to climb an objective. None of them knows which engine computes it."""
+"""Ways to climb. They see a vector, a function and a preconditioner, and know no model."""

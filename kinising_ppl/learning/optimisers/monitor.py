@@ -1,49 +1,50 @@
-"""The record of one run of an optimiser: its history, its best parameters, and whoever is watching."""
+"""The record of one run of an optimiser, the rule by which it stops, and what it asks of a prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
-from tqdm.auto import tqdm
 
-from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.task import Task
-from kinising_ppl.models.parallel.network import KineticIsing
-
-Callback = Callable[[int, KineticIsing, float], object]
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a value and its gradient
+_WINDOW = 10  # iterations over which the gain is averaged, since a single one may gain nothing by chance
 
 
-class Stopped(Exception):
-    """The callback asked to stop."""
+class Stopping(NamedTuple):
+    """A run ends when it gains less than `least_gain` nats, or no slope is above `flat` standard errors."""
+
+    least_gain: float
+    flat: float
+    max_iterations: int
 
 
-def _says_stop(answer: object) -> bool:
-    """True of Python, NumPy or torch. A callback that just logs may return anything else, such as a count."""
-    if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and answer.reshape(-1).shape == (1,):
-        answer = answer.item()
-    return answer is True
+class Shrinkage(Protocol):
+    """A prior, whose methods `FixedPrior` describes."""
+
+    @property
+    def corners(self) -> np.ndarray: ...
+    def pull(self, point: np.ndarray) -> np.ndarray: ...
+    def penalty(self, point: np.ndarray) -> float: ...
+    def corner_penalty(self, point: np.ndarray) -> float: ...
+    def shrink(self, moved: np.ndarray, sizes: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass
 class Monitor:
-    """`parameters` always holds the fit to return if the run ends now."""
+    """`point` always holds the fit to return if the run ends now. `watch` is called after each iteration."""
 
-    task: Task
-    parameters: Parameters
-    callback: Callback | None = None
-    bar: tqdm | None = None
+    point: np.ndarray
+    watch: Callable[["Monitor"], None] | None = None
     history: list[float] = field(default_factory=list)
     converged: bool = False
 
-    def record(self, parameters: Parameters, objective: float) -> None:
+    def record(self, point: np.ndarray, objective: float) -> None:
         """Note one iteration."""
-        self.parameters = parameters
+        self.point = point
         self.history.append(objective)
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"objective {objective:.1f}", refresh=False)
-            self.bar.update()
-        if self.callback is not None:
-            answer = self.callback(len(self.history), self.task.network(parameters), objective)
-            if _says_stop(answer):
-                raise Stopped
+        if self.watch is not None:
+            self.watch(self)
+
+    def has_settled(self, least_gain: float) -> bool:
+        """Whether the last iterations gained less than so many nats each."""
+        return len(self.history) > _WINDOW and self.history[-1] - self.history[-1 - _WINDOW] < _WINDOW * least_gain

@@ -1,1 +1,1 @@
-"""How sure a fit is of each coupling, and the controls for shared drive."""
+"""How sure a fit is of each coupling."""

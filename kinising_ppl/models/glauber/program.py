@@ -1,5 +1,7 @@
 """Glauber dynamics as a Pyro program. It defines the model, and the fast engine is tested against it."""
 
+from __future__ import annotations
+
 import itertools
 import math
 

@@ -1,8 +1,9 @@
 """Exact simulation. Updates come as a Poisson process, and each draws one spin anew from its field."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+import torch
 
 from kinising_ppl.core.checks import Numbers, real_tensor, require_memory, whole_number
 from kinising_ppl.core.compiled.compiler import compiled
@@ -13,8 +14,20 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 
-if TYPE_CHECKING:
-    from kinising_ppl.models.glauber.network import Glauber
+
+class Dynamics(Protocol):
+    """What a simulation reads of a `Glauber` network."""
+
+    @property
+    def n_spins(self) -> int: ...
+    @property
+    def names(self) -> tuple[str, ...] | None: ...
+    @property
+    def couplings(self) -> torch.Tensor: ...
+    @property
+    def biases(self) -> torch.Tensor: ...
+    @property
+    def rate(self) -> torch.Tensor: ...
 
 
 @compiled()
@@ -32,7 +45,7 @@ def _update(
     return drawn
 
 
-def simulate_trial(network: "Glauber", duration: float, given: np.ndarray, generator: np.random.Generator) -> Changes:
+def simulate_trial(network: Dynamics, duration: float, given: np.ndarray, generator: np.random.Generator) -> Changes:
     """One trial, from a first state whose unseen entries are drawn."""
     n = network.n_spins
     first = np.where(is_seen(given), given, generator.choice([-1, 1], n)).astype(np.int8)
@@ -46,7 +59,7 @@ def simulate_trial(network: "Glauber", duration: float, given: np.ndarray, gener
 
 
 def simulate(
-    network: "Glauber", duration: Numbers, n_trials: int | None, first_state: Numbers | None, seed: int
+    network: Dynamics, duration: Numbers, n_trials: int | None, first_state: Numbers | None, seed: int
 ) -> Flips:
     """`Glauber.simulate`."""
     durations = real_tensor("duration", duration, 0).detach().numpy()

@@ -1,5 +1,7 @@
 """The kinetic Ising model as a Pyro program. This is its definition: every engine is tested against it."""
 
+from __future__ import annotations
+
 import pyro
 import torch
 

@@ -14,8 +14,8 @@ from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
+from kinising_ppl.models.history import SPIKE_HEIGHT, by_source
 from kinising_ppl.models.network import Network
-from kinising_ppl.models.parallel.history import SPIKE_HEIGHT, by_source
 from kinising_ppl.models.problem import Problem, bind
 
 DEFAULT_STEPS = 20

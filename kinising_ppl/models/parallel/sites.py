@@ -1,5 +1,7 @@
 """The bookkeeping behind the Pyro program: padded data, the plate of trials, and sites with gaps."""
 
+from __future__ import annotations
+
 import math
 from contextlib import AbstractContextManager, nullcontext
 

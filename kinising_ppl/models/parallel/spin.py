@@ -1,5 +1,7 @@
 """A Pyro distribution on -1 and +1."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 
 import pyro.distributions as dist
@@ -27,7 +29,7 @@ class Spin(dist.Bernoulli):
 
     support = _PlusOrMinusOne()  # type: ignore[assignment]
 
-    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "Spin":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Spin:
         return super().expand(batch_shape, _instance=self._get_checked_instance(Spin, _instance))
 
     def sample(self, sample_shape: Sequence[int] = ()) -> torch.Tensor:
@@ -68,7 +70,7 @@ class JointSpins(dist.TorchDistribution):
         self.logits = logits
         super().__init__(logits.shape[:-1], logits.shape[-1:], validate_args=False)
 
-    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> "JointSpins":
+    def expand(self, batch_shape: Iterable[int], _instance: object = None) -> JointSpins:
         return JointSpins(self.logits.expand(*batch_shape, *self.event_shape))
 
     def sample(self, sample_shape: Iterable[int] = ()) -> torch.Tensor:

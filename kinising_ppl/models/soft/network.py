@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -13,27 +12,19 @@ import torch
 
 from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_tensor, require_memory
 from kinising_ppl.core.data.traces import Traces
-from kinising_ppl.core.errors import InputError, TooExtreme
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import resolve_seed
-from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
 from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.soft.dynamics import SoftDynamics
 
 ACTIVATIONS = ("linear", "tanh")
 DEFAULT_STRENGTH = 0.5  # at k = 1, 30% of the linear networks of 40 spins are unstable
 
 
-@lru_cache(maxsize=2)
-def _leading_eigenvalue(couplings: bytes, n_spins: int) -> complex:
-    """Each verb asks for it. It is kept by the numbers themselves, since a tensor may be changed in place."""
-    with single_threaded_blas():
-        eigenvalues = np.linalg.eigvals(np.frombuffer(couplings).reshape(n_spins, n_spins))
-    return complex(eigenvalues[eigenvalues.real.argmax()])
-
-
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class SoftSpins(ContinuousNetwork):
+class SoftSpins(SoftDynamics):
     """Real-valued spins that follow dx = (-leak x + J f(x) + h) dt + noise dW. Their data is `Traces`.
 
     A linear network starts from its stationary law, so it must be stable. A tanh network starts from the stationary
@@ -131,31 +122,6 @@ class SoftSpins(ContinuousNetwork):
             reading_noise=reading_noise,
             seed=drawn.seed,
         )
-
-    def _leading_eigenvalue(self) -> complex:
-        return _leading_eigenvalue(to_numpy(self.couplings).tobytes(), self.n_spins)
-
-    @property
-    def is_stable(self) -> bool:
-        """Whether the spins stay bounded. With tanh they always do."""
-        return self.activation == "tanh" or self._leading_eigenvalue().real < self.leak * (1 - 1e-9)
-
-    def _slowest_decay(self) -> float:
-        """The rate at which a linear network forgets. An unstable one is refused."""
-        leading = self._leading_eigenvalue()
-        if not leading.real < self.leak * (1 - 1e-9):
-            raise TooExtreme(
-                f"This linear network is unstable: its couplings have the eigenvalue "
-                f"{leading if leading.imag else leading.real:.4g}, whose real part is not below the leak, "
-                f"{self.leak:g}. Use weaker couplings, a larger leak or activation='tanh'. Inside a sampler, pass "
-                "allow_unstable=True and use HiddenSoftSpins."
-            )
-        return self.leak - leading.real
-
-    @property
-    def drift(self) -> torch.Tensor:
-        """J - leak I. A linear network has dx = (drift x + h) dt + noise dW."""
-        return self.couplings - self.leak * torch.eye(self.n_spins, dtype=torch.float64)
 
     def spectrum(self, w: Numbers) -> torch.Tensor:
         """A linear network's complex cross-spectrum `(*w.shape, N, N)` at the angular frequencies `w`.

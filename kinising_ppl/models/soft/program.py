@@ -1,5 +1,7 @@
 """Soft spins as a Pyro program, which defines the model."""
 
+from __future__ import annotations
+
 import pyro
 import pyro.distributions as dist
 import torch

@@ -12,7 +12,7 @@ from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
-from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.soft.dynamics import SoftDynamics
 from kinising_ppl.models.soft.transitions import Steps, transitions
 
 _STEPS_IN_A_TIME_CONSTANT = 50
@@ -62,7 +62,7 @@ def _run_tanh(
     return values
 
 
-def draw(network: SoftSpins, like: Traces, generator: np.random.Generator) -> Traces:
+def draw(network: SoftDynamics, like: Traces, generator: np.random.Generator) -> Traces:
     """A simulation with the times and the trials of some data."""
     n = network.n_spins
     require_memory(20.0 * len(like.row_times) * n, "The simulation", "Use fewer rows or trials.")
@@ -89,7 +89,7 @@ def draw(network: SoftSpins, like: Traces, generator: np.random.Generator) -> Tr
     return like._with(row_values=values, names=network.names, notes=())
 
 
-def simulate(network: SoftSpins, times: Numbers, n_trials: int | None, seed: int) -> Traces:
+def simulate(network: SoftDynamics, times: Numbers, n_trials: int | None, seed: int) -> Traces:
     """`SoftSpins.simulate`."""
     clock = real_tensor("times", times).detach().numpy()
     if clock.ndim != 1:

@@ -12,7 +12,7 @@ import torch
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.errors import TooExtreme
-from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.soft.dynamics import SoftDynamics
 
 _TERMS = 15
 _SHORT = 0.25  # the norm of A d at which the series is summed
@@ -63,7 +63,7 @@ def _series(drift: torch.Tensor, noise: torch.Tensor, lengths: np.ndarray) -> tu
     return propagators, torch.tensordot(weights, torch.stack(spreads), 1)
 
 
-def transitions(network: SoftSpins, lengths: np.ndarray) -> Transitions:
+def transitions(network: SoftDynamics, lengths: np.ndarray) -> Transitions:
     """For steps of these rising lengths, and then for a start. It costs about 40 N^3 operations, and N^3 a length."""
     n = network.n_spins
     advice = "Round the times, so that fewer steps differ in length."

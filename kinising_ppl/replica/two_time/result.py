@@ -1,5 +1,7 @@
 """A theory that was solved by Monte Carlo."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -105,7 +107,7 @@ class TwoTimeTheory(Result):
         )
         return pd.DataFrame({name: getattr(self, name).numpy() for name in _CURVES}, index)
 
-    def _on_rows(self, n_steps: int) -> "TwoTimeTheory":
+    def _on_rows(self, n_steps: int) -> TwoTimeTheory:
         """A theory in continuous time at `n_steps + 1` even times. Curves are interpolated, and the rest is not."""
         assert self.times is not None
         positions = np.linspace(0, self.n_steps, n_steps + 1)

@@ -1,5 +1,7 @@
 """Solve the two-time equations."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 

@@ -1,8 +1,11 @@
 """The public face of the exact engine."""
 
+from __future__ import annotations
+
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.trials import Inputs, SpinData
@@ -41,7 +44,12 @@ def evidence_of(problem: Problem, *, given_first_row: bool) -> torch.Tensor:
 
 @by_family
 def log_evidence(
-    network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None, given_first_row: bool = False
+    network: KineticIsing,
+    observed: SpinData,
+    *,
+    inputs: Inputs | None = None,
+    given_first_row: bool = False,
+    max_step: float | None = None,
 ) -> torch.Tensor:
     """The exact log P(seen entries), one value for each network and trial.
 
@@ -53,6 +61,7 @@ def log_evidence(
         observed: `(time, spin)`, `(*batch, trial, time, spin)`, a list of trials or a `Recording`.
         inputs: the stimulus, if the network has input weights.
         given_first_row: condition on the first row's seen entries, which each have probability 1/2.
+        max_step: for tanh soft spins, the longest step of the grid of times.
 
     Examples:
         >>> network = kp.KineticIsing(torch.zeros(3, 3), n_hidden=1)
@@ -67,8 +76,12 @@ def log_evidence(
 
 
 @by_family
-def filter_spins(network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None) -> Spins:
+def filter_spins(
+    network: KineticIsing, observed: SpinData, *, inputs: Inputs | None = None, times: Numbers | None = None
+) -> Spins:
     """The exact magnetization of row t given rows 0 to t only, in the data's layout, at 2 * 4^H operations a step.
+
+    For `Flips`, `times` are those at which to give it.
 
     Examples:
         >>> network = kp.KineticIsing([[0.0, 2.0], [0.0, 0.0]], n_hidden=1)

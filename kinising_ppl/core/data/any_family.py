@@ -1,0 +1,20 @@
+"""Data of any family, in the form that its likelihood reads."""
+
+from collections.abc import Sequence
+from typing import cast
+
+from kinising_ppl.core.data.continuous import TimedData, as_timed
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import PARALLEL, family_of
+
+AnyData = SpinData | TimedData | Sequence[TimedData]
+
+
+def as_data(data: AnyData, inputs: Inputs | None = None, family: str | None = None) -> Trials | TimedData:
+    """`Trials`, `Flips` or `Traces`. Given a family, data of another clock is refused."""
+    if (family or family_of(data) or PARALLEL) == PARALLEL:
+        return as_trials(cast(SpinData, data), inputs)
+    if inputs is not None:
+        raise InputError("In continuous time, there is no option inputs. Leave it out.")
+    return as_timed(data)

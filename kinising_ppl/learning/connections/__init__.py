@@ -1,0 +1,1 @@
+"""Which pairs of units look connected in their correlograms, and the controls for shared drive."""

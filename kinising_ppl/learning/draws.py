@@ -1,0 +1,209 @@
+"""Draws of a network as ArviZ's groups, and back."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+import xarray as xr
+
+from kinising_ppl.core.arviz_versions import ArviZData, groups_of
+from kinising_ppl.core.data.encoding import all_unseen, decode, encode
+from kinising_ppl.core.data.layout import ranges, starts_of
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import family_of
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.models.glauber.network import Glauber
+from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.simulation import replicate
+
+_DIMENSIONS = {
+    "couplings": ("target", "source"),
+    "biases": ("spin",),
+    "input_weights": ("spin", "input"),
+    "history_weights": ("target", "source", "function"),
+}
+RESERVED_NAMES = tuple(_DIMENSIONS)
+_PREDICTIVE_ENTRIES = 2.5e7  # 100 MB a group
+
+Draws = dict[str, torch.Tensor]  # each (chain, draw, ...)
+
+
+def _padded(trials: Trials, rows: np.ndarray) -> np.ndarray:
+    """`(row, column)` as `(trial, time, column)`, with NaN after a trial's end."""
+    cube = np.full((trials.n_trials, trials.lengths.max(), rows.shape[1]), np.nan, dtype=rows.dtype)
+    cube[np.arange(cube.shape[1]) < trials.lengths[:, None]] = rows
+    return cube
+
+
+def _labels(trials: Trials) -> list[str]:
+    return list(trials.names or map(str, range(trials.values.shape[1])))
+
+
+def _network(draws: Draws, basis: np.ndarray | None, *index: int | np.integer) -> KineticIsing:
+    biases, weights = (draws[name][index] if name in draws else None for name in ("biases", "input_weights"))
+    lagged = None if basis is None else draws["history_weights"][index] @ torch.tensor(basis[1:].T)
+    return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
+
+
+def _dimensions(name: str, values: torch.Tensor) -> tuple[str, ...]:
+    return "chain", "draw", *_DIMENSIONS.get(name, (f"{name}_dim_{axis}" for axis in range(values.ndim - 2)))
+
+
+def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
+    """The posterior or the prior."""
+    return labelled(draws, _labels(trials))
+
+
+def labelled(draws: Draws, names: list[str]) -> xr.Dataset:
+    """Draws with the spins' names on their axes."""
+    dataset = xr.Dataset({name: (_dimensions(name, values), values.numpy()) for name, values in draws.items()})
+    return dataset.assign_coords(
+        {
+            axis: names if axis in ("target", "source", "spin") else np.arange(size)
+            for axis, size in dataset.sizes.items()
+        }
+    )
+
+
+def likelihood_group(draws: Draws, trials: Trials, basis: np.ndarray | None) -> xr.Dataset:
+    """Each trial's log evidence under each draw."""
+    n_chains, n_draws = draws["couplings"].shape[:2]
+    networks = (_network(draws, basis, *index) for index in np.ndindex(n_chains, n_draws))
+    values = np.array([log_evidence(network, trials).numpy() for network in networks]).reshape(n_chains, n_draws, -1)
+    axes = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), "trial": np.arange(trials.n_trials)}
+    return xr.Dataset({"spins": (tuple(axes), values)}, axes)
+
+
+def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, object]]:
+    seen = np.flatnonzero(trials.ever_seen)
+    return seen, {
+        "trial": np.arange(trials.n_trials),
+        "time": np.arange(trials.lengths.max()),
+        "unit": np.array(_labels(trials))[seen],
+    }
+
+
+def predictive_group(draws: Draws, trials: Trials, basis: np.ndarray | None, seed: int, salt: str) -> xr.Dataset:
+    """Data simulated from each draw, thinned if all would be large, with the real first rows and gaps."""
+    seen, axes = _spin_axes(trials)
+    n_chains, n_draws = draws["couplings"].shape[:2]
+    size = n_chains * trials.n_trials * trials.lengths.max() * len(seen)
+    kept = np.arange(0, n_draws, int(np.ceil(n_draws * size / _PREDICTIVE_ENTRIES)))
+    generator = stream(seed, salt)
+    spins = np.array(
+        [
+            [
+                _padded(trials, decode(replicate(_network(draws, basis, c, d), trials, generator)[:, seen], np.float32))
+                for d in kept
+            ]
+            for c in range(n_chains)
+        ]
+    )
+    axes = {"chain": np.arange(n_chains), "draw": kept, **axes}
+    return xr.Dataset({"spins": (tuple(axes), spins)}, axes)
+
+
+def data_groups(trials: Trials, basis: np.ndarray | None) -> dict[str, xr.Dataset]:
+    """The seen spins, and what else it takes to rebuild the data."""
+    seen, axes = _spin_axes(trials)
+    constants: dict[str, object] = {"n_rows": ("trial", trials.lengths), "column": ("unit", seen)}
+    if basis is not None:
+        constants["lag_basis"] = (("lag", "function"), basis)
+    if trials.inputs is not None:
+        inputs = trials.inputs.detach().numpy()
+        constants["inputs"] = (
+            (("time", "input"), inputs)
+            if trials.shares_inputs
+            else (("trial", "time", "input"), _padded(trials, inputs[trials.input_rows()]))
+        )
+    observed = xr.Dataset({"spins": (tuple(axes), _padded(trials, decode(trials.values[:, seen], np.float32)))}, axes)
+    return {"observed_data": observed, "constant_data": xr.Dataset(constants, axes)}
+
+
+def _groups(draws: ArviZData) -> dict[str, xr.Dataset]:
+    groups = groups_of(draws) or {}
+    if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
+        raise InputError(
+            f"Expected the result of sample_couplings, but got {type(draws).__name__}. "
+            "For draws from your own sampler, call to_arviz(networks, recording) first."
+        )
+    return groups
+
+
+def trials_of(draws: ArviZData) -> Trials:
+    """The data that `sample_couplings` was given, with all N columns."""
+    groups = _groups(draws)
+    constants = groups["constant_data"]
+    names = tuple(map(str, groups["posterior"].target.values))
+    lengths = constants.n_rows.values.astype(np.int64)
+    n_rows = constants.sizes["time"]
+    rows = ranges(n_rows * np.arange(len(lengths)), lengths)
+    seen = groups["observed_data"].spins.values.reshape(-1, constants.sizes["unit"])[rows]
+    values = all_unseen(len(rows), len(names))
+    values[:, constants.column.values] = encode(seen)
+    shape = None if np.ptp(lengths) else (len(lengths),) if draws.attrs.get("has_trials", 1) else ()
+    trials = Trials(
+        values=values, starts=starts_of(lengths), shape=shape, names=names if draws.attrs.get("has_names") else None
+    )
+    if "inputs" not in constants:
+        return trials
+    inputs = constants.inputs.values
+    return trials.with_inputs(
+        inputs if inputs.ndim == 2 else [part[:length] for part, length in zip(inputs, lengths, strict=True)]
+    )
+
+
+def networks_of(draws: ArviZData, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
+    """Up to `most` evenly spaced draws, from all chains."""
+    tensors, basis = _tensors(draws, group)
+    total = len(tensors["couplings"])
+    return (_network(tensors, basis, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int))
+
+
+def _tensors(draws: ArviZData, group: str) -> tuple[Draws, np.ndarray | None]:
+    """The blocks of all chains end to end, and the basis of any history."""
+    groups = _groups(draws)
+    if group not in groups:
+        raise InputError(f"These draws have no {group} group. Pass draws of it through to_arviz as the networks.")
+    blocks = {name: groups[group][name].values for name in RESERVED_NAMES if name in groups[group]}
+    constants = groups["constant_data"]
+    basis = constants.lag_basis.values if "lag_basis" in constants else None
+    return {name: torch.tensor(values).flatten(0, 1) for name, values in blocks.items()}, basis
+
+
+def are_draws(value: object) -> bool:
+    """Whether this is one of ArviZ's containers."""
+    return groups_of(value) is not None
+
+
+def _mean_glauber(draws: ArviZData) -> Glauber:
+    mean = draws["posterior"].mean(("chain", "draw"))
+    is_hidden = draws["constant_data"].is_hidden.values
+    n_hidden = int(np.argmin(is_hidden[::-1]))
+    return Glauber(
+        mean.couplings.values,
+        mean.biases.values,
+        rate=mean.rate.item(),
+        names=mean.spin.values if draws.attrs["has_names"] else None,
+        n_hidden=n_hidden,
+        also_hidden=np.flatnonzero(is_hidden[: len(is_hidden) - n_hidden]),
+    )
+
+
+def mean_network(draws: ArviZData) -> KineticIsing | Glauber:
+    """The posterior mean, with the data's names and hidden spins."""
+    if family_of(draws) == Glauber.family:
+        return _mean_glauber(draws)
+    tensors, basis = _tensors(draws, "posterior")
+    mean = _network({name: values.mean(0) for name, values in tensors.items()}, basis)
+    trials = trials_of(draws)
+    seen = np.flatnonzero(trials.ever_seen)
+    n_hidden = mean.n_spins - 1 - int(seen[-1])
+    return mean.replace(names=trials.names, n_hidden=n_hidden, also_hidden=np.setdiff1d(np.arange(seen[-1]), seen))
+
+
+def couplings_of(draws: ArviZData) -> np.ndarray:
+    """`(chain, draw, target, source)`."""
+    return (draws if family_of(draws) else _groups(draws))["posterior"].couplings.values

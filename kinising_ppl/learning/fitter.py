@@ -1,0 +1,196 @@
+"""The one fitter. It warns of nothing and computes no posterior, so a study can call it many times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from kinising_ppl.core.checks import real_number, whole_number
+from kinising_ppl.core.data.continuous import TimedData
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.seeds import child_seed, stream
+from kinising_ppl.learning.likelihoods.likelihood import Estimator, Likelihood
+from kinising_ppl.learning.optimisers.monitor import Monitor
+from kinising_ppl.learning.penalised import Penalised
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.penalty_search import PenaltySearch
+from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.models.network import Network
+
+Callback = Callable[[int, Network, float], object]
+_SWEEPS_AVERAGED = 20  # to rank restarts, since one sweep's objective is noisy
+# The fit without hidden spins only has to take out of the errors what the seen spins explain.
+_ROUGH_TOLERANCE = 1e-4
+_ROUGH_ITERATIONS = 16
+_TOLERANCE_OF_A_PART = 1e-5  # nats a step: the optimum of a part is further than this from that of the whole anyway
+
+
+class HasNetwork(Protocol):
+    """A fit or an alignment."""
+
+    @property
+    def network(self) -> Network: ...
+
+
+Initial = Network | HasNetwork
+
+
+def network_of(initial: Initial, family: str) -> Network:
+    """The network to start from."""
+    network = getattr(initial, "network", initial)
+    if not isinstance(network, Network) or network.family != family or network.batch_shape:
+        raise InputError(f"initial must be one network or a fit, of the data's family, but got {initial!r:.80}.")
+    return network
+
+
+def default_n_hidden(data: Trials | TimedData, initial: Network | None = None) -> int:
+    """The columns that are never seen, and the spins that a starting network has beyond the data's."""
+    is_seen = data.ever_seen
+    return max(len(is_seen), 0 if initial is None else initial.n_spins) - int(is_seen.sum())
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to optimise. These are the arguments of `fit` of the same names."""
+
+    initial: Network | None = None
+    n_restarts: int = 1
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    callback: Callback | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("n_restarts", self.n_restarts, 1)
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0))
+        if self.max_iterations is not None:
+            object.__setattr__(self, "max_iterations", whole_number("max_iterations", self.max_iterations, 1))
+
+
+class Run(NamedTuple):
+    """One restart."""
+
+    monitor: Monitor
+    estimator: Estimator | None
+
+    @property
+    def level(self) -> float:
+        """The penalised objective at which it ended."""
+        last = self.monitor.history[-1 if self.estimator is None else -_SWEEPS_AVERAGED :]
+        return float(np.mean(last)) if last else -np.inf
+
+
+class Outcome(NamedTuple):
+    """All restarts. If the callback or Ctrl-C `stopped` them, the last is unfinished."""
+
+    runs: list[Run]
+    chosen: Penalty | None  # by the data
+    stopped: bool
+
+    @property
+    def best(self) -> Run:
+        return max(self.runs, key=lambda run: run.level)
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.best.monitor.point
+
+    @property
+    def converged(self) -> bool:
+        return self.best.monitor.converged and not self.stopped
+
+
+class _Stopped(Exception):
+    """The callback asked to stop."""
+
+
+def _watcher(likelihood: Likelihood, callback: Callback | None, bar: tqdm | None) -> Callable[[Monitor], None]:
+    def watch(monitor: Monitor) -> None:
+        if bar is not None:
+            bar.set_postfix_str(f"objective {monitor.history[-1]:.1f}", refresh=False)
+            bar.update()
+        if callback is None:
+            return
+        answer = callback(len(monitor.history), likelihood.network(monitor.point), monitor.history[-1])
+        # True of Python, NumPy or torch stops it. A callback that just logs may return anything else, such as a count.
+        if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and answer.reshape(-1).shape == (1,):
+            answer = answer.item()
+        if answer is True:
+            raise _Stopped
+
+    return watch
+
+
+def _without_hidden(likelihood: Likelihood, prior: FixedPrior, seed: int) -> np.ndarray:
+    """A rough fit of the seen spins alone, if the family offers one. Otherwise it is the guess."""
+    point = likelihood.guess()
+    data = likelihood.design.data
+    if len(data.hidden) and (alone := likelihood.seen_alone()) is not None:
+        whole = Parameters(likelihood.design.matrix(point))
+        monitor = Monitor(whole.among(data.seen).matrix.ravel())
+        Penalised(alone, prior.on(alone.design), seed).climb(monitor, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
+        whole.set_among(data.seen, Parameters(alone.design.matrix(monitor.point)))
+    return point
+
+
+def learn(
+    likelihood: Likelihood,
+    penalty: Penalty | FixedPrior | None,
+    settings: Settings,
+    seed: int,
+    *,
+    bar: tqdm | None = None,
+    survive_interrupt: bool = False,
+) -> Outcome:
+    """Maximise the penalised log evidence. Without a penalty, the evidence chooses one first.
+
+    Ctrl-C passes through, so that it ends a study of many fits. With `survive_interrupt`, it only ends this one.
+    """
+    design = likelihood.design
+    hidden = design.data.hidden
+    given = None if settings.initial is None else likelihood.warm_start(settings.initial)
+    search = None
+    runs: list[Run] = []
+    stopped = False
+    try:
+        if penalty is None:
+            search = PenaltySearch(likelihood, seed)
+            search.run(given)
+            penalty = search.choice.prior(design)
+        prior = penalty if isinstance(penalty, FixedPrior) else FixedPrior.of(design, penalty)
+        # The first run goes on from the search. But whoever watches or counts iterations sees them all.
+        is_watched = settings.callback is not None or settings.max_iterations is not None
+        goes_on = search is not None and given is None and likelihood.e_step == "exact" and not is_watched
+        is_fresh = likelihood.e_step == "exact" and given is None and len(hidden) > 0 and not prior.on_filters
+        part = likelihood.part() if is_fresh and settings.max_iterations is None else None
+        n_runs = settings.n_restarts if len(hidden if given is None else given[1]) else 1  # the others are not random
+        if given is None and (n_runs > 1 or not goes_on):
+            given = _without_hidden(likelihood if part is None else part[0], prior, seed), hidden
+        for restart in range(n_runs):
+            if search is not None and goes_on and not restart:
+                start = search.point
+            else:
+                assert given is not None
+                start = likelihood.with_hidden(*given, stream(seed, likelihood.start_stream, restart))
+            if part is not None:  # its penalty weighs as much on each step as the whole's does
+                rough = Penalised(part[0], prior.on(part[0].design, part[1]), seed)
+                start = rough.climb(Monitor(start), _TOLERANCE_OF_A_PART)
+            monitor = Monitor(start, _watcher(likelihood, settings.callback, bar))
+            runs.append(Run(monitor, likelihood.estimator(start, child_seed(seed, "E-step", restart))))
+            Penalised(likelihood, prior, seed).climb(
+                monitor, settings.tolerance, settings.max_iterations, runs[-1].estimator
+            )
+    except _Stopped:
+        stopped = True
+    except KeyboardInterrupt:
+        if not (survive_interrupt and (runs or search)):
+            raise
+        if search is not None and not runs:
+            runs.append(Run(Monitor(search.point), likelihood.estimator(search.point, seed)))
+        stopped = True
+    return Outcome(runs, None if search is None else search.choice.penalty(design), stopped)

@@ -1,0 +1,108 @@
+"""What the likelihoods in continuous time have in common. They take their gradients from torch."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import one_of, whole_number
+from kinising_ppl.core.data.continuous import TimedData
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import function_for
+from kinising_ppl.learning.design import Design, allowed_pairs
+from kinising_ppl.learning.likelihoods.likelihood import MAX_ITERATIONS, Ending, Estimator, Likelihood, refuse_options
+from kinising_ppl.learning.optimisers.monitor import Stopping
+from kinising_ppl.learning.penalty import DEFAULT_PENALTY
+from kinising_ppl.learning.terms.bias import Bias
+from kinising_ppl.learning.terms.binned import Columns
+from kinising_ppl.learning.terms.couplings import Couplings
+from kinising_ppl.learning.terms.term import Specification
+from kinising_ppl.models.continuous import ContinuousNetwork
+from kinising_ppl.models.network import Network
+
+_TOLERANCE = 0.003  # nats an iteration
+_FLAT = 1e-3
+_FIRST_COUPLINGS = 0.3  # the spread of those from and onto a new hidden spin
+_FOR_BIASES = 0.01  # the least precision: the bias of a spin that never changes would grow without end
+
+
+class ContinuousLikelihood(Likelihood):
+    """A point's weights are the couplings and the biases, in units that suit the data. Its logarithms start at zero."""
+
+    start_stream: ClassVar = "start"
+
+    def __init__(self, data: TimedData, n_hidden: int | None, asked: Specification) -> None:
+        refuse_options(data.family, lags=asked.basis)
+        one_of("In continuous time, e_step", asked.e_step, ("auto", "exact"))
+        n_never_seen = int(np.count_nonzero(~data.ever_seen))
+        if n_never_seen == data.n_spins or not data.total_duration:
+            raise InputError("There is nothing to fit: no spin is seen for any length of time.")
+        n_further = 0 if n_hidden is None else whole_number("n_hidden", n_hidden) - n_never_seen
+        if n_further < 0:
+            raise InputError(f"n_hidden counts the {n_never_seen} columns that are never seen, but got {n_hidden}.")
+        self.data = data
+        self.columns = Columns(np.pad(data.ever_seen, (0, n_further)))
+        self.seen = self.columns.seen
+        self.n_spins = self.columns.n_spins
+        self.n_last = self.n_spins - 1 - int(self.seen[-1])
+        self.also_hidden = self.columns.hidden[: len(self.columns.hidden) - self.n_last]
+        self._allowed = allowed_pairs(asked.mask, self.n_spins, 0)
+
+    def _set_design(self, units: np.ndarray, self_couplings: np.ndarray, n_logs: int) -> None:
+        """`self_couplings` are the weights with which each spin alone would have its own statistics."""
+        terms = Couplings(self.columns, units), Bias(self.columns, np.full(self.n_spins, _FOR_BIASES))
+        self.design = Design(terms, self._allowed, n_logs)
+        self.first_precision = DEFAULT_PENALTY / (1 + float(np.mean(self_couplings**2)))
+        self._guess = self.design.point(np.pad(np.diag(self_couplings), ((0, 0), (0, 1))) * self.design.free)
+
+    def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> ContinuousNetwork:
+        raise NotImplementedError
+
+    def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
+        """The log evidence, but for a constant."""
+        raise NotImplementedError
+
+    def _tensors(self, point: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        return torch.tensor(self.design.matrix(point)), torch.tensor(self.design.logs(point))
+
+    def network(self, point: np.ndarray) -> ContinuousNetwork:
+        names = None if self.data.names is None else self.data.names[: self.seen[-1] + 1]
+        return self.network_with_gradients(*self._tensors(point)).replace(names=names)
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        matrix, logs = (part.requires_grad_() for part in self._tensors(point))
+        try:
+            value = self.by_trial(self.network_with_gradients(matrix, logs)).sum()
+        except (InputError, np.linalg.LinAlgError):
+            return -math.inf, np.zeros(len(point))
+        by_matrix, by_logs = torch.autograd.grad(value, [matrix, logs])
+        return value.item(), self.design.point(by_matrix.numpy(), by_logs.numpy())
+
+    def stopping(self, tolerance: float | None, max_iterations: int | None) -> Stopping:
+        return Stopping(_TOLERANCE if tolerance is None else tolerance, _FLAT, max_iterations or MAX_ITERATIONS)
+
+    def guess(self) -> np.ndarray:
+        return self._guess.copy()
+
+    def warm_start(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        if network.n_spins != self.n_spins:
+            raise InputError(f"initial must have all {self.n_spins} spins, but has {network.n_spins}.")
+
+        return self.point_of(network, {}) * self.design.point(self.design.free, 1), np.arange(0)
+
+    def with_hidden(self, point: np.ndarray, new: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        n = self.n_spins
+        noise = np.zeros(self.design.shape)
+        noise[:, new] = generator.normal(0, _FIRST_COUPLINGS, (n, len(new)))
+        noise[new, :-1] = generator.normal(0, _FIRST_COUPLINGS / n, (len(new), n))
+        start = point + self.design.point(noise * self.design.free)
+        with torch.no_grad():
+            self.by_trial(self.network(start))  # says why, if this data is out of reach
+        return start
+
+    def ending(self, point: np.ndarray, estimator: Estimator | None, seed: int) -> Ending:
+        network = self.network(point)
+        return network, function_for(self.data.family, "infer")(network, self.data), []

@@ -1,0 +1,60 @@
+"""The checks on spins in bins that come before any work."""
+
+import math
+
+import numpy as np
+
+from kinising_ppl.core.checks import listing, require_memory, whole_number
+from kinising_ppl.core.data.encoding import count_seen
+from kinising_ppl.core.data.quality import count_units
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.errors import InputError
+
+_COPIES_OF_THE_PARAMETERS = 20  # what the leanest optimiser and its E-step hold
+_COPIES_OF_THE_SPINS = 3
+_COPIES_OF_COMPLETE_SPINS = 1.5  # the posterior, and the weights of the curvature in single precision
+
+
+def size_of_network(trials: Trials, n_hidden: int | None) -> int:
+    """N, once columns are added until `n_hidden` are hidden. It refuses what cannot be learnt or held."""
+    n_blank = int(np.count_nonzero(~trials.ever_seen))
+    n_further = 0 if n_hidden is None else whole_number("n_hidden", n_hidden) - n_blank
+    if n_further < 0:
+        raise InputError(
+            f"n_hidden is the total, and {n_blank} columns are all NaN, but got {n_hidden}. "
+            f"Pass n_hidden={n_blank} or more, or drop those columns."
+        )
+    if not count_seen(trials.values, axis=1)[np.roll(trials.has_next, 1)].any():
+        raise InputError(
+            "There is nothing to learn from: no seen entry follows another row. A trial needs two rows or more."
+        )
+    n = trials.n_columns + n_further
+    copies = _COPIES_OF_COMPLETE_SPINS if not n_further and trials.is_complete else _COPIES_OF_THE_SPINS
+    n_floats = n * (_COPIES_OF_THE_PARAMETERS * (n + 1 + trials.n_inputs) + math.ceil(copies * trials.n_rows))
+    advice = "Use fewer units, or a shorter recording."
+    require_memory(
+        8.0 * min(n_floats, 10**300), f"A fit of {n} spins", f"Lower n_hidden. {advice}" if n_further else advice
+    )
+    return n
+
+
+def weaknesses_of(trials: Trials) -> tuple[str, ...]:
+    """In sentences, the parameters that the prior alone decides."""
+    counts = count_units(trials)
+    names = np.array(counts.names)
+    messages = []
+    for side, verb in ((counts.up == 0, "never fire"), (counts.down == 0, "always fire")):
+        if (side & counts.constant).any():
+            messages.append(
+                f"These units {verb}, so their parameters come from the prior: "
+                f"{listing(names[side & counts.constant])}."
+            )
+    if pairs := [f"{names[first]} and {names[copy]}" for copy, first in enumerate(counts.copy_of) if first >= 0]:
+        messages.append(
+            f"These units are identical, so their outgoing couplings cannot be told apart: {listing(pairs)}."
+        )
+    if trials.n_steps <= trials.n_columns:
+        messages.append(
+            f"There are only {trials.n_steps} steps for {trials.n_columns} spins, so the prior decides most couplings."
+        )
+    return tuple(messages)

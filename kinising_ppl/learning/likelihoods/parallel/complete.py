@@ -1,0 +1,85 @@
+"""The log joint of the data and one whole path of the unseen spins, which can be drawn anew."""
+
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+
+from kinising_ppl.core.data.encoding import is_unseen
+from kinising_ppl.inference.engines import exact_is_cheap
+from kinising_ppl.inference.parallel.exact import engine
+from kinising_ppl.inference.parallel.gibbs.sweep import fields_of, influence_of, sweep
+from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches
+from kinising_ppl.learning.likelihoods.parallel.information import information_of
+from kinising_ppl.learning.likelihoods.parallel.regression import steps_to_residuals
+from kinising_ppl.learning.likelihoods.parallel.steps import Steps
+from kinising_ppl.learning.terms.binned import Stretch
+from kinising_ppl.models.problem import Problem
+
+_SWEEPS = 3  # in place of an exact draw; they cost about as much as the rest of an iteration
+
+
+def gibbs_sweeps(problem: Problem, spins: np.ndarray, n_sweeps: int, generator: np.random.Generator) -> np.ndarray:
+    """Move the unseen entries of `spins`, which are floats, and return their conditional means over the sweeps."""
+    couplings, drive = problem.arrays()
+    unseen = problem.trials.unseen
+    has_next = problem.trials.has_next
+    fields = fields_of(spins, has_next, couplings[0], drive[problem.drive_of_row])
+    sums = np.zeros(np.count_nonzero(unseen))
+    sweep(
+        spins, unseen, has_next, fields, influence_of(couplings[0], np.any(unseen, axis=0)), generator, n_sweeps, sums
+    )
+    return sums / n_sweeps
+
+
+class CompleteData:
+    """An `Imputer`, whose likelihood is smooth for as long as its path stays. `spins` is that path, `(row, N)`."""
+
+    def __init__(self, steps: Steps, spins: np.ndarray) -> None:
+        self.steps = steps
+        self.columns = np.arange(steps.n_spins) if steps.has_gaps else steps.hidden
+        self.draws_exactly = exact_is_cheap(steps.blank, in_a_fit=True)
+        self.n_entries = spins.size
+        self._adopt(spins)
+
+    def _adopt(self, spins: np.ndarray) -> None:
+        self.spins = spins.astype(np.int8)
+        self.drawn = self.spins[:, self.columns] * is_unseen(self.steps.trials.values[:, self.columns])
+
+    def redraw(self, point: np.ndarray, generator: np.random.Generator) -> None:
+        if not len(self.columns):
+            return
+        problem = self.steps.problem(point)
+        if self.draws_exactly:
+            self._adopt(engine.paths(problem, generator.random((1, len(self.spins))))[0])
+        else:
+            spins = self.spins.astype(np.float64)
+            gibbs_sweeps(problem, spins, _SWEEPS, generator)
+            self._adopt(spins)
+
+    def information(self, point: np.ndarray) -> Information:
+        return information_of(self.steps, point, self.spins, "errors")
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        parameters = self.steps.parameters(point)
+        field = Field(self.steps.design, parameters.matrix)
+        from_drawn = parameters.couplings[:, self.columns].T
+
+        def job(stretches: Iterator[Stretch]) -> tuple[float, FieldGradient, np.ndarray]:
+            value = 0.0
+            gradient = FieldGradient(self.steps.design)
+            by_drawn = np.zeros(from_drawn.shape)
+            for stretch in stretches:
+                before = self.drawn[stretch.rows_before] * stretch.is_a_step[:, None].astype(np.float64)
+                residuals = field.on(stretch)
+                residuals += before @ from_drawn
+                value += steps_to_residuals(self.spins[stretch.rows], stretch.is_a_step, residuals)
+                gradient.add(stretch, residuals)
+                by_drawn += before.T @ residuals
+            return value, gradient, by_drawn
+
+        values, gradients, by_drawn = zip(*over_stretches(self.steps.design, job), strict=True)
+        gradient = reduce(FieldGradient.merge, gradients).total()
+        gradient.couplings[:, self.columns] += np.sum(by_drawn, axis=0).T
+        return sum(values), gradient.matrix.ravel()

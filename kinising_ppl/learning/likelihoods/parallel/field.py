@@ -1,0 +1,84 @@
+"""The part of each field that is known: the sum of a design's terms.
+
+It is computed for a stretch of rows at a time, so that memory does not grow with the recording.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.terms.binned import Stretch
+
+Value = TypeVar("Value")
+_ROWS_IN_A_STRETCH = 1024
+_FEWEST_HISTORIES_IN_A_STRETCH = 8  # each stretch first runs over the history before it
+_MOST_JOBS = 8
+
+
+def stretches_of(design: Design, stride: int = 1) -> list[slice]:
+    """All rows but the first, or every `stride`-th stretch of them."""
+    n_rows = design.bins.trials.n_rows
+    length = max(_ROWS_IN_A_STRETCH, _FEWEST_HISTORIES_IN_A_STRETCH * design.n_lags)
+    return [slice(first, min(first + length, n_rows)) for first in range(1, n_rows, stride * length)]
+
+
+def over_stretches(design: Design, work: Callable[[Iterator[Stretch]], Value], stride: int = 1) -> list[Value]:
+    """Divide `stretches_of` among a few jobs, which run on all threads."""
+    rows = stretches_of(design, stride)
+
+    def job(numbers: np.ndarray) -> Value:
+        return work(Stretch.of(design.bins, rows[k].start, rows[k].stop) for k in numbers)
+
+    with single_threaded_blas():
+        return list(thread_map(job, np.array_split(np.arange(len(rows)), min(_MOST_JOBS, 1 + len(rows) // 2))))
+
+
+def for_each_stretch(design: Design, work: Callable[[Stretch], None], stride: int = 1) -> None:
+    """`over_stretches`, for work that writes its own results."""
+    over_stretches(design, lambda stretches: list(map(work, stretches)), stride)
+
+
+class Field:
+    """The known part of the fields under some weights. From the second term on, it is the drive."""
+
+    def __init__(self, design: Design, matrix: np.ndarray, first_term: int = 0) -> None:
+        self.n_targets = len(matrix)
+        self.tables = [(term, term.table(matrix[:, columns])) for term, columns in design.placed()][first_term:]
+
+    def on(self, stretch: Stretch) -> np.ndarray:
+        """`(row, target)`. It is zero on a trial's first row."""
+        fields = np.zeros((len(stretch.is_a_step), self.n_targets))
+        for term, table in self.tables:
+            term.add_field(stretch, table, fields)
+        fields[~stretch.is_a_step] = 0
+        return fields
+
+
+class FieldGradient:
+    """The gradient in the weights of a `Field`, summed over stretches."""
+
+    def __init__(self, design: Design, first_term: int = 0) -> None:
+        self.shape = design.shape
+        self.placed = list(design.placed())[first_term:]
+        self.sums = [np.zeros((term.n_table_rows, design.n_spins)) for term, _ in self.placed]
+
+    def add(self, stretch: Stretch, by_field: np.ndarray) -> None:
+        """`by_field` must be zero on a trial's first row."""
+        for (term, _), by_entry in zip(self.placed, self.sums, strict=True):
+            term.add_gradient(stretch, by_field, by_entry)
+
+    def merge(self, other: "FieldGradient") -> "FieldGradient":
+        """Take in the sums of another job."""
+        for own, theirs in zip(self.sums, other.sums, strict=True):
+            own += theirs
+        return self
+
+    def total(self) -> Parameters:
+        gradient = np.zeros(self.shape)
+        for (term, columns), by_entry in zip(self.placed, self.sums, strict=True):
+            gradient[:, columns] = term.from_table(by_entry)
+        return Parameters(gradient)

@@ -1,0 +1,172 @@
+"""The likelihood of traces.
+
+A point is in units that suit the data, so that neither the scale nor the offset of a signal matters. With c a spin's
+mean and s its noise, its drift is -leak (x - c) + s sqrt(leak) (theta z + theta_0). A regressor z is
+(x - c) sqrt(leak) / s in a linear network, and tanh x less its mean otherwise.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import one_of, positive_number
+from kinising_ppl.core.data.traces import Traces
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.core.tracing import to_numpy
+from kinising_ppl.inference.soft.laplace import Laplace
+from kinising_ppl.inference.soft.linear import Smoother
+from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
+from kinising_ppl.learning.likelihoods.likelihood import Purpose
+from kinising_ppl.learning.terms.term import Specification
+from kinising_ppl.models.continuous import ContinuousNetwork
+from kinising_ppl.models.network import Network
+from kinising_ppl.models.soft.network import ACTIVATIONS, SoftSpins
+
+_FEWEST_PAIRS = 3
+_FAR_FROM_THE_LEAK = 10.0  # a ratio of rates
+
+
+def _own_statistics(traces: Traces, column: int) -> tuple[float, float, float]:
+    """A spin's mean, and the rate of decay and the noise with which it alone would have its variance and its steps."""
+    rows = np.flatnonzero(~np.isnan(traces.row_values[:, column]))
+    values = traces.row_values[rows, column]
+    is_a_step = np.diff(np.searchsorted(traces.starts, rows, side="right")) == 0
+    if is_a_step.sum() < _FEWEST_PAIRS or not np.diff(values)[is_a_step].any():
+        name = traces.names[column] if traces.names else column
+        raise InputError(
+            f"Spin {name} is constant or is seen too seldom, so it has no noise to fit. Leave it out with Traces.only."
+        )
+    loss = np.clip(np.mean(np.diff(values)[is_a_step] ** 2) / (2 * values.var()), 1e-9, 0.9)
+    decay = -np.log1p(-loss) / np.median(np.diff(traces.row_times[rows])[is_a_step])
+    return values.mean(), decay, np.sqrt(2 * decay * values.var())
+
+
+class TraceLikelihood(ContinuousLikelihood):
+    """The point's logarithms are those of each seen spin's noise, and then of any reading noise, over their guesses.
+
+    The scale of a hidden spin is free in a linear network, so its noise is held at the geometric mean of the others.
+    """
+
+    difference = 1e-3  # the search for the mode of tanh spins leaves some noise in the gradient
+
+    def __init__(self, traces: Traces, n_hidden: int | None, asked: Specification) -> None:
+        super().__init__(traces, n_hidden, asked)
+        like = asked.like if isinstance(asked.like, SoftSpins) else SoftSpins([[0.0]])
+        reading_noise = like.reading_noise is not None if asked.reading_noise is None else asked.reading_noise
+        if reading_noise not in (True, False) or isinstance(reading_noise, float):
+            raise InputError(
+                f"reading_noise says whether to learn one, and is True or False, but got {reading_noise!r}."
+            )
+        self.traces = traces
+        self.leak = leak = like.leak if asked.leak is None else positive_number("leak", asked.leak)
+        self.activation = one_of(
+            "activation", like.activation if asked.activation is None else asked.activation, ACTIVATIONS
+        )
+        self.has_reading_noise = bool(reading_noise)
+        self.is_complete = self.n_spins == len(self.seen) and not (reading_noise or np.isnan(traces.row_values).any())
+        self._path: np.ndarray | None = None  # the last mode, from which the next search starts
+        means, decays, noises = np.transpose([_own_statistics(traces, column) for column in self.seen.tolist()])
+        self.centres = self._for_all(means, 0.0)
+        self.noises = self._for_all(noises, np.exp(np.log(noises).mean()))
+        self.drifts = self.noises * np.sqrt(leak)
+        self.step = np.median(np.diff(traces.row_times)[traces.layout.has_next[:-1]])
+        self.typical_decay = float(np.median(decays))
+        if self.activation == "linear":
+            self.mean_activity = self.centres
+            self.regressor_scales = np.sqrt(leak) / self.noises
+            self_couplings = 1 - self._for_all(decays, self.typical_decay) / leak
+        else:
+            self.mean_activity = self._for_all(np.nanmean(np.tanh(traces.row_values[:, self.seen]), axis=0), 0.0)
+            self.regressor_scales = np.ones(self.n_spins)
+            self_couplings = np.zeros(self.n_spins)
+        self.units = np.outer(self.drifts, self.regressor_scales)
+        self.reading_noises = self.noises * np.sqrt(min(self.step, 1 / self.typical_decay)) / 2
+        self._set_design(self.units, self_couplings, len(self.seen) * (1 + self.has_reading_noise))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if self.has_reading_noise or abs(np.log(self.typical_decay / self.leak)) <= np.log(_FAR_FROM_THE_LEAK):
+            return ()
+        return (
+            f"The signals decay at a rate of about {self.typical_decay:.2g}, far from the leak of {self.leak:g}, which "
+            f"the priors are centred on. Pass leak={self.typical_decay:.2g}; or, if each reading has an error of its "
+            "own, reading_noise=True.",
+        )
+
+    def _for_all(self, of_seen: np.ndarray, of_hidden: float) -> np.ndarray:
+        values = np.full(self.n_spins, of_hidden)
+        values[self.seen] = of_seen
+        return values
+
+    def _scaled(self, guesses: np.ndarray, logs: torch.Tensor) -> torch.Tensor:
+        of_all = logs.mean().expand(self.n_spins).index_copy(0, torch.from_numpy(self.seen), logs)
+        return torch.from_numpy(guesses) * of_all.exp()
+
+    def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> SoftSpins:
+        couplings = matrix[:, :-1] * torch.from_numpy(self.units)
+        biases = torch.from_numpy(self.drifts) * matrix[:, -1] + torch.from_numpy(self.leak * self.centres)
+        n_seen = len(self.seen)
+        return SoftSpins(
+            couplings,
+            biases - couplings @ torch.from_numpy(self.mean_activity),
+            n_hidden=self.n_last,
+            leak=self.leak,
+            noise=self._scaled(self.noises, logs[:n_seen]),
+            activation=self.activation,
+            reading_noise=self._scaled(self.reading_noises, logs[n_seen:]) if self.has_reading_noise else None,
+            also_hidden=self.also_hidden,
+        )
+
+    def point_of(self, network: Network, kept: Mapping[str, torch.Tensor]) -> np.ndarray:
+        network = SoftSpins.of(network)
+        couplings = to_numpy(network.couplings)
+        biases = to_numpy(network.biases) + couplings @ self.mean_activity - self.leak * self.centres
+        ratios = [to_numpy(network.noise) / self.noises]
+        if self.has_reading_noise:
+            given = self.reading_noises if network.reading_noise is None else to_numpy(network.reading_noise)
+            ratios.append(given / self.reading_noises)
+        matrix = np.column_stack([couplings / self.units, biases / self.drifts])
+        return np.append(matrix, np.log(ratios)[:, self.seen])
+
+    def _smoothed(self, network: SoftSpins) -> tuple[Smoother | Laplace, torch.Tensor]:
+        if self.activation == "linear":
+            smoother = Smoother(network, self.traces)
+            return smoother, smoother.smooth()
+        laplace = Laplace(network, self.traces, guess=self._path)
+        evidence = laplace.smooth()
+        if laplace.converged:
+            self._path = laplace.values
+        return laplace, evidence
+
+    def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
+        return self._smoothed(SoftSpins.of(network))[1]
+
+    def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
+        """That of a regression of each step on the row before, in one draw of all paths."""
+        network = SoftSpins.of(self.network(point))
+        engine = self._smoothed(network)[0]
+        path = engine.gaussian.draw_around(engine.values, 1, stream(seed, "curvature"))[0, engine.data_rows]
+        activity = path if self.activation == "linear" else np.tanh(path)
+        regressors = np.column_stack([(activity - self.mean_activity) * self.regressor_scales, np.ones(len(path))])
+        rows = np.flatnonzero(self.traces.layout.has_next)
+        # A step that is long beside a spin's decay tells no more than one of about that length.
+        decays = np.maximum(-to_numpy(network.drift).diagonal(), self.leak)[:, None]
+        lengths = 2 / decays * np.tanh(decays * np.diff(self.traces.row_times)[rows] / 2)
+        weights = lengths * (self.drifts / to_numpy(network.noise))[:, None] ** 2
+        counts = (~engine.unseen[:, self.seen]).sum(0)
+        of_logs = np.tile(counts, 2) / 2 if self.has_reading_noise else 2.0 * counts
+        return Information(self.design, rows, lambda some, _: regressors[some], weights, of_logs=of_logs)
+
+    def refuse_edges(self) -> None:
+        if self.activation == "linear" and len(self.columns.hidden):
+            raise InputError(
+                "edges does not apply to a linear network with hidden spins. The data fixes only the seen spins' "
+                "spectrum: any mixture of the hidden spins with the seen ones fits equally well, and moves every "
+                "coupling among seen spins. Compare spectra with align, or fit without hidden spins."
+            )
+
+
+likelihood = TraceLikelihood

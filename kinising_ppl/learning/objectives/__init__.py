@@ -1,1 +1,0 @@
-"""What a fit or a sampler maximises or explores. Each objective wraps one engine."""

@@ -1,0 +1,58 @@
+"""A likelihood under a fixed prior, and the climb to its mode. This is where each optimiser is chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.likelihood import Estimator, Likelihood
+from kinising_ppl.learning.optimisers import adam, lbfgs, proximal
+from kinising_ppl.learning.optimisers.monitor import Monitor
+from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.whitening import axes_of, centring_of
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """The log posterior, but for a constant. The seed is for families that draw a path to find their curvature."""
+
+    likelihood: Likelihood
+    prior: FixedPrior
+    seed: int
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of the smooth part, which lacks any L1 or group penalty."""
+        value, gradient = self.likelihood.value_and_gradient(point)
+        pull = self.prior.pull(point)
+        return value - pull @ point / 2, gradient - pull
+
+    def _information(self, point: np.ndarray) -> Information:
+        return self.likelihood.information(point, "steps", self.seed)
+
+    def climb(
+        self,
+        monitor: Monitor,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        estimator: Estimator | None = None,
+    ) -> np.ndarray:
+        """From the monitor's point. Returns the point at which it ends."""
+        prior = self.prior
+        smooth = self.value_and_gradient
+        stopping = self.likelihood.stopping(tolerance, max_iterations)
+        with single_threaded_blas():  # its idle threads would fight ours and torch's for the cores
+            if estimator is not None:
+                adam.maximise(monitor, estimator.sweep, prior, estimator.centring, stopping)
+            elif prior.on_filters:
+                proximal.maximise(
+                    monitor, smooth, prior, lambda at: centring_of(self._information(at), prior), stopping
+                )
+            else:
+                lbfgs.maximise(monitor, smooth, lambda at: axes_of(self._information(at), prior, at), stopping)
+        return monitor.point
+
+    def mode_near(self, point: np.ndarray, path: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """Go on from a fit under another prior. Beyond the exact range, a likely path goes along."""
+        estimator = self.likelihood.estimator(point, self.seed, path)
+        return self.climb(Monitor(point), estimator=estimator), None if estimator is None else estimator.path

@@ -1,0 +1,94 @@
+"""Let the data choose the penalty: rough fits, each followed by a better prior."""
+
+import numpy as np
+
+from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.seeds import stream
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood
+from kinising_ppl.learning.optimisers.monitor import Monitor
+from kinising_ppl.learning.penalised import Penalised
+from kinising_ppl.learning.penalty import DEFAULT_PENALTY, Penalty
+from kinising_ppl.learning.priors.evidence import Choice, improved
+from kinising_ppl.learning.terms.couplings import CROSS, FROM_HIDDEN, ONTO_HIDDEN, SELF
+from kinising_ppl.models.network import Network
+
+_LARGEST_MOVE = 100.0  # of a precision between two fits, since the quadratic approximation is local
+_WEAKEST = 1 / 400  # times the first precision; it keeps a network that is deterministic finite
+_STRONGEST = 1e7  # it holds a group at zero for any practical end
+_STRONGEST_FROM_HIDDEN = 100.0  # at zero, a hidden spin would sit on a saddle that it could never leave
+_SETTLED = 1.3  # a precision that is off by this factor costs a negligible part of the evidence
+# The iterations of each fit. A regression needs few, since the quadratic approximation takes a Newton step of its own.
+_FITS_OF_A_REGRESSION = (6, 2, 2, 2, 2, 2)
+_OTHER_FITS = (24, 24, 24)
+
+
+class PenaltySearch:
+    """`choice` and `point` always hold the latest prior and the latest fit."""
+
+    def __init__(self, likelihood: Likelihood, seed: int) -> None:
+        self.likelihood = likelihood
+        self.seed = seed
+        self.choice = Choice(np.full(likelihood.design.n_groups, likelihood.first_precision))
+        self.choice.precisions[FROM_HIDDEN] = min(DEFAULT_PENALTY, likelihood.first_precision)
+        self.point = likelihood.guess()
+
+    def _improve(self, likelihood: Likelihood, point: np.ndarray, n_iterations: int) -> tuple[np.ndarray, bool]:
+        """Fit, and choose again. Returns the fit and whether the choice has settled."""
+        before = self.choice.precisions
+        penalised = Penalised(likelihood, self.choice.prior(likelihood.design), self.seed)
+        point = penalised.climb(Monitor(point), None, n_iterations)
+        lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * likelihood.first_precision)
+        highest = np.minimum(before * _LARGEST_MOVE, _STRONGEST)
+        highest[FROM_HIDDEN] = _STRONGEST_FROM_HIDDEN
+        information = likelihood.information(point, "evidence", self.seed)
+        gradient = likelihood.value_and_gradient(point)[1]
+        self.choice, gamma = improved(self.choice, information, point, gradient, (lowest, highest))
+        # The data fixes a log precision no better than to sqrt(2 / gamma), so a smaller move means nothing.
+        negligible = np.maximum(np.log(_SETTLED), np.sqrt(2 / np.maximum(gamma, 1e-9)))
+        moves = np.abs(np.log(self.choice.precisions / before))
+        return point, bool((moves < np.minimum(negligible, np.log(_LARGEST_MOVE) / 2))[gamma > 0].all())
+
+    def _among_the_seen(self, regression: Likelihood) -> None:
+        """Choose as if there were no hidden spin and no gap, and then correct for both."""
+        design = self.likelihood.design
+        seen = design.data.seen
+        whole = Parameters(design.matrix(self.point))
+        for n_iterations in _FITS_OF_A_REGRESSION:
+            fitted, has_settled = self._improve(regression, whole.among(seen).matrix.ravel(), n_iterations)
+            whole.set_among(seen, Parameters(regression.design.matrix(fitted)))
+            if has_settled:
+                break
+        # A coupling shows only where both of its ends are seen. So noise weakens it by the square of that share.
+        first_precision = self.likelihood.first_precision
+        precisions = np.maximum(self.choice.precisions * self.likelihood.share_seen() ** 4, _WEAKEST * first_precision)
+        # So do hidden spins. If their couplings are like the others, they add noise of variance H / alpha to a field.
+        # That divides the square of each coupling by 1 + (pi / 2) H / alpha, which adds (pi / 2) H to the precision.
+        for group in (CROSS, SELF):
+            corrected = precisions[group] - np.pi / 2 * len(design.data.hidden)
+            precisions[group] = max(corrected, min(precisions[group], DEFAULT_PENALTY))
+        precisions[FROM_HIDDEN] = DEFAULT_PENALTY
+        precisions[ONTO_HIDDEN] = min(precisions[CROSS], first_precision)
+        self.choice = self.choice._replace(precisions=precisions)
+
+    def run(self, given: tuple[np.ndarray, np.ndarray] | None) -> None:
+        """`given` is a warm start. With unseen spins, a long recording is searched on a part of itself."""
+        whole = self.likelihood
+        part = (None if whole.is_complete else whole.part()) or (whole, 1.0)
+        regression = (part[0] if len(whole.design.data.hidden) else whole).seen_alone(stream(self.seed, "gaps"))
+        if regression is not None:
+            self._among_the_seen(regression)
+        if whole.is_regression or whole.e_step != "exact":
+            return
+        base, new = given or (self.point, whole.design.data.hidden)
+        self.point = whole.with_hidden(base, new, stream(self.seed, "penalty"))
+        for n_iterations in _OTHER_FITS:
+            self.point, has_settled = self._improve(part[0], self.point, n_iterations)
+            if has_settled:
+                break
+
+
+def chosen_penalty(likelihood: Likelihood, initial: Network | None, seed: int) -> Penalty:
+    """The penalty that a fit would choose, without the fit that follows."""
+    search = PenaltySearch(likelihood, seed)
+    search.run(None if initial is None else likelihood.warm_start(initial))
+    return search.choice.penalty(likelihood.design)

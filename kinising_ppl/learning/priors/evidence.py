@@ -1,0 +1,81 @@
+"""The prior under which the data is most probable (MacKay, 1992), if the log likelihood were quadratic.
+
+Weights come in groups that share a Gaussian prior. With P its precision and C the posterior's covariance, a group's
+precision is best multiplied by
+
+    gamma / sum_j theta_j (P theta)_j,    gamma = sum_j (1 - (C P)_jj),
+
+where gamma counts the weights that the data determines.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.terms.term import NONE
+
+_UPDATES = 16  # of the fixed point
+_OPERATIONS_OF_AN_UPDATE = 1e9  # a group's precision needs only some of the targets
+_FEWEST_TARGETS = 6
+_MOST_TARGETS = 64
+
+
+class Choice(NamedTuple):
+    """The precision of each group of a design."""
+
+    precisions: np.ndarray
+
+    def prior(self, design: Design) -> FixedPrior:
+        ungrouped = design.precision(Penalty())
+        return FixedPrior(design, np.where(design.groups == NONE, ungrouped, self.precisions[design.groups]))
+
+    def penalty(self, design: Design) -> Penalty:
+        return design.spelled(self.precisions)
+
+
+def _some_targets(design: Design) -> np.ndarray:
+    """The hidden spins, and as many seen ones as is cheap, evenly spread."""
+    width = design.shape[1]
+    seen, hidden = design.data.seen, design.data.hidden
+    n = min(len(seen), _MOST_TARGETS, max(_FEWEST_TARGETS, int(_OPERATIONS_OF_AN_UPDATE / width**3)))
+    n_bytes = 32.0 * (n + len(hidden)) * width**2
+    require_memory(n_bytes, "Choosing the penalty from the data", "Pass a penalty, or use fewer units or inputs.")
+    return np.append(seen[np.linspace(0, len(seen) - 1, n).round().astype(np.int64)], hidden)
+
+
+def improved(
+    choice: Choice, information: Information, point: np.ndarray, gradient: np.ndarray, bounds: tuple[np.ndarray, ...]
+) -> tuple[Choice, np.ndarray]:
+    """The best precisions between the bounds, and each group's gamma. The gradient is the likelihood's."""
+    design = information.design
+    targets = _some_targets(design)
+    with single_threaded_blas():
+        curvature = np.stack(list(thread_map(information.rough_block, targets.tolist())))
+    free = design.free[targets]
+    slope_at_zero = free * (
+        (curvature @ design.matrix(point)[targets, :, None])[..., 0] + design.matrix(gradient)[targets]
+    )
+    # A little more on the diagonal keeps rounding from making the curvature indefinite.
+    curvature += (1e-9 * curvature.diagonal(0, 1, 2) + 1e-12 + ~free)[..., None] * np.eye(free.shape[1])
+    is_grouped = free & (design.groups[targets] != NONE)
+    groups = design.groups[targets][is_grouped]
+    for _ in range(_UPDATES):
+        prior = choice.prior(design)
+        blocks = np.stack([prior.block(target) for target in targets])
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(curvature + blocks))).numpy()
+        mode = covariance @ slope_at_zero[..., None]
+        gamma = np.bincount(groups, 1 - (covariance * blocks).sum(-1)[is_grouped], design.n_groups)
+        squares = np.bincount(groups, (mode * (blocks @ mode))[..., 0][is_grouped], design.n_groups)
+        is_informed = (gamma > 1e-9) & (squares > 0)
+        before = choice.precisions
+        choice = Choice((before * np.where(is_informed, gamma / np.where(is_informed, squares, 1), 1)).clip(*bounds))
+        if np.allclose(choice.precisions, before, rtol=0.02):
+            break
+    return choice, gamma

@@ -1,0 +1,1 @@
+"""The terms whose sum is the field on a spin. `design.py` lists them."""

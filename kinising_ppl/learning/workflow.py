@@ -1,0 +1,160 @@
+"""What `kinising fit` runs, for every family: hold out, choose, fit and sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast, overload
+
+from kinising_ppl.core.arviz_versions import ArviZData
+from kinising_ppl.core.checks import one_of, real_number, whole_number
+from kinising_ppl.core.data.any_family import AnyData, as_data
+from kinising_ppl.core.data.basis import time_basis
+from kinising_ppl.core.data.continuous import Data, TimedData
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.splits import evenly_spread
+from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import by_family
+from kinising_ppl.learning.baselines import shuffle_trials
+from kinising_ppl.learning.connections.jitter import jitter_spikes
+from kinising_ppl.learning.fitter import Settings, default_n_hidden
+from kinising_ppl.learning.fitting import fit
+from kinising_ppl.learning.forward_selection import AUTO, is_auto
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.priors.program import METHODS, PRIORS
+from kinising_ppl.learning.result import AnyFit
+from kinising_ppl.learning.selection import CrossValidation, cross_validate
+from kinising_ppl.learning.terms.history import lag_basis
+from kinising_ppl.learning.terms.term import Specification
+
+# A unit that fires in 1% of the bins has a bias of -2.3, which the default scale of 1 would pull towards zero.
+_BIAS_SCALE = 3.0
+
+
+@overload
+def hold_out(recording: Data, share: float = 0.2) -> tuple[Data, Data]: ...
+@overload
+def hold_out(recording: SpinData, share: float = 0.2) -> tuple[Recording, Recording]: ...
+@by_family
+def hold_out(recording: AnyData, share: float = 0.2) -> tuple[Recording | TimedData, Recording | TimedData]:
+    """The data to train on, and a share of it kept for scoring, as `kinising fit` divides them.
+
+    Whole trials are held out at even intervals, so that a slow drift does not set the two sides apart. If the share is
+    less than one trial, the end of each trial is held out.
+
+    Examples:
+        >>> train, test = kp.hold_out(kp.KineticIsing.random(3, seed=0).simulate(5, n_trials=10, seed=0))
+        >>> train.n_trials, test.n_trials
+        (8, 2)
+    """
+    data = Recording(cast(SpinData, recording))
+    if not 0 < real_number("The held-out share", share) < 1:
+        raise InputError(f"The held-out share must be above 0 and below 1, but got {share:g}.")
+    return data._sides(evenly_spread(data.as_trials(), share))
+
+
+def prepared(
+    recording: Recording, n_time_functions: int | None, shuffle: bool, jitter: float | None, seed: int
+) -> Recording:
+    """Add time-dependent biases (0 functions is one for each bin), shuffle and jitter, each if asked."""
+    if n_time_functions is not None:
+        if recording.input_values is not None or recording.n_trials < 2:
+            raise InputError("A time basis needs repeated trials, and takes the place of other inputs.")
+        recording = recording.with_inputs(time_basis(recording, n_time_functions or None))
+    if shuffle:
+        recording = shuffle_trials(recording, seed=seed)
+    return recording if jitter is None else jitter_spikes(recording, jitter, seed=seed)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to draw from the posterior. `n_draws` is the length of the warm-up too."""
+
+    method: str
+    prior: str
+    n_draws: int
+    target_accept: float
+    n_iterations: int
+
+    def __post_init__(self) -> None:
+        one_of("The posterior's method", self.method, METHODS)
+        one_of("The prior", self.prior, PRIORS)
+        whole_number("n_draws", self.n_draws, 4)
+        real_number("target_accept", self.target_accept, 0.1, 0.999)
+        whole_number("n_iterations", self.n_iterations, 4)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The stages for some training data. Making one checks that every stage can run, whichever candidate wins."""
+
+    train: Recording | TimedData
+    numbers_hidden: Sequence[int] | str | None
+    penalties: Sequence[Penalty | None]
+    asked: Specification
+    settings: Settings
+    sampling: Sampling | None
+    seed: int
+    progress: bool = False
+    lags: int | str | None = None
+
+    @property
+    def _numbers(self) -> Sequence[int]:
+        if self.numbers_hidden and not isinstance(self.numbers_hidden, str):
+            return self.numbers_hidden
+        return [default_n_hidden(as_data(self.train), self.settings.initial)]
+
+    @property
+    def _n_candidates(self) -> int:
+        return len(self._numbers) * len(self.penalties)
+
+    def __post_init__(self) -> None:
+        if self._n_candidates > 1 and (is_auto(self.numbers_hidden) or is_auto(self.lags)):
+            raise InputError("A list of candidates cannot go with auto. Give numbers for both, or no list.")
+        basis = None if isinstance(self.lags, str) else lag_basis(self.lags)
+        if self._n_candidates > 1 and not isinstance(self.train, Recording):
+            raise InputError("In continuous time, --n-hidden and --penalty each take one number, and not a list.")
+        for n_hidden in self._numbers:
+            likelihood = likelihood_of(as_data(self.train), n_hidden, replace(self.asked, basis=basis))
+            likelihood.require_ending()
+            if self.settings.initial is not None and len(self._numbers) == 1:
+                likelihood.warm_start(self.settings.initial)
+            if self.sampling is not None:
+                from kinising_ppl.learning.bayes.sampling import N_CHAINS, within_reach  # Pyro is slow to load
+
+                within_reach(likelihood, self.sampling.method, self.sampling.prior, N_CHAINS * self.sampling.n_draws)
+
+    def fit(self) -> tuple[AnyFit, CrossValidation | None]:
+        """The fit, and the cross-validation that chose its settings if there were several candidates."""
+        asked = self.asked
+        shared = dict(vars(self.settings))
+        shared.update(e_step=asked.e_step, lags=self.lags, progress=self.progress)
+        n_hidden: int | str = AUTO if is_auto(self.numbers_hidden) else self._numbers[0]
+        penalty = self.penalties[0]
+        choice = None
+        if self._n_candidates > 1 and isinstance(self.train, Recording):
+            from_scratch = shared.copy()
+            from_scratch["initial"] = None  # a start may have seen the held-out folds
+            choice = cross_validate(self.train, self._numbers, penalty=self.penalties, seed=self.seed, **from_scratch)
+            n_hidden, penalty = choice.n_hidden, penalty and choice.penalty
+        shared |= {"leak": asked.leak, "activation": asked.activation, "reading_noise": asked.reading_noise}
+        return fit(self.train, n_hidden, penalty=penalty, seed=self.seed, **shared), choice
+
+    def sample(self, result: AnyFit) -> ArviZData | None:
+        """Draws of a network of the fit's size, if they were asked for and the fit was not stopped."""
+        if self.sampling is None or result.stopped:
+            return None
+        from kinising_ppl.learning.bayes.sampling import sample_couplings
+
+        return sample_couplings(
+            self.train,
+            len(result.hidden),
+            lags=result.lag_basis,
+            bias_scale=_BIAS_SCALE,
+            n_warmup=self.sampling.n_draws,
+            progress=self.progress,
+            seed=self.seed,
+            **vars(self.sampling),
+        )

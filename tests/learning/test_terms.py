@@ -1,0 +1,93 @@
+"""A new term, as the manual writes it, and the signatures that all families share."""
+
+import inspect
+import re
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import LogisticRegression
+
+import kinising_ppl as kp
+from kinising_ppl.core.families import FAMILIES, function_for
+from kinising_ppl.learning import design
+from kinising_ppl.learning.terms.history import History
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text("utf-8")
+
+
+@pytest.fixture
+def population(monkeypatch):
+    module = type(sys)("population")
+    monkeypatch.setitem(sys.modules, "population", module)
+    exec(re.search(r"## Adding a term.*?```python\n(.*?)```", MANUAL, re.DOTALL)[1], vars(module))
+    return module.Population
+
+
+def test_the_manuals_term_is_fitted_scored_and_allowed_for_in_the_edges(population, monkeypatch, tmp_path):
+    filters = np.zeros((6, 6, 11))
+    filters[..., 1:] = 0.015
+    filters[1, 0, 0] = 0.3
+    train, test = kp.hold_out(kp.KineticIsing.from_filters(filters, -0.2).simulate(40_000, seed=0))
+    without = kp.fit(train, seed=0)
+    absent = without.edges().drop(index=1)
+    assert (absent.coupling / absent.standard_error).mean() > 3 / np.sqrt(len(absent))  # they stand in for the term
+    monkeypatch.setattr(design, "TERMS", [*design.TERMS[:-1], population, design.TERMS[-1]])
+    fit = kp.fit(train, seed=0)
+    np.testing.assert_allclose(fit.kept_weights["population"], 0.15, atol=0.04)
+    gain, error = fit.score(test).gain_over(without.score(test))
+    assert gain > 3 * error
+    torch.testing.assert_close(fit.posterior.log_evidence, kp.log_evidence(fit.network, train))
+    kp.save(fit, tmp_path / "fit.nc")
+    edges = kp.load(tmp_path / "fit.nc").edges(fdr=0.001)
+    assert edges.query("significant")[["source", "target"]].values.tolist() == [[0, 1]]
+    with pytest.raises(kp.InputError, match="do not know the term 'population'"):
+        kp.sample_couplings(train)
+
+
+def test_a_prior_that_is_a_matrix_gives_the_regression_on_whitened_regressors(monkeypatch):
+    differences = np.eye(6) - 0.9 * np.eye(6, k=1)
+
+    @dataclass(frozen=True)
+    class Smooth(History):
+        roughness = differences.T @ differences
+
+    monkeypatch.setattr(design, "TERMS", [Smooth if term is History else term for term in design.TERMS])
+    spins = kp.KineticIsing.random(2, 1.5, seed=0).simulate(500, seed=0).numpy()
+    found = kp.fit(spins, lags=np.eye(3), penalty=80.0).network.filters
+    padded = np.pad(spins, ((2, 0), (0, 0)), constant_values=-1)
+    lagged = np.stack([padded[2 - lag : -1 - lag] for lag in range(3)], -1).reshape(-1, 6)
+    for target in range(2):
+        peer = LogisticRegression(C=4 / 80, solver="newton-cholesky", tol=1e-10)
+        peer.fit(lagged @ np.linalg.inv(differences), spins[1:, target])
+        np.testing.assert_allclose(found[target].ravel(), np.linalg.solve(differences, peer.coef_[0]) / 2, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["glauber", "soft"])
+def test_help_shows_every_argument_of_every_family_in_short_types(family):
+    public = {name: getattr(module, name) for module in (kp, kp.plot) for name in module.__all__}
+    for verb in {*FAMILIES[family].verbs} & {*public}:
+        shown = inspect.signature(public[verb]).parameters
+        of_a_method = {"n_chains", "tolerance", "max_iterations"} if verb == "infer" else set()
+        assert set(inspect.signature(function_for(family, verb)).parameters) - of_a_method <= set(shown), verb
+    assert {"leak", "activation", "reading_noise"} <= set(inspect.signature(kp.fit).parameters)
+    for function in filter(inspect.isfunction, public.values()):
+        assert "_Supports" not in str(inspect.signature(function)), function
+
+
+@pytest.mark.parametrize("family", [kp.Glauber, kp.SoftSpins])
+def test_a_fit_in_continuous_time_offers_what_the_parallel_one_does(family):
+    data = family.random(3, seed=0).simulate(100.0, seed=0)
+    levels = []
+    fit = kp.fit(data.only([0, 1]), 1, tolerance=0.01, callback=lambda *seen: levels.append(seen[2]), seed=0)
+    parallel = kp.fit(kp.KineticIsing.random(3, seed=0).simulate(50, seed=0))
+    assert {name for name in dir(parallel) if not name.startswith("_")} <= set(dir(fit))
+    assert (fit.e_step, fit.tolerance, fit.history.tolist()) == ("exact", 0.01, levels)
+    assert fit.score(data, seed=0).mean == fit.score(fit.as_seen(data)).mean
+    assert fit.as_seen(data).ever_seen.tolist() == [True, True, False]
+    for option in ({"lags": 4}, {"inputs": [[1.0]]}):
+        with pytest.raises(kp.InputError, match=f"no option {next(iter(option))}"):
+            kp.fit(data, **option)
