@@ -2,50 +2,51 @@
 
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from typing import Any
 
 import arviz as az
-import joblib
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from measure import DOCS, duration, publish, run, timed
-from scipy import stats
 
 import kinising_ppl as kp
 
-N, N_RUNS, N_KEPT, N_BINS = 3, 100, 19, 5
+N = 3
 QUANTITIES = ("coupling between seen spins", "size of the hidden spin's outputs", "sum of all squares", "log evidence")
 
 
-def invariants(couplings: np.ndarray, seen: Any) -> np.ndarray:
+def invariants(couplings: np.ndarray, seen: torch.Tensor) -> dict[str, np.ndarray]:
     """Quantities that the sign of the hidden spin leaves alone, for each of several networks."""
-    evidence = kp.log_evidence(kp.KineticIsing(couplings, n_hidden=1), seen).sum(-1)
-    return np.stack([couplings[:, 0, 1], (couplings[:, :-1, -1] ** 2).sum(1), (couplings**2).sum((1, 2)), evidence], 1)
+    evidence = kp.log_evidence(kp.KineticIsing(couplings, n_hidden=1), seen).sum(-1).numpy()
+    values = couplings[:, 0, 1], (couplings[:, :-1, -1] ** 2).sum(1), (couplings**2).sum((1, 2)), evidence
+    return dict(zip(QUANTITIES, values, strict=True))
 
 
-def rank(seed: int, assumed_strength: float) -> np.ndarray:
-    """Draw a network from the prior and data from it, and rank the truth among thinned draws of the posterior."""
+def simulate(seed: int) -> tuple[dict[str, np.ndarray], torch.Tensor]:
     network = kp.KineticIsing.random(N, 1.0, n_hidden=1, seed=seed)
     seen = network.simulate(10, n_trials=6, seed=seed)[..., :-1]
+    return {name: values[0] for name, values in invariants(network.couplings.numpy()[None], seen).items()}, seen
+
+
+def estimate(assumed_strength: float, seen: torch.Tensor, seed: int) -> dict[str, np.ndarray]:
     options = {"coupling_strength": assumed_strength, "bias_scale": 0, "n_chains": 1, "n_warmup": 60}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # no run is left out, whatever its diagnostics say
-        draws = kp.sample_couplings(seen, 1, n_draws=5 * N_KEPT, seed=seed, **options).posterior["couplings"].values
-    return (invariants(draws[0, 4::5], seen) < invariants(network.couplings.numpy()[None], seen)).sum(0)
+    with warnings.catch_warnings(action="ignore"):  # no run is left out, whatever its diagnostics say
+        draws = kp.sample_couplings(seen, 1, n_draws=95, seed=seed, **options)
+    return invariants(draws.posterior["couplings"].values[0], seen)
 
 
 def ranks() -> None:
-    figure, rows = Figure(figsize=(11, 4.6), layout="constrained"), []
-    priors = {"right prior": (1.0, N_RUNS), "prior too narrow by half": (0.5, N_RUNS // 2)}
-    for axes, (name, (strength, n_runs)) in zip(figure.subplots(2, 4, sharey="row"), priors.items(), strict=True):
-        found = np.array(joblib.Parallel(-1)(joblib.delayed(rank)(seed, strength) for seed in range(n_runs)))
-        counts = [np.bincount(column * N_BINS // (N_KEPT + 1), minlength=N_BINS) for column in found.T]
-        rows.append([name, n_runs, *(f"{stats.chisquare(count).pvalue:.2g}" for count in counts)])
-        for ax, count, quantity in zip(axes, counts, QUANTITIES, strict=True):
-            ax.axhspan(*stats.binom.interval(0.99, n_runs, 1 / N_BINS), color="0.88")
-            ax.stairs(count, np.linspace(0, N_KEPT + 1, N_BINS + 1), color="black")
-            ax.set(xlabel="rank of the truth", ylabel=f"runs, {name}" if ax is axes[0] else "")
-            ax.set_title(quantity, fontsize="medium")
+    figure, rows = Figure(figsize=(11, 5), layout="constrained"), []
+    priors = {"right prior": (1.0, 100), "prior too narrow by half": (0.5, 50)}
+    with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as executor:
+        for axes, (name, (strength, n_runs)) in zip(figure.subplots(2, 4), priors.items(), strict=True):
+            result = kp.calibrate(simulate, partial(estimate, strength), n_runs, executor, seed=0)
+            rows.append([name, n_runs, *(f"{p_value:.2g}" for p_value in result.summary().p_value)])
+            kp.plot.ranks(result, ax=axes)[0].set_ylabel(f"runs, {name}")
     figure.savefig(DOCS / "figures" / "calibration.png", dpi=110)
     publish("ranks", ["Sampler's prior", "Runs", *QUANTITIES], rows)
 

@@ -11,6 +11,8 @@ from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import DataWarning as DataWarning
 from .core.errors import InputError as InputError
 from .diagnostics import plot as plot
+from .diagnostics.calibration import Calibration as Calibration
+from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
 from .diagnostics.predictive import PredictiveCheck as PredictiveCheck

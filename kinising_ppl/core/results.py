@@ -48,6 +48,7 @@ KINDS = {
     "Alignment": "learning.alignment",
     "CrossValidation": "learning.selection",
     "Plan": "learning.planning",
+    "Calibration": "diagnostics.calibration",
     "Comparison": "diagnostics.comparison",
     "PredictiveCheck": "diagnostics.predictive",
 }

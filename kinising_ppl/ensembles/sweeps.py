@@ -7,9 +7,10 @@ import inspect
 import itertools
 import json
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Sized
-from concurrent.futures import Executor, as_completed
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import xarray as xr
 
 from kinising_ppl.core.checks import listing, require_memory, whole_number
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.executors import as_they_finish, check_executor
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.progress import progress_bar
@@ -79,23 +81,6 @@ def _missing(done: np.ndarray, chunk_size: int) -> Iterator[Job]:
             yield from (
                 (point, range(first, min(first + chunk_size, stop))) for first in range(start, stop, chunk_size)
             )
-
-
-def _execute(
-    jobs: Iterable[Job], designs: Sequence[Design], method: Method, options: MethodOptions, executor: Executor | None
-) -> Iterator[tuple[int, range, xr.Dataset]]:
-    if executor is None:
-        yield from ((point, samples, run_chunk(designs[point], samples, method, options)) for point, samples in jobs)
-        return
-    futures = {
-        executor.submit(run_chunk, designs[point], samples, method, options): (point, samples)
-        for point, samples in jobs
-    }
-    try:
-        yield from ((*futures[future], future.result()) for future in as_completed(futures))
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _summarise(values: np.ndarray, designs: Sequence[Design]) -> dict[str, np.ndarray]:
@@ -203,11 +188,7 @@ def sweep(
         >>> table.error_counted.dims
         ('coupling_strength',)
     """
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, "
-            "pass client.get_executor()."
-        )
+    check_executor(executor)
     n_samples = whole_number("n_samples", n_samples, 2)
     chunk_size = whole_number("chunk_size", chunk_size, 1)
     of_the_method = claimed_by(method, settings)
@@ -255,9 +236,9 @@ def sweep(
     jobs = list(_missing(done, chunk_size))
     if kept and jobs:
         kept.check_room()
-    for finished in progress_bar(
-        _execute(jobs, designs, method, settings, executor), "Chunks", progress, total=len(jobs)
-    ):
+    calls = [partial(run_chunk, designs[point], samples, method, settings) for point, samples in jobs]
+    for position, chunk in progress_bar(as_they_finish(calls, executor), "Chunks", progress, total=len(jobs)):
+        finished = (*jobs[position], chunk)
         take(*finished)
         if kept:
             kept.add(*finished)

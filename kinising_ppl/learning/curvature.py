@@ -3,7 +3,6 @@
 In every family it is a weighted sum over rows of the outer products of the regressors. A likelihood gives the rows.
 """
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,10 +17,16 @@ _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight
 _ROWS_FOR_A_WIDE_REGRESSOR = 20
 _FEWEST_WIDE_ROWS = 4_000  # such rows are held in single precision
 _SINGLE_ROUNDING = 1e-5  # relative; this much more on the diagonal keeps such a block positive
-_MOST_FLOATS_WRITTEN_OUT = 1.5e8
 _OPERATIONS = 3e11  # for the precise blocks of all spins; within this, every row is used
 _FEWEST_ROWS_FOR_A_WEIGHT = 40
 _ROWS_AT_ONCE = 2048
+
+
+def systematic_sample(importance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `most` positions, mostly in proportion to their importance, and the chance that each had."""
+    chances = np.minimum(1, most * (0.8 * importance / max(importance.sum(), 1e-300) + 0.2 / len(importance)))
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances)), prepend=0))
+    return chosen, chances[chosen]
 
 
 @dataclass
@@ -35,6 +40,8 @@ class Information:
         weights: `(target, row)`, minus the second derivative of the row's log likelihood in the target's field.
         tilts: `(target, row)`, the derivative of the logarithm of those in the field, if it was asked for.
         of_logs: the information on each logarithm in a point.
+        leverage: for each row, how unusual its regressors are. A sample favours such rows.
+        written_out: the regressors of all the rows in single precision, if a likelihood keeps them.
         has_mean_spins: whether the couplings' regressors are means of spins, whose squares are 1 all the same.
     """
 
@@ -45,27 +52,21 @@ class Information:
     tilts: np.ndarray | None = None
     of_logs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     has_mean_spins: bool = False
-    _written_out: np.ndarray | None = None
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+    leverage: np.ndarray | float = 1.0
+    written_out: np.ndarray | None = None
 
     def _drawn(self, target: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """A systematic sample of about `most` positions, and the weights with which they stand for all."""
         weights = self.weights[target].astype(np.float64)
         if len(weights) <= most:
             return np.arange(len(weights)), weights
-        share = np.minimum(1, most * (0.8 * weights / max(weights.sum(), 1e-300) + 0.2 / len(weights)))
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(share)), prepend=0))
-        return chosen, weights[chosen] / share[chosen]
+        chosen, chances = systematic_sample(weights * self.leverage, most)
+        return chosen, weights[chosen] / chances
 
-    def _in_single_precision(self, positions: np.ndarray, n_terms: int | None, width: int) -> np.ndarray:
-        """All targets draw from the same rows, so their regressors are written out once if they fit."""
-        if len(self.rows) * width > _MOST_FLOATS_WRITTEN_OUT:
+    def _in_single_precision(self, positions: np.ndarray, n_terms: int | None) -> np.ndarray:
+        if self.written_out is None:
             return self.regressors(self.rows[positions], n_terms).astype(np.float32)
-        with self._lock:
-            if self._written_out is None or self._written_out.shape[1] != width:
-                parts = np.array_split(self.rows, 1 + len(self.rows) // 1024)
-                self._written_out = np.vstack([self.regressors(part, n_terms).astype(np.float32) for part in parts])
-        return self._written_out[positions]
+        return self.written_out[positions]
 
     def sample(self, target: int, n_terms: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, their regressors and their weights, at a cost that does not grow with the recording."""
@@ -75,7 +76,11 @@ class Information:
             return self.rows[positions], self.regressors(self.rows[positions], n_terms), weights
         positions, weights = self._drawn(target, most)
         width = sum(term.width for term in self.design.terms[:n_terms])
-        return self.rows[positions], self._in_single_precision(positions, n_terms, width), weights.astype(np.float32)
+        return (
+            self.rows[positions],
+            self._in_single_precision(positions, n_terms)[:, :width],
+            weights.astype(np.float32),
+        )
 
     def block_of(self, regressors: np.ndarray, weights: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The rough block that a sample gives, with zeros for the weights that are not `free`."""
@@ -96,7 +101,8 @@ class Information:
         """`(power, target, width)`: weighted sums over all rows of the regressors' powers, from the first."""
 
         def of_chunk(positions: np.ndarray) -> np.ndarray:
-            regressors = self.regressors(self.rows[positions], None)
+            kept = self.written_out
+            regressors = self.regressors(self.rows[positions], None) if kept is None else kept[positions].astype(float)
             weights = self.weights[:, positions].astype(np.float64) * (1 if factors is None else factors[:, positions])
             powers = [regressors]
             while len(powers) < highest:
@@ -128,6 +134,25 @@ class Information:
         centred = third - 3 * means * second + 3 * means**2 * first - means**3 * first[:, self.design.n_spins, None]
         varies = variances > 1e-12 * means**2
         return varies * centred / np.where(varies, variances, 1)
+
+    def pair_blocks(self) -> np.ndarray:
+        """`(target, source, depth, depth)`: each pair's own part of the blocks, with the bias profiled out."""
+        design = self.design
+        totals, means, _ = self.moments
+        first, second = np.triu_indices(design.pair_columns.shape[1])
+
+        def of_chunk(positions: np.ndarray) -> np.ndarray:
+            regressors = design.by_pair(self._in_single_precision(positions, None))
+            products = (regressors[..., first] * regressors[..., second]).reshape(len(positions), -1)
+            return self.weights[:, positions].astype(np.float32) @ products
+
+        sums = sum(
+            in_chunks(of_chunk, np.arange(len(self.rows))), np.zeros((design.n_spins, design.n_spins * len(first)))
+        )
+        means = design.by_pair(means)
+        blocks = np.empty((*means.shape, means.shape[-1]))
+        blocks[..., first, second] = blocks[..., second, first] = sums.reshape(*means.shape[:2], -1)
+        return blocks - totals[..., None, None] * means[..., None] * means[..., None, :]
 
     def block(self, target: int) -> np.ndarray:
         """The precise block. Each variance comes from every row, and in a large fit the correlations from a sample."""

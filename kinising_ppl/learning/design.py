@@ -124,6 +124,16 @@ class Design:
         """`(..., width)` as `(..., source, depth)`, with zeros where a source has fewer weights."""
         return matrix[..., self.pair_columns] * (self.pair_columns != NONE)
 
+    def pair_blocks(self, matrix: np.ndarray) -> np.ndarray:
+        """`(..., width, width)` as `(..., source, depth, depth)`."""
+        columns = self.pair_columns
+        exists = columns != NONE
+        return matrix[..., columns[:, :, None], columns[:, None]] * exists[:, :, None] * exists[:, None]
+
+    def of_each_weight(self, pair_factors: np.ndarray | None) -> np.ndarray | float:
+        """`(target, source)` factors as `(N, width)`. A weight that belongs to no pair gets 1."""
+        return 1.0 if pair_factors is None else np.where(self.sources == NONE, 1, pair_factors[:, self.sources])
+
     def with_pairs(self, matrix: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """Undo `by_pair`, in a copy of the matrix."""
         changed = matrix.copy()
@@ -140,7 +150,8 @@ class Design:
         return np.hstack([spins[rows - 1], *(term.regressors(rows) for term in self.terms[1:n_terms])])
 
     def precision(self, penalty: Penalty) -> np.ndarray:
-        return np.hstack([np.broadcast_to(term.precision(penalty), (self.n_spins, term.width)) for term in self.terms])
+        blocks = [np.broadcast_to(term.precision(penalty), (self.n_spins, term.width)) for term in self.terms]
+        return np.hstack(blocks) * self.of_each_weight(penalty._factors(self.n_spins))
 
     @cached_property
     def _first_groups(self) -> np.ndarray:

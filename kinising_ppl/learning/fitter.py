@@ -23,6 +23,7 @@ from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.models.network import Network
 
 Callback = Callable[[int, Network, float], object]
+_MOST_REFITS = 2  # under sparser priors
 _SWEEPS_AVERAGED = 20  # to rank restarts, since one sweep's objective is noisy
 # The fit without hidden spins only has to take out of the errors what the seen spins explain.
 _ROUGH_TOLERANCE = 1e-4
@@ -86,15 +87,13 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """All restarts. If the callback or Ctrl-C `stopped` them, the last is unfinished."""
+    """The best run, and the level of every restart. If the callback or Ctrl-C `stopped` it, the last is unfinished."""
 
-    runs: list[Run]
+    best: Run
+    levels: np.ndarray
     chosen: Penalty | None  # by the data
     stopped: bool
-
-    @property
-    def best(self) -> Run:
-        return max(self.runs, key=lambda run: run.level)
+    n_last_iterations: int
 
     @property
     def point(self) -> np.ndarray:
@@ -138,6 +137,59 @@ def _without_hidden(likelihood: Likelihood, prior: FixedPrior, seed: int) -> np.
     return point
 
 
+class _Fitter:
+    """The stages of one fit. `runs` are the restarts, and `refits` follow the best one under sparser priors."""
+
+    def __init__(self, likelihood: Likelihood, settings: Settings, seed: int, bar: tqdm | None) -> None:
+        self.likelihood = likelihood
+        self.settings = settings
+        self.seed = seed
+        self.watch = _watcher(likelihood, settings.callback, bar)
+        self.given = None if settings.initial is None else likelihood.warm_start(settings.initial)
+        self.runs: list[Run] = []
+        self.refits: list[Run] = []
+
+    @property
+    def best(self) -> Run:
+        return self.refits[-1] if self.refits else max(self.runs, key=lambda run: run.level)
+
+    def _climb(self, prior: FixedPrior, start: np.ndarray, path: np.ndarray | None, into: list[Run]) -> None:
+        seed = child_seed(self.seed, "E-step", len(self.runs) + len(self.refits))
+        into.append(Run(Monitor(start, self.watch), self.likelihood.estimator(start, seed, path)))
+        monitor, estimator = into[-1]
+        penalised = Penalised(self.likelihood, prior, self.seed)
+        penalised.climb(monitor, self.settings.tolerance, self.settings.max_iterations, estimator)
+
+    def restart(self, prior: FixedPrior, searched: np.ndarray | None) -> None:
+        """Climb from each start. The first is where the search for the prior ended, if there was one."""
+        likelihood, settings, given = self.likelihood, self.settings, self.given
+        hidden = likelihood.design.data.hidden
+        is_fresh = likelihood.e_step == "exact" and given is None
+        if not is_fresh or settings.callback is not None or settings.max_iterations is not None:
+            searched = None  # whoever watches or counts iterations sees them all
+        warms_up = is_fresh and len(hidden) > 0 and not prior.on_filters and settings.max_iterations is None
+        part = likelihood.part(for_a_search=searched is not None) if warms_up else None
+        for restart in range(settings.n_restarts if len(hidden if given is None else given[1]) else 1):
+            if searched is not None and not restart:
+                start = searched
+            else:  # only new hidden spins start at random
+                given = given or (_without_hidden(likelihood if part is None else part[0], prior, self.seed), hidden)
+                start = likelihood.with_hidden(given[0], given[1], stream(self.seed, likelihood.start_stream, restart))
+            if part is not None:  # its penalty weighs as much on each step as the whole's does
+                rough = Penalised(part[0], prior.on(part[0].design, part[1]), self.seed)
+                start = rough.climb(Monitor(start), _TOLERANCE_OF_A_PART)
+            self._climb(prior, start, None, self.runs)
+
+    def adapt_to_sparsity(self, search: PenaltySearch) -> None:
+        """Refit for as long as a prior for each pair moves the fit."""
+        while self.best.monitor.converged and len(self.refits) < _MOST_REFITS:
+            monitor, estimator = self.best
+            path = None if estimator is None else estimator.path
+            if not search.adapt_to_sparsity(monitor.point, path):
+                return
+            self._climb(search.choice.prior(self.likelihood.design), monitor.point, path, self.refits)
+
+
 def learn(
     likelihood: Likelihood,
     penalty: Penalty | FixedPrior | None,
@@ -147,50 +199,34 @@ def learn(
     bar: tqdm | None = None,
     survive_interrupt: bool = False,
 ) -> Outcome:
-    """Maximise the penalised log evidence. Without a penalty, the evidence chooses one first.
+    """Maximise the penalised log evidence. Without a penalty, the evidence chooses one.
 
     Ctrl-C passes through, so that it ends a study of many fits. With `survive_interrupt`, it only ends this one.
     """
     design = likelihood.design
-    hidden = design.data.hidden
-    given = None if settings.initial is None else likelihood.warm_start(settings.initial)
+    fitter = _Fitter(likelihood, settings, seed, bar)
     search = None
-    runs: list[Run] = []
     stopped = False
     try:
         if penalty is None:
             search = PenaltySearch(likelihood, seed)
-            search.run(given)
-            penalty = search.choice.prior(design)
-        prior = penalty if isinstance(penalty, FixedPrior) else FixedPrior.of(design, penalty)
-        # The first run goes on from the search. But whoever watches or counts iterations sees them all.
-        is_watched = settings.callback is not None or settings.max_iterations is not None
-        goes_on = search is not None and given is None and likelihood.e_step == "exact" and not is_watched
-        is_fresh = likelihood.e_step == "exact" and given is None and len(hidden) > 0 and not prior.on_filters
-        part = likelihood.part() if is_fresh and settings.max_iterations is None else None
-        n_runs = settings.n_restarts if len(hidden if given is None else given[1]) else 1  # the others are not random
-        if given is None and (n_runs > 1 or not goes_on):
-            given = _without_hidden(likelihood if part is None else part[0], prior, seed), hidden
-        for restart in range(n_runs):
-            if search is not None and goes_on and not restart:
-                start = search.point
-            else:
-                assert given is not None
-                start = likelihood.with_hidden(*given, stream(seed, likelihood.start_stream, restart))
-            if part is not None:  # its penalty weighs as much on each step as the whole's does
-                rough = Penalised(part[0], prior.on(part[0].design, part[1]), seed)
-                start = rough.climb(Monitor(start), _TOLERANCE_OF_A_PART)
-            monitor = Monitor(start, _watcher(likelihood, settings.callback, bar))
-            runs.append(Run(monitor, likelihood.estimator(start, child_seed(seed, "E-step", restart))))
-            Penalised(likelihood, prior, seed).climb(
-                monitor, settings.tolerance, settings.max_iterations, runs[-1].estimator
-            )
+            search.run(fitter.given)
+            fitter.restart(search.choice.prior(design), search.point)
+            if not likelihood.is_regression:  # whose search has done so
+                fitter.adapt_to_sparsity(search)
+        else:
+            fitter.restart(penalty if isinstance(penalty, FixedPrior) else FixedPrior.of(design, penalty), None)
     except _Stopped:
         stopped = True
     except KeyboardInterrupt:
-        if not (survive_interrupt and (runs or search)):
+        if not (survive_interrupt and (fitter.runs or search)):
             raise
-        if search is not None and not runs:
-            runs.append(Run(Monitor(search.point), likelihood.estimator(search.point, seed)))
+        if search is not None and not fitter.runs:
+            fitter.runs.append(Run(Monitor(search.point), likelihood.estimator(search.point, seed)))
         stopped = True
-    return Outcome(runs, None if search is None else search.choice.penalty(design), stopped)
+    levels = np.array([run.level for run in fitter.runs])
+    if fitter.refits:
+        levels = levels - levels.max() + fitter.best.level
+    n_last_iterations = len((fitter.refits or fitter.runs)[-1].monitor.history)
+    chosen = None if search is None else search.choice.penalty(design)
+    return Outcome(fitter.best, levels, chosen, stopped, n_last_iterations)

@@ -55,7 +55,8 @@ def fit(
             Further ones follow the data's columns. `"auto"` chooses on held-out data.
         inputs: a stimulus, unless the recording has one.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
-        penalty: by default the evidence chooses one for each kind of parameter. Or a number or an `(N, N)` array for
+        penalty: by default the evidence chooses one for each kind of parameter and, if the network is sparse, for
+            each pair. Or a number or an `(N, N)` array for
             the couplings; or a `Penalty`, which also offers L1 and a group penalty on each pair's filter.
         lags: the bins of history through which the seen spins act; or a basis `(lag, function)` for their filters,
             whose first row is the last bin. `"auto"` chooses on held-out data.
@@ -105,7 +106,7 @@ def fit(
     if not outcome.converged:
         cause = "was stopped" if outcome.stopped else "did not converge"
         warn(
-            f"The fit {cause} after {len(outcome.runs[-1].monitor.history)} iterations, and holds the best network so "
+            f"The fit {cause} after {outcome.n_last_iterations} iterations, and holds the best network so "
             "far. To go on, pass it as initial= with the same data, penalty and lags."
         )
     best = outcome.best
@@ -120,7 +121,7 @@ def fit(
         stopped=outcome.stopped,
         e_step=likelihood.e_step,
         objective=EXACT_OBJECTIVE if best.estimator is None else best.estimator.description,
-        restarts=torch.tensor([run.level for run in outcome.runs], dtype=torch.float64),
+        restarts=torch.from_numpy(outcome.levels),
         hidden=network.hidden,
         penalty=given or outcome.chosen,
         mask=None if mask is None else torch.from_numpy(likelihood.design.allowed),

@@ -20,12 +20,16 @@ class Penalised:
     likelihood: Likelihood
     prior: FixedPrior
     seed: int
+    holds_logs: bool = False  # where they are, while it climbs
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the smooth part, which lacks any L1 or group penalty."""
         value, gradient = self.likelihood.value_and_gradient(point)
         pull = self.prior.pull(point)
-        return value - pull @ point / 2, gradient - pull
+        gradient = gradient - pull
+        if self.holds_logs:
+            self.prior.design.logs(gradient)[:] = 0
+        return value - pull @ point / 2, gradient
 
     def _information(self, point: np.ndarray) -> Information:
         return self.likelihood.information(point, "steps", self.seed)

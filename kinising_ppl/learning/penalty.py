@@ -34,6 +34,8 @@ class Penalty(Result):
         self_history: likewise for a spin's own history; by default `history`, or else that of the self-couplings.
         from_hidden: for the couplings from hidden spins, if it differs.
         onto_hidden: for those from seen spins onto hidden ones, if it differs.
+        pair_factors: `(N, N)`, which multiply the Gaussian penalty on all the weights of each pair. The evidence sets
+            them for a sparse network: a real coupling gets a small one, and an absent one a large one.
 
     Examples:
         >>> kp.Penalty(couplings=100.0, self_couplings=10.0)
@@ -49,9 +51,11 @@ class Penalty(Result):
     self_history: float | torch.Tensor | None = added_in_format(2, default=None)
     from_hidden: float | None = added_in_format(2, default=None)
     onto_hidden: float | None = added_in_format(2, default=None)
+    pair_factors: torch.Tensor | None = added_in_format(3, default=None)
 
     _axes: ClassVar = {
         "couplings": ("target", "source"),
+        "pair_factors": ("target", "source"),
         "input_weights": ("input",),
         "history": ("function",),
         "self_history": ("function",),
@@ -86,9 +90,20 @@ class Penalty(Result):
 
     def _among(self, spins: np.ndarray) -> Penalty:
         """The penalty for a network of these spins alone."""
-        if isinstance(self.couplings, torch.Tensor):
-            return replace(self, couplings=self.couplings[spins][:, spins])
-        return self
+        couplings, factors = self.couplings, self.pair_factors
+        return replace(
+            self,
+            couplings=couplings[spins][:, spins] if isinstance(couplings, torch.Tensor) else couplings,
+            pair_factors=factors[spins][:, spins] if isinstance(factors, torch.Tensor) else factors,
+        )
+
+    def _factors(self, n_spins: int) -> np.ndarray | None:
+        """`pair_factors`, which may have been chosen with more or fewer of the last, hidden spins."""
+        if self.pair_factors is None:
+            return None
+        n_given = len(self.pair_factors) if np.ndim(self.pair_factors) else n_spins
+        given = spread_out(self.pair_factors, (n_given, n_given), "pair_factors")
+        return np.pad(given, (0, max(n_spins - n_given, 0)), constant_values=1)[:n_spins, :n_spins]
 
 
 def as_penalty(penalty: float | Numbers | Penalty) -> Penalty:

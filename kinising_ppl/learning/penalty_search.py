@@ -7,10 +7,10 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.optimisers.monitor import Monitor
 from kinising_ppl.learning.penalised import Penalised
-from kinising_ppl.learning.penalty import DEFAULT_PENALTY, Penalty
+from kinising_ppl.learning.penalty import DEFAULT_PENALTY
 from kinising_ppl.learning.priors.evidence import Choice, improved
+from kinising_ppl.learning.priors.sparsity import sparser
 from kinising_ppl.learning.terms.couplings import CROSS, FROM_HIDDEN, ONTO_HIDDEN, SELF
-from kinising_ppl.models.network import Network
 
 _LARGEST_MOVE = 100.0  # of a precision between two fits, since the quadratic approximation is local
 _WEAKEST = 1 / 400  # times the first precision; it keeps a network that is deterministic finite
@@ -20,6 +20,9 @@ _SETTLED = 1.3  # a precision that is off by this factor costs a negligible part
 # The iterations of each fit. A regression needs few, since the quadratic approximation takes a Newton step of its own.
 _FITS_OF_A_REGRESSION = (6, 2, 2, 2, 2, 2)
 _OTHER_FITS = (24, 24, 24)
+_ITERATIONS_UNDER_A_SPARSER_PRIOR = 4
+_MOST_SPARSE_FITS = 3
+_LEAST_GAIN_OF_A_PAIR = 0.01  # nats; a prior that changes by less has settled
 
 
 class PenaltySearch:
@@ -70,13 +73,43 @@ class PenaltySearch:
         precisions[ONTO_HIDDEN] = min(precisions[CROSS], first_precision)
         self.choice = self.choice._replace(precisions=precisions)
 
+    def adapt_to_sparsity(self, point: np.ndarray, path: np.ndarray | None = None) -> bool:
+        """Choose again at a fit to all the data, with a prior for each pair. Returns whether that moves the fit."""
+        likelihood = self.likelihood
+        design = likelihood.design
+        before = self.choice.prior(design)
+        imputer = None if path is None else likelihood.imputer(point, path)
+        if imputer is None:
+            information = likelihood.information(point, "evidence", self.seed)
+            gradient = likelihood.value_and_gradient(point)[1]
+        else:  # at an optimum the slope is known without noise
+            information = imputer.information(point)
+            gradient = before.pull(point)
+        found = sparser(self.choice, information, point, gradient, _WEAKEST * likelihood.first_precision)
+        if found is None:
+            return False
+        # What the new prior would gain, in nats, if each weight moved alone.
+        after = found.prior(design)
+        totals, _, variances = information.moments
+        slopes = design.matrix(before.pull(point) - after.pull(point))
+        gain = (slopes**2 / (totals * variances + after.precision + 1e-9)).sum() / 2
+        is_worth_a_fit = self.choice.pair_factors is None or gain > _LEAST_GAIN_OF_A_PAIR * design.allowed.sum()
+        if is_worth_a_fit:
+            self.choice = found
+        return bool(is_worth_a_fit)
+
     def run(self, given: tuple[np.ndarray, np.ndarray] | None) -> None:
         """`given` is a warm start. With unseen spins, a long recording is searched on a part of itself."""
         whole = self.likelihood
-        part = (None if whole.is_complete else whole.part()) or (whole, 1.0)
+        part = (None if whole.is_complete else whole.part(for_a_search=True)) or (whole, 1.0)
         regression = (part[0] if len(whole.design.data.hidden) else whole).seen_alone(stream(self.seed, "gaps"))
         if regression is not None:
             self._among_the_seen(regression)
+        for _ in range(_MOST_SPARSE_FITS if whole.is_regression else 0):  # it need not reach each optimum on the way
+            if not self.adapt_to_sparsity(self.point):
+                break
+            penalised = Penalised(whole, self.choice.prior(whole.design), self.seed)
+            self.point = penalised.climb(Monitor(self.point), None, _ITERATIONS_UNDER_A_SPARSER_PRIOR)
         if whole.is_regression or whole.e_step != "exact":
             return
         base, new = given or (self.point, whole.design.data.hidden)
@@ -85,10 +118,3 @@ class PenaltySearch:
             self.point, has_settled = self._improve(part[0], self.point, n_iterations)
             if has_settled:
                 break
-
-
-def chosen_penalty(likelihood: Likelihood, initial: Network | None, seed: int) -> Penalty:
-    """The penalty that a fit would choose, without the fit that follows."""
-    search = PenaltySearch(likelihood, seed)
-    search.run(None if initial is None else likelihood.warm_start(initial))
-    return search.choice.penalty(likelihood.design)

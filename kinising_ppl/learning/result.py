@@ -26,15 +26,15 @@ from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.scoring import Score, score_network
+from kinising_ppl.learning.significance import probability
 from kinising_ppl.learning.terms.term import Specification
-from kinising_ppl.learning.uncertainty.edges import at_levels, errors_and_tests
-from kinising_ppl.learning.uncertainty.significance import probability
+from kinising_ppl.learning.uncertainty.edges import Edges, edges_of
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
 EXACT_OBJECTIVE = "penalised log evidence"
-_ERRORS_AND_TESTS: WeakKeyDictionary[AnyFit, pd.DataFrame] = WeakKeyDictionary()  # kept for as long as their fit is
+_EDGES: WeakKeyDictionary[AnyFit, Edges] = WeakKeyDictionary()  # kept for as long as their fit is
 
 
 class AnyFit(Result):
@@ -136,11 +136,11 @@ class AnyFit(Result):
         return score
 
     def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> pd.DataFrame:
-        """Each coupling with its error, and a test of whether its source acts on its target at all.
+        """Each coupling with its interval, and a test of whether its source acts on its target at all.
 
-        The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. With
-        unseen spins the first call costs some hundreds of E-steps. A significant pair may still only share a drive:
-        see `screen_connections`.
+        The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. The
+        first call costs a second fit and, with unseen spins, some hundreds of E-steps. A significant pair may still
+        only share a drive: see `screen_connections`.
 
         Args:
             level: of the interval from `lower` to `upper`.
@@ -149,9 +149,11 @@ class AnyFit(Result):
             progress: show a bar on a terminal or in a notebook.
 
         Returns:
-            A row for each ordered pair. `coupling`, `standard_error` and the interval describe the posterior under the
-            fit's penalty. `p_value` and `q_value` do without that penalty, and test the pair's whole filter. With
-            history, `total` and `total_error` are for the filter's sum over lags. A masked pair has no p-value.
+            A row for each ordered pair. `coupling`, `standard_error`, the interval and `p_value` all come from the
+            likelihood, and `shrunk` is the network's own value, which serves for prediction. If the fit was given a
+            penalty, the first three describe the posterior under it. With history, `p_value` tests the whole filter,
+            and `total` is its sum over lags, with an error and an interval. `identified` is false where the data does
+            not fix the coupling. A masked pair has no p-value.
 
         Examples:
             >>> spins = kp.KineticIsing([[0.0, 0.0], [0.5, 0.0]]).simulate(2000, seed=0)
@@ -160,7 +162,7 @@ class AnyFit(Result):
         """
         level = probability("level", level)
         fdr = probability("fdr", fdr)
-        if self not in _ERRORS_AND_TESTS:
+        if self not in _EDGES:
             likelihood = self._likelihood()
             likelihood.refuse_edges()
             if not self.converged:
@@ -169,10 +171,10 @@ class AnyFit(Result):
                 )
             penalised = Penalised(likelihood, FixedPrior.of(likelihood.design, self.penalty), self.seed)
             point = likelihood.point_of(self.network, self.kept_weights or {})
-            _ERRORS_AND_TESTS[self] = errors_and_tests(
-                penalised, point, likelihood.likely_path(self.posterior), progress
-            )
-        return at_levels(_ERRORS_AND_TESTS[self], level, fdr)
+            path = likelihood.likely_path(self.posterior)
+            is_given = not self.penalty_from_data
+            _EDGES[self] = edges_of(penalised, point, path, of_the_posterior=is_given, progress=progress)
+        return _EDGES[self].table(level, fdr)
 
     def _likelihood(self) -> Likelihood:
         basis = None if self.lag_basis is None else self.lag_basis.numpy()
@@ -202,7 +204,7 @@ class Fit(AnyFit):
         stopped: whether Ctrl-C or the callback ended it.
         e_step: `"exact"`, `"gibbs"` or `"cavity"`.
         objective: what the history measures. Only the exact one can be compared between fits.
-        restarts: the last objective of each restart.
+        restarts: the last objective of each restart. If a sparse prior followed, all move as the best one's did.
         hidden: the positions of the hidden spins, columns of NaN included.
         penalty: as given or as the data chose it. Passing it to `fit` gives the same fit again.
         mask: true where a coupling was free, or None if all were.

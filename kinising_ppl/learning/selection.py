@@ -23,12 +23,11 @@ from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.learning.epochs import without_blank_rows
-from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, network_of
+from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
 from kinising_ppl.learning.folds import Candidate, held_out_score
 from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
 from kinising_ppl.learning.penalty import Penalty, as_penalty
-from kinising_ppl.learning.penalty_search import chosen_penalty
 from kinising_ppl.learning.scoring import error_of_ratio
 from kinising_ppl.learning.terms.history import Lags, lag_basis
 from kinising_ppl.learning.terms.term import Specification
@@ -187,7 +186,8 @@ def cross_validate(
     candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
     number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]
     if prior is None:
-        prior = chosen_penalty(likelihood_of(trials, number, asked), start, seed)
+        prior = learn(likelihood_of(trials, number, asked), None, settings, seed).chosen
+        assert prior is not None
     return CrossValidation(
         n_hidden=number,
         penalty=prior,

@@ -81,7 +81,7 @@ def test_coordinates_for_many_units_reach_the_same_optimum(monkeypatch):
     spins = planted(3000)
     expected = kp.fit(spins, lags=8, penalty=5.0).network.filters
     monkeypatch.setattr(whitening, "_FLOATS_FOR_BLOCKS", 0)
-    monkeypatch.setattr("kinising_ppl.learning.likelihoods.parallel.information._MOST_CANDIDATES", 2000)
+    monkeypatch.setattr("kinising_ppl.learning.likelihoods.parallel.information._MOST_IN_THE_POOL", 2000)
     np.testing.assert_allclose(kp.fit(spins, lags=8, penalty=5.0).network.filters, expected, atol=2e-4)
 
 

@@ -13,6 +13,7 @@ from .fits import cross_validation as cross_validation
 from .fits import history as history
 from .fits import predictive as predictive
 from .fits import scores as scores
+from .rank_histograms import ranks as ranks
 from .responses import around_events as around_events
 from .responses import filters as filters
 from .responses import hidden_states as hidden_states

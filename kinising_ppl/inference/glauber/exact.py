@@ -88,7 +88,8 @@ class Pass:
     def __init__(self, dynamics: Dynamics, schedule: Schedule, n_filtered_rows: int = 0) -> None:
         if reason := refusal(schedule):
             raise InputError(reason)
-        self.schedule = schedule.in_short_pieces(len(dynamics.biases) * dynamics.rate)
+        # With nothing unseen there is no series to sum, so a quiet stretch costs the same at any rate.
+        self.schedule = schedule.in_short_pieces(len(dynamics.biases) * dynamics.rate * (schedule.n_slots > 0))
         self.rates = Rates.at_the_start(*dynamics, schedule)
         self.filtered = np.empty((n_filtered_rows, len(dynamics.biases)))
         window = min(_window(self.schedule), len(self.schedule.times))

@@ -18,9 +18,9 @@ from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.monitor import Monitor, Stopping
 from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.priors.distributions import Sites, UnknownStrength
-from kinising_ppl.learning.uncertainty.laplace import gaussian_at
+from kinising_ppl.learning.uncertainty.laplace import Gaussian, gaussian_at
 
-_MOST_REFITS = 8
+_MOST_REFITS = 12
 _SETTLED = 0.03  # in log k
 _FARTHEST = 3.0  # in log k, from the prior's median
 _LEAST_CURVATURE = 1e-3
@@ -28,31 +28,31 @@ _N_PROBES = 50
 _TO_THE_MODE = Stopping(least_gain=1e-9, flat=1e-5, max_iterations=2000)
 
 
-def _n_determined(penalised: Penalised, point: np.ndarray) -> float:
-    """How many of the couplings the data determines, and not their prior."""
-    information = penalised.likelihood.information(point, "errors", penalised.seed)
-    count = 0.0
-    for target, (free, precision) in enumerate(zip(information.design.free, penalised.prior.precision, strict=True)):
-        covariance = np.linalg.inv(information.block(target) * np.outer(free, free) + np.diag(precision))
-        count += (1 - precision * covariance.diagonal())[: information.design.n_spins].sum()
-    return count
+def _at_the_likeliest_strength(
+    penalised: Penalised, start: Start, median: float, progress: bool
+) -> tuple[Penalised, Start, Gaussian, float]:
+    """MacKay's fixed point for log k, which averages over the couplings. The joint mode would put k at zero.
 
-
-def _at_the_likeliest_strength(penalised: Penalised, start: Start, median: float) -> tuple[Penalised, Start, float]:
-    """MacKay's fixed point for k, which averages over the couplings. The joint mode would put k at zero."""
+    It also returns the standard deviation of log k, or NaN if the search did not settle.
+    """
     design = penalised.prior.design
     n = design.n_spins
+    is_free = design.free[:, :n]
     for _ in range(_MOST_REFITS):
-        n_determined = max(_n_determined(penalised, start.point), 1e-9)
-        squares = max(np.square(design.matrix(start.point)[:, :n]).sum(), 1e-300)
-        shift = np.clip(math.log(n * squares / n_determined / median**2) / 2, -_FARTHEST, _FARTHEST)
+        gaussian = gaussian_at(penalised, *start, progress)
+        variances = np.array([gaussian.covariance(target).diagonal()[:n] for target in range(n)])
+        determined = (1 - penalised.prior.precision[0, 0] * variances[is_free]).clip(0)
+        squares = n * np.square(design.matrix(start.point)[:, :n]).sum() / median**2
+        # The slope of the log posterior in s = log(k / median) is squares exp(-2 s) - sum(determined) - s.
+        shifts = np.linspace(-_FARTHEST, _FARTHEST, 1201)
+        shift = shifts[np.abs(squares * np.exp(-2 * shifts) - determined.sum() - shifts).argmin()]
         precision = penalised.prior.precision.copy()
         precision[:, :n] = n / (median * math.exp(shift)) ** 2
         if abs(math.log(precision[0, 0] / penalised.prior.precision[0, 0])) < 2 * _SETTLED:
-            break
+            return penalised, start, gaussian, (2 * np.square(determined).sum() + 1) ** -0.5
         penalised = replace(penalised, prior=replace(penalised.prior, precision=precision))
         start = Start(*penalised.mode_near(*start))
-    return penalised, start, n_determined
+    return penalised, start, gaussian_at(penalised, *start, progress), math.nan
 
 
 def at_the_fit(model: Model, start: Start, n_draws: int, seed: int, progress: bool) -> tuple[Sites, list[str]]:
@@ -61,17 +61,20 @@ def at_the_fit(model: Model, start: Start, n_draws: int, seed: int, progress: bo
     penalised = Penalised(model.likelihood, model.prior.gaussian(design), seed)
     generator = stream(seed, "Laplace")
     sites = {}
-    if isinstance(law := model.prior.laws["couplings"], UnknownStrength):
-        penalised, start, n_determined = _at_the_likeliest_strength(penalised, start, law.median)
-        strength = math.sqrt(design.n_spins / penalised.prior.precision[0, 0])
-        spread = (2 * n_determined + 1) ** -0.5
-        sites["coupling_strength"] = strength * np.exp(spread * generator.standard_normal(n_draws))
-    gaussian = gaussian_at(penalised, *start, progress)
-    deviations = gaussian.deviations(n_draws + _N_PROBES, generator)
     problems = []
+    if isinstance(law := model.prior.laws["couplings"], UnknownStrength):
+        penalised, start, gaussian, spread = _at_the_likeliest_strength(penalised, start, law.median, progress)
+        if math.isnan(spread):
+            problems.append("The search for the strength of the couplings did not settle. Use method='nuts'.")
+            spread = 1.0  # the prior's
+        strength = math.sqrt(design.n_spins / penalised.prior.precision[0, 0])
+        sites["coupling_strength"] = strength * np.exp(spread * generator.standard_normal(n_draws))
+    else:
+        gaussian = gaussian_at(penalised, *start, progress)
+    deviations = gaussian.deviations(n_draws + _N_PROBES, generator)
     if model.likelihood.e_step == "exact":
         spreads = np.where(deviations.any(0), deviations.std(0), 1)
-        problems = judge_gaussian(
+        problems += judge_gaussian(
             penalised.value_and_gradient,
             start.point,
             deviations[n_draws:],

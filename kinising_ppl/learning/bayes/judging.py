@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.stats import norm
 
 from kinising_ppl.core.arviz_versions import largest_r_hat
 from kinising_ppl.learning.draws import Draws
@@ -11,6 +12,7 @@ from kinising_ppl.learning.optimisers.monitor import Function
 
 MOST_R_HAT = 1.05
 _FEWEST_SVI_STEPS = 200  # with fewer, the last fifth of the run is too short to show a trend
+_NARROWEST_GUIDE = 0.5
 _MOST_SHIFT = 0.5  # of a posterior mean from its mode, in standard deviations
 
 
@@ -35,11 +37,20 @@ def judge_chains(draws: Draws, n_divergent: int, has_hidden: bool) -> tuple[floa
     return r_hat, problems
 
 
-def judge_elbo(history: np.ndarray) -> list[str]:
-    """SVI has settled if the last tenth of its steps gained less than a nat, beyond noise, on the tenth before."""
+def judge_guide(history: np.ndarray, probes: np.ndarray, gradients: np.ndarray) -> list[str]:
+    """Whether SVI reached its optimum. A slow climb can hide in the noise of the ELBO, so the gradients are tested too.
+
+    The last tenth of the steps must gain less than a nat, beyond noise, on the tenth before. And at the optimum, over
+    draws from the guide, the posterior's gradient has a mean of zero and a covariance of -1 with its own coordinate.
+    """
     earlier, later = np.array_split(history[-max(len(history) // 5, 4) :], 2)
     noise = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
-    if len(history) >= _FEWEST_SVI_STEPS and later.mean() - earlier.mean() < 1 + 3 * noise:
+    has_settled = len(history) >= _FEWEST_SVI_STEPS and later.mean() - earlier.mean() < 1 + 3 * noise
+    by_chance = norm.isf(0.01 / probes.shape[1]) / np.sqrt(len(probes))
+    shifts = np.abs(gradients.mean(0)) / gradients.std(0)
+    widths = -(probes - probes.mean(0)) * (gradients - gradients.mean(0))  # the guide's variance over the best one
+    is_too_narrow = widths.mean(0) + by_chance * widths.std(0) < _NARROWEST_GUIDE
+    if has_settled and shifts.max() < _MOST_SHIFT + by_chance and not is_too_narrow.any():
         return []
     return [
         "The ELBO had not settled when SVI stopped, so the draws may be far from the posterior. Raise n_iterations."

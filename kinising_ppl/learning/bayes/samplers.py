@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyro
 import torch
+from pyro.distributions import Normal
 from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
 
@@ -17,6 +18,7 @@ from kinising_ppl.learning.priors.distributions import Sites
 
 LEAST_CURVATURE = 0.3  # a flat direction must not get a huge axis
 _MOST_FOR_FULL_RANK = 600  # parameters; a dense matrix takes one gradient for each
+_N_PROBES = 100
 
 Chain = tuple[Sites, dict[str, np.ndarray]]  # the draws, and ArviZ's statistics of each
 
@@ -102,14 +104,35 @@ def nuts_chain(
         return run_nuts(potential, settings, count_iteration)
 
 
+class Variational(NamedTuple):
+    """Draws from the guide, the ELBO at each step, and further draws with the posterior's gradient at each."""
+
+    sites: Sites
+    elbo: np.ndarray
+    probes: np.ndarray
+    gradients: np.ndarray
+
+
 def variational_draws(
     model: Callable[[], None], start: Sites, n_iterations: int, n_draws: int, seed: int, progress: bool
-) -> tuple[Sites, np.ndarray]:
-    """Draws from a Gaussian fitted by SVI, and the ELBO at each step."""
-    size = sum(value.numel() for value in start.values())
-    family = AutoMultivariateNormal if size <= _MOST_FOR_FULL_RANK else AutoLowRankMultivariateNormal
+) -> Variational:
+    """A Gaussian fitted by SVI. A small one starts from the curvature, and a large one narrow and of low rank."""
     with pyro_scope(seed, "svi"), pyro.get_param_store().scope():
-        guide = family(model, init_loc_fn=init_to_value(values=start), init_scale=0.03)
+        potential = Whitened(model, start)
+        zero = torch.zeros_like(potential.origin)
+        is_small = len(zero) <= _MOST_FOR_FULL_RANK
+        if is_small:
+            potential.whiten_all(LEAST_CURVATURE)
+
+        def in_whitened_coordinates() -> None:
+            point = pyro.sample("point", Normal(zero, 1.0).to_event(1).mask(False))
+            with pyro.poutine.block():
+                energy = potential({"point": point})
+            pyro.factor("posterior", -energy)
+
+        family = AutoMultivariateNormal if is_small else AutoLowRankMultivariateNormal
+        first = init_to_value(values={"point": zero})
+        guide = family(in_whitened_coordinates, init_loc_fn=first, init_scale=0.5 if is_small else 0.03)
         elbo = Trace_ELBO()
         guide()
         optimiser = torch.optim.Adam(guide.parameters(), lr=0.02)
@@ -117,12 +140,12 @@ def variational_draws(
         history = []
         for _ in progress_bar(range(n_iterations), "SVI", progress):
             optimiser.zero_grad()
-            loss = elbo.differentiable_loss(model, guide)
+            loss = elbo.differentiable_loss(in_whitened_coordinates, guide)
             if loss.isfinite():
                 loss.backward()
                 optimiser.step()
                 schedule.step()
             history.append(-loss.item())
-        with torch.no_grad():
-            draws = [guide() for _ in range(n_draws)]
-    return {name: torch.stack([draw[name] for draw in draws]) for name in draws[0]}, np.array(history)
+        points, probes = guide.get_posterior().sample((n_draws + _N_PROBES,)).split([n_draws, _N_PROBES])
+        gradients = np.array([potential.log_density(probe)[1] for probe in probes.numpy()])
+    return Variational(potential.sites(points), np.array(history), probes.numpy(), gradients)

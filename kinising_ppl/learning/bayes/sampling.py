@@ -24,7 +24,7 @@ from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.inference.engines import engine_named
 from kinising_ppl.learning.bayes import gaussian, reporting
 from kinising_ppl.learning.bayes.gibbs import gibbs_chain
-from kinising_ppl.learning.bayes.judging import judge_chains, judge_elbo
+from kinising_ppl.learning.bayes.judging import judge_chains, judge_guide
 from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.own_prior import OwnPrior, PriorFunction
 from kinising_ppl.learning.bayes.samplers import Chain, NutsSettings, nuts_chain, variational_draws
@@ -90,9 +90,11 @@ def _by_a_gaussian(
     total = math.prod(shape)
     attributes: dict[str, float] = {}
     if method == "svi":
-        sites, elbo = variational_draws(model, model.sites_at(start.point), n_iterations, total, seed, progress)
+        sites, elbo, *probes = variational_draws(
+            model, model.sites_at(start.point), n_iterations, total, seed, progress
+        )
         attributes = {"n_iterations": n_iterations, "elbo": float(elbo[-max(len(elbo) // 10, 1) :].mean())}
-        problems = judge_elbo(elbo)
+        problems = judge_guide(elbo, *probes)
     elif isinstance(model.prior, OwnPrior):
         sites, problems = gaussian.at_the_mode(model, start, total, seed)
     else:

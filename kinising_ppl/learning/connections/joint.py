@@ -11,7 +11,7 @@ from kinising_ppl.core.families import by_family
 from kinising_ppl.learning.connections import correlograms
 from kinising_ppl.learning.connections.screen import screen_connections
 from kinising_ppl.learning.result import Fit, check_fit
-from kinising_ppl.learning.uncertainty.significance import with_discoveries
+from kinising_ppl.learning.significance import with_discoveries
 
 
 @by_family

@@ -22,7 +22,7 @@ from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.learning.connections.correlograms import correlograms
-from kinising_ppl.learning.uncertainty.significance import probability, tempered_chi_square, with_discoveries
+from kinising_ppl.learning.significance import probability, tempered_chi_square, with_discoveries
 
 # Bumps are alpha functions, over the delays and time constants of a synapse. All times here are in milliseconds.
 _DELAYS = (0.5, 1.5, 2.5, 3.5, 4.5)

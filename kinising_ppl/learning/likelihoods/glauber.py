@@ -30,6 +30,8 @@ _MOST_INTERVALS = 100_000  # of a trial; so many stand for all in the informatio
 class FlipLikelihood(ContinuousLikelihood):
     """The point's one logarithm is that of the rate, over twice the rate at which a seen spin flips."""
 
+    logs_rescale_couplings = True
+
     def __init__(self, flips: Flips, n_hidden: int | None, asked: Specification) -> None:
         super().__init__(flips, n_hidden, asked)
         refuse_options(flips.family, leak=asked.leak, activation=asked.activation, reading_noise=asked.reading_noise)
@@ -92,7 +94,9 @@ class FlipLikelihood(ContinuousLikelihood):
             np.arange(len(spins)),
             lambda rows, _: regressors[rows],
             expected_flips * slopes**2,
-            tilts=slopes,
+            tilts=-2
+            * spins.T
+            * (4 * stays - 3),  # the third derivative of the expected log likelihood, over the second
             of_logs=expected_flips.sum().reshape(1),
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -27,6 +27,14 @@ from kinising_ppl.models.network import Network
 Purpose = Literal["steps", "evidence", "errors"]
 Ending = tuple[Network, Posterior | SoftPosterior, list[str]]  # the list holds reasons to doubt the posterior
 MAX_ITERATIONS = 2000
+
+
+class SmallSample(NamedTuple):
+    """How the estimates of the couplings differ from their Laplace approximation in a short recording."""
+
+    bias: np.ndarray | float = 0.0
+    inflation: float = 1.0  # of their variances
+    degrees_of_freedom: float = np.inf  # of Student's t
 
 
 class Estimator(Protocol):
@@ -67,6 +75,8 @@ class Likelihood:
         is_complete: whether every spin is always seen.
         is_regression: whether the `information` is the whole curvature, so that each spin is a concave problem.
         is_separable: whether each target's weights have a term of their own, given the logarithms.
+        logs_rescale_couplings: whether they trade against the self-couplings, which multiplies the other couplings.
+        hidden_spins_mix: whether a hidden spin that is barely identified can take up any mixture of the seen ones.
         first_precision: that from which the evidence starts to choose a prior.
         difference: the step, in standard errors, over which gradients give the curvature.
         positive: for a sampler, the name and the guess of each parameter whose logarithm a point holds.
@@ -78,6 +88,8 @@ class Likelihood:
     is_complete: bool
     is_regression = False
     is_separable = False
+    logs_rescale_couplings = False
+    hidden_spins_mix = False
     first_precision: float
     difference = 1e-5
     positive: Mapping[str, float] = {}
@@ -133,6 +145,13 @@ class Likelihood:
     def refuse_edges(self) -> None:
         """Raise if the data cannot fix the couplings."""
 
+    def beyond_the_data(self) -> tuple[np.ndarray, list[str]]:
+        """`(target, source)`: the couplings that this data cannot test, and the reasons."""
+        return np.zeros(self.design.allowed.shape, dtype=bool), []
+
+    def small_sample(self, point: np.ndarray) -> SmallSample:
+        return SmallSample()
+
     # Short cuts, which a family may offer.
 
     def seen_alone(self, generator: np.random.Generator | None = None) -> Likelihood | None:
@@ -143,8 +162,8 @@ class Likelihood:
         """The share of the seen spins' entries that `seen_alone` need not fill."""
         return 1.0
 
-    def part(self) -> tuple[Likelihood, float] | None:
-        """That of a part of a long recording, and its share of the whole."""
+    def part(self, *, for_a_search: bool) -> tuple[Likelihood, float] | None:
+        """That of a part of a long recording, and its share of the whole. A search for the prior takes one sooner."""
         return None
 
     def estimator(self, start: np.ndarray, seed: int, path: np.ndarray | None = None) -> Estimator | None:

@@ -6,11 +6,13 @@ mean and s its noise, its drift is -leak (x - c) + s sqrt(leak) (theta z + theta
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.linalg import solve_continuous_lyapunov
 
-from kinising_ppl.core.checks import one_of, positive_number
+from kinising_ppl.core.checks import listing, one_of, positive_number
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
@@ -19,13 +21,15 @@ from kinising_ppl.inference.soft.laplace import Laplace
 from kinising_ppl.inference.soft.linear import Smoother
 from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
-from kinising_ppl.learning.likelihoods.likelihood import Purpose
+from kinising_ppl.learning.likelihoods.likelihood import Purpose, SmallSample
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.soft.network import ACTIVATIONS, SoftSpins
 
 _FEWEST_PAIRS = 3
+_FEWEST_DEGREES_OF_FREEDOM = 10
+_LEAST_OWN_NOISE = 1e-3  # of the variance of a spin's steps; rounding in a file leaves less of a copy
 _FAR_FROM_THE_LEAK = 10.0  # a ratio of rates
 
 
@@ -50,6 +54,7 @@ class TraceLikelihood(ContinuousLikelihood):
     The scale of a hidden spin is free in a linear network, so its noise is held at the geometric mean of the others.
     """
 
+    hidden_spins_mix = True  # where tanh is nearly linear
     difference = 1e-3  # the search for the mode of tanh spins leaves some noise in the gradient
 
     def __init__(self, traces: Traces, n_hidden: int | None, asked: Specification) -> None:
@@ -86,15 +91,66 @@ class TraceLikelihood(ContinuousLikelihood):
         self.reading_noises = self.noises * np.sqrt(min(self.step, 1 / self.typical_decay)) / 2
         self._set_design(self.units, self_couplings, len(self.seen) * (1 + self.has_reading_noise))
 
+    @cached_property
+    def _dependent(self) -> np.ndarray:
+        """The seen spins whose steps are a sum of other spins' steps, as the model's independent noises never are."""
+        steps = np.diff(self.traces.row_values[:, self.seen], axis=0)[self.traces.layout.has_next[:-1]]
+        steps = steps[np.isfinite(steps).all(1)]
+        if len(steps) <= len(self.seen) or not steps.std(0).all():
+            return self.seen[:0]
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(steps.T)))
+        unexplained = 1 / (axes**2 / variances.clip(1e-15)).sum(1)  # of each spin's variance, by the others
+        return self.seen[unexplained < _LEAST_OWN_NOISE]
+
+    @cached_property
+    def _degrees_of_freedom(self) -> int:
+        """The steps of the spin that is seen least, less the weights that act on it."""
+        n_steps = np.isfinite(self.traces.row_values[:, self.seen]).sum(0) - self.traces.n_trials
+        return int((n_steps - self.design.free[self.seen].sum(1)).min())
+
+    def beyond_the_data(self) -> tuple[np.ndarray, list[str]]:
+        is_withheld = np.zeros(self.design.allowed.shape, dtype=bool)
+        reasons = []
+        if len(self._dependent):
+            is_withheld[:, self._dependent] = is_withheld[self._dependent] = True
+            names = listing(self.traces.names[i] if self.traces.names else i for i in self._dependent)
+            reasons.append(
+                f"These signals are sums of one another, as after a copy or an average reference, so their couplings "
+                f"mean nothing and are not tested: {names}. Leave one of them out with Traces.only."
+            )
+        if self._degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
+            is_withheld[:] = True
+            reasons.append(
+                f"There are too few rows to tell the noise from the couplings of {self.n_spins} spins, so those mean "
+                f"nothing and are not tested. Use {_FEWEST_DEGREES_OF_FREEDOM - self._degrees_of_freedom} more rows at "
+                "the least, or fewer signals."
+            )
+        return is_withheld, reasons
+
+    def small_sample(self, point: np.ndarray) -> SmallSample:
+        """The noise is estimated too. And a linear network seems to decay faster than it does (Pope, 1990)."""
+        n_left = max(self._degrees_of_freedom, 1)
+        found = SmallSample(0.0, 1 + self.design.free.sum(1).max() / n_left, n_left)
+        if self.activation != "linear" or not self.design.free.all():
+            return found
+        network = SoftSpins.of(self.network(point))
+        drift = to_numpy(network.drift)
+        noise = np.diag(to_numpy(network.noise) ** 2)
+        resolvents = [np.linalg.inv(-drift.T - shift * np.eye(len(drift))) for shift in np.linalg.eigvals(drift)]
+        total = np.sum(resolvents, axis=0).real - 1.5 * np.linalg.inv(drift.T)
+        bias = -noise @ total @ np.linalg.inv(solve_continuous_lyapunov(drift, -noise)) / self.traces.total_duration
+        return found._replace(bias=bias / self.units)
+
     @property
     def notes(self) -> tuple[str, ...]:
-        if self.has_reading_noise or abs(np.log(self.typical_decay / self.leak)) <= np.log(_FAR_FROM_THE_LEAK):
-            return ()
-        return (
-            f"The signals decay at a rate of about {self.typical_decay:.2g}, far from the leak of {self.leak:g}, which "
-            f"the priors are centred on. Pass leak={self.typical_decay:.2g}; or, if each reading has an error of its "
-            "own, reading_noise=True.",
-        )
+        notes = self.beyond_the_data()[1]
+        if not self.has_reading_noise and abs(np.log(self.typical_decay / self.leak)) > np.log(_FAR_FROM_THE_LEAK):
+            notes.append(
+                f"The signals decay at a rate of about {self.typical_decay:.2g}, far from the leak of {self.leak:g}, "
+                f"which the priors are centred on. Pass leak={self.typical_decay:.2g}; or, if each reading has an "
+                "error of its own, reading_noise=True."
+            )
+        return tuple(notes)
 
     def _for_all(self, of_seen: np.ndarray, of_hidden: float) -> np.ndarray:
         values = np.full(self.n_spins, of_hidden)

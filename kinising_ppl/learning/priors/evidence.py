@@ -8,6 +8,7 @@ precision is best multiplied by
 where gamma counts the weights that the data determines.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,16 +29,44 @@ _MOST_TARGETS = 64
 
 
 class Choice(NamedTuple):
-    """The precision of each group of a design."""
+    """The precision of each group of a design and, for a sparse network, a factor for each pair."""
 
     precisions: np.ndarray
+    pair_factors: np.ndarray | None = None
 
     def prior(self, design: Design) -> FixedPrior:
-        ungrouped = design.precision(Penalty())
-        return FixedPrior(design, np.where(design.groups == NONE, ungrouped, self.precisions[design.groups]))
+        precision = np.where(design.groups == NONE, design.precision(Penalty()), self.precisions[design.groups])
+        return FixedPrior(design, precision * design.of_each_weight(self.pair_factors))
 
     def penalty(self, design: Design) -> Penalty:
-        return design.spelled(self.precisions)
+        factors = None if self.pair_factors is None else torch.from_numpy(self.pair_factors)
+        return replace(design.spelled(self.precisions), pair_factors=factors)
+
+
+class Quadratic(NamedTuple):
+    """The log likelihood of some targets' weights, by its curvature and by its slope where they are zero."""
+
+    targets: np.ndarray
+    curvature: np.ndarray
+    slope_at_zero: np.ndarray
+
+    @classmethod
+    def of(cls, information: Information, point: np.ndarray, gradient: np.ndarray, targets: np.ndarray) -> "Quadratic":
+        """Around a point, at which the likelihood has this gradient."""
+        design = information.design
+        with single_threaded_blas():
+            curvature = np.stack(list(thread_map(information.rough_block, targets.tolist())))
+        free = design.free[targets]
+        slope = (curvature @ design.matrix(point)[targets, :, None])[..., 0] + design.matrix(gradient)[targets]
+        # A little more on the diagonal keeps rounding from making the curvature indefinite.
+        curvature += (1e-9 * curvature.diagonal(0, 1, 2) + 1e-12 + ~free)[..., None] * np.eye(free.shape[1])
+        return cls(targets, curvature, free * slope)
+
+    def posterior(self, prior: FixedPrior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each target: the prior's precision, and the posterior's covariance and mode."""
+        blocks = np.stack([prior.block(target) for target in self.targets])
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(self.curvature + blocks))).numpy()
+        return blocks, covariance, (covariance @ self.slope_at_zero[..., None])[..., 0]
 
 
 def _some_targets(design: Design) -> np.ndarray:
@@ -56,23 +85,13 @@ def improved(
     """The best precisions between the bounds, and each group's gamma. The gradient is the likelihood's."""
     design = information.design
     targets = _some_targets(design)
-    with single_threaded_blas():
-        curvature = np.stack(list(thread_map(information.rough_block, targets.tolist())))
-    free = design.free[targets]
-    slope_at_zero = free * (
-        (curvature @ design.matrix(point)[targets, :, None])[..., 0] + design.matrix(gradient)[targets]
-    )
-    # A little more on the diagonal keeps rounding from making the curvature indefinite.
-    curvature += (1e-9 * curvature.diagonal(0, 1, 2) + 1e-12 + ~free)[..., None] * np.eye(free.shape[1])
-    is_grouped = free & (design.groups[targets] != NONE)
+    quadratic = Quadratic.of(information, point, gradient, targets)
+    is_grouped = design.free[targets] & (design.groups[targets] != NONE)
     groups = design.groups[targets][is_grouped]
     for _ in range(_UPDATES):
-        prior = choice.prior(design)
-        blocks = np.stack([prior.block(target) for target in targets])
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(curvature + blocks))).numpy()
-        mode = covariance @ slope_at_zero[..., None]
+        blocks, covariance, mode = quadratic.posterior(choice.prior(design))
         gamma = np.bincount(groups, 1 - (covariance * blocks).sum(-1)[is_grouped], design.n_groups)
-        squares = np.bincount(groups, (mode * (blocks @ mode))[..., 0][is_grouped], design.n_groups)
+        squares = np.bincount(groups, (mode * (blocks @ mode[..., None])[..., 0])[is_grouped], design.n_groups)
         is_informed = (gamma > 1e-9) & (squares > 0)
         before = choice.precisions
         choice = Choice((before * np.where(is_informed, gamma / np.where(is_informed, squares, 1), 1)).clip(*bounds))

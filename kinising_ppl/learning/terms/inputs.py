@@ -7,27 +7,46 @@ from typing import ClassVar, Self
 import numpy as np
 import torch
 
+from kinising_ppl.core.checks import listing
 from kinising_ppl.core.compiled.vector import add_rows
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
 from kinising_ppl.learning.terms.binned import Binned, Stretch
 from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 _MOST_APART = 32  # more inputs are a basis, whose functions share a prior
+_SHARE_OF_ORDINARY_SAMPLES = 0.9
+_STRAY = 50.0  # times as far from the median as those lie
+_GREAT_OFFSET = 100.0  # half ranges; such an input is so like the bias that rounding would decide between them
+_MOST_DIGITS = 100
 _RANGE_IN_SPREADS = 3  # a brief input would otherwise get huge steps from an optimiser
 
 
-def _half_ranges(values: np.ndarray) -> np.ndarray:
-    """Half of each input's range, which is a fair size for a brief event too. A constant one keeps its size."""
-    scales = np.ptp(values, axis=0) / 2
-    scales = np.where(scales > 0, scales, np.abs(values[0]))
-    return np.where(scales > 0, scales, 1.0)
+def _strays(values: np.ndarray) -> np.ndarray:
+    """Which samples of one input lie far beyond all others. Those that equal its median do not set the scale."""
+    distances = np.abs(values - np.median(values))
+    moving = distances[distances > 0]
+    if len(moving) < 2:
+        return np.zeros(len(values), dtype=bool)
+    return distances > _STRAY * np.quantile(moving, _SHARE_OF_ORDINARY_SAMPLES, method="lower")
+
+
+def _size_and_offset(values: np.ndarray) -> tuple[float, float]:
+    """Half of an input's range without its strays, which is fair for a brief event too; and any great offset."""
+    ordinary = values[~_strays(values)]
+    size = np.ptp(ordinary) / 2
+    if size == 0:
+        return abs(values[0]) or 1.0, 0.0
+    middle = ordinary.min() + size
+    return size, middle if abs(middle) > _GREAT_OFFSET * size else 0.0
 
 
 @dataclass(frozen=True)
 class InputWeights(Term):
-    """Each input is divided by its entry of `sizes`, so that its unit does not matter."""
+    """Each input has its entry of `offsets` taken off and is divided by that of `sizes`, so neither matters."""
 
     sizes: np.ndarray
+    offsets: np.ndarray
 
     name: ClassVar = "input_weights"
     is_explicit: ClassVar = True
@@ -38,7 +57,32 @@ class InputWeights(Term):
         if data.trials.inputs is None or not data.trials.n_inputs:
             return None
         values = data.trials.inputs.detach().numpy()
-        return cls(data, _half_ranges(values) if asked.rescales else np.ones(values.shape[1]))
+        if not asked.rescales:
+            return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
+        sizes, offsets = np.transpose([_size_and_offset(column) for column in values.T])
+        if (is_extreme := np.abs(np.log10(sizes)) > _MOST_DIGITS).any():
+            raise InputError(
+                f"Input {np.argmax(is_extreme)} varies by about {sizes[is_extreme][0]:.0e}, and the square of that "
+                "does not fit in a floating-point number. Give it in another unit."
+            )
+        return cls(data, sizes, offsets)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        trials = self.bins.trials
+        assert trials.inputs is not None
+        names = trials.input_names or range(self.width)
+        found = [
+            f"{name} ({strays.sum():,}, such as {column[strays][0]:g})"
+            for name, column in zip(names, trials.inputs.detach().numpy().T, strict=True)
+            if (strays := _strays(column)).any()
+        ]
+        if not found:
+            return ()
+        return (
+            f"These inputs have samples far beyond all their others, which may decide their weights: {listing(found)}. "
+            "If such a value marks a missing sample, replace it, as by the input's median.",
+        )
 
     @property
     def width(self) -> int:
@@ -48,7 +92,7 @@ class InputWeights(Term):
     def values(self) -> np.ndarray:
         """`(input row, input)`."""
         assert self.bins.trials.inputs is not None
-        return self.bins.trials.inputs.detach().numpy() / self.sizes
+        return (self.bins.trials.inputs.detach().numpy() - self.offsets) / self.sizes
 
     @property
     def _repeats(self) -> bool:
@@ -88,6 +132,10 @@ class InputWeights(Term):
         return means, np.where(spreads > 0, spreads, 1)
 
     def precision(self, penalty: Penalty) -> np.ndarray:
+        if penalty.biases and self.offsets.any():
+            raise InputError(
+                "A penalty on the biases cannot go with an input far from zero. Subtract the input's mean."
+            )
         return spread_out(penalty.input_weights, (self.width,), "input_weights") / self.sizes**2
 
     @property
@@ -102,6 +150,7 @@ class InputWeights(Term):
 
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         network.input_weights[:] += weights / self.sizes
+        network.biases[:] -= weights @ (self.offsets / self.sizes)
 
     def weights_in(self, network: Blocks) -> np.ndarray:
         return network.input_weights * self.sizes

@@ -11,18 +11,6 @@ from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.models.history import SPIKE_HEIGHT, Spikes
 
 
-@compiled(inline=True)
-def _add(total: np.ndarray, factor: float, term: np.ndarray) -> None:
-    for i in range(len(total)):
-        total[i] += factor * term[i]
-
-
-@compiled(inline=True)
-def _scale(values: np.ndarray, factor: float) -> None:
-    for i in range(len(values)):
-        values[i] *= factor
-
-
 @compiled()
 def exchange_with_every_row(constant: np.ndarray, fields: np.ndarray, transposed: bool) -> None:
     """Add a constant to each row of the fields; or, transposed, each row to the constant."""
@@ -40,10 +28,12 @@ def exchange_with_last_bin(spikes: Spikes, table: np.ndarray, first: int, fields
     exchange_with_every_row(table[-1], fields, transposed)
     for spike in range(spikes.first_of_row[max(first - 1, 0)], spikes.first_of_row[first + len(fields) - 1]):
         k = spikes.rows[spike] + 1 - first
-        if transposed:
-            _add(table[spikes.units[spike]], SPIKE_HEIGHT, fields[k])
-        else:
-            _add(fields[k], SPIKE_HEIGHT, table[spikes.units[spike]])
+        unit = spikes.units[spike]
+        for i in range(fields.shape[1]):
+            if transposed:
+                table[unit, i] += SPIKE_HEIGHT * fields[k, i]
+            else:
+                fields[k, i] += SPIKE_HEIGHT * table[unit, i]
 
 
 @compiled()
@@ -51,8 +41,11 @@ def add_field(
     spikes: Spikes, weights: np.ndarray, decays: np.ndarray, n_lags: int, first: int, out: np.ndarray
 ) -> None:
     """Add to `out[k]` what earlier spikes of its trial add to the field on row `first + k`."""
-    traces = np.zeros((len(decays), out.shape[1]))
-    left_at_the_end = decays ** (n_lags - 1)
+    n = out.shape[1]
+    factors = np.repeat(decays, n)  # the traces of all functions and targets lie end to end
+    left_at_the_end = SPIKE_HEIGHT * np.repeat(decays ** (n_lags - 1), n)
+    by_source = weights.reshape(-1, len(factors))
+    traces = np.zeros(len(factors))
     earliest = max(first - n_lags, 0)  # the first row whose spikes are in the traces
     trial = np.searchsorted(spikes.trial_starts, earliest, side="right") - 1
     for row in range(earliest + 1, first + len(out)):
@@ -61,16 +54,24 @@ def add_field(
             earliest = row
             traces[:] = 0.0
             continue
-        for b in range(len(decays)):
-            _scale(traces[b], decays[b])
-            for source_row, height in ((row - 2, 1.0), (row - n_lags - 1, -left_at_the_end[b])):
-                if source_row >= earliest:
-                    for spike in range(spikes.first_of_row[source_row], spikes.first_of_row[source_row + 1]):
-                        _add(traces[b], SPIKE_HEIGHT * height, weights[spikes.units[spike] * len(decays) + b])
+        for j in range(len(traces)):
+            traces[j] *= factors[j]
+        if row - 2 >= earliest:
+            for spike in range(spikes.first_of_row[row - 2], spikes.first_of_row[row - 1]):
+                unit = spikes.units[spike]
+                for j in range(len(traces)):
+                    traces[j] += SPIKE_HEIGHT * by_source[unit, j]
+        if row - n_lags - 1 >= earliest:
+            for spike in range(spikes.first_of_row[row - n_lags - 1], spikes.first_of_row[row - n_lags]):
+                unit = spikes.units[spike]
+                for j in range(len(traces)):
+                    traces[j] -= left_at_the_end[j] * by_source[unit, j]
         if row >= first:
-            field = out[row - first]
+            k = np.uint64(row - first)  # an index without a sign lets the loop be vectorised
             for b in range(len(decays)):
-                _add(field, 1.0, traces[b])
+                start = np.uint64(b * n)
+                for i in range(np.uint64(n)):
+                    out[k, i] += traces[start + i]
 
 
 @compiled()
@@ -78,7 +79,9 @@ def add_gradient(
     spikes: Spikes, by_weight: np.ndarray, decays: np.ndarray, n_lags: int, first: int, by_field: np.ndarray
 ) -> None:
     """The transpose of `add_field`: add the gradient in the weights, given that in the fields."""
-    traces = np.zeros((len(decays), by_field.shape[1]))
+    n = by_field.shape[1]
+    by_source = by_weight.reshape(-1, len(decays) * n)
+    traces = np.zeros(len(decays) * n)
     left_at_the_end = decays ** (n_lags - 1)
     end = first + len(by_field)  # the row after the last whose gradient is in the traces
     trial = np.searchsorted(spikes.trial_starts, end - 1, side="right") - 1
@@ -88,11 +91,16 @@ def add_gradient(
             end = row + 1
             traces[:] = 0.0
             continue
+        near = np.uint64(min(max(row + 2 - first, 0), len(by_field) - 1))
+        far = np.uint64(min(max(row + n_lags + 1 - first, 0), len(by_field) - 1))
+        enters = 1.0 * (first <= row + 2 < end)
         for b in range(len(decays)):
-            _scale(traces[b], decays[b])
-            for target_row, height in ((row + 2, 1.0), (row + n_lags + 1, -left_at_the_end[b])):
-                if first <= target_row < end:
-                    _add(traces[b], height, by_field[target_row - first])
+            leaves = left_at_the_end[b] * (first <= row + n_lags + 1 < end)
+            decay = decays[b]
+            start = np.uint64(b * n)
+            for i in range(np.uint64(n)):
+                traces[start + i] = decay * traces[start + i] + enters * by_field[near, i] - leaves * by_field[far, i]
         for spike in range(spikes.first_of_row[row], spikes.first_of_row[row + 1]):
-            for b in range(len(decays)):
-                _add(by_weight[spikes.units[spike] * len(decays) + b], SPIKE_HEIGHT, traces[b])
+            unit = spikes.units[spike]
+            for j in range(len(traces)):
+                by_source[unit, j] += SPIKE_HEIGHT * traces[j]

@@ -77,6 +77,11 @@ class Term:
         """The number of regressors."""
         raise NotImplementedError
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Doubts about the term's data."""
+        return ()
+
     # The term's share of the field and of the gradient.
 
     def regressors(self, rows: np.ndarray) -> np.ndarray:

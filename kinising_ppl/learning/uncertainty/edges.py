@@ -1,78 +1,169 @@
-"""The error of each coupling, and a test of each pair's whole filter."""
+"""The table of edges: each coupling with its interval, and a test of each pair's whole filter.
 
-from dataclasses import replace
+A prior that serves prediction pulls a real coupling towards the many absent ones, so no interval around that value
+covers it. The table therefore comes from a second fit under a weak prior, from which each pair's own is then taken out.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2, norm
+from scipy import stats
 
+from kinising_ppl.core.errors import DataWarning, warn
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
+from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.significance import with_discoveries
 from kinising_ppl.learning.terms.term import NONE
+from kinising_ppl.learning.uncertainty import support
 from kinising_ppl.learning.uncertainty.laplace import Gaussian, gaussian_at
-from kinising_ppl.learning.uncertainty.likelihood_ratio import statistic_of_no_effect
-from kinising_ppl.learning.uncertainty.significance import with_discoveries
+from kinising_ppl.learning.uncertainty.profiles import Profiles
 from kinising_ppl.models.network import Network
 
-_WEAK = 1.0  # the precision under which pairs are tested: a coupling of 1 multiplies the odds by 55
+_WEAKENING = 20.0  # of the first precision. For spins in bins that leaves 1, and a coupling of 1 is odds of 55 to 1.
+_FOR_A_RIDGE = 1.0  # the precision of self-couplings that trade against a rate
+_TO_FIND_THE_RATE = 4.0
+_MOST_FOR_HIDDEN = 4.0  # hidden spins keep some of their prior, as only it may pin them down
+_LEAST_INFORMATION = 1e-6
 
 
 def _weakened(penalised: Penalised) -> Penalised:
-    """Tests must not depend on how hard a fit shrank. Hidden spins keep their prior, as only it may pin them down."""
-    design = penalised.prior.design
-    own = penalised.prior.precision
-    weak = min(_WEAK, penalised.likelihood.first_precision / 2)
-    precision = np.where(design.sources == NONE, np.minimum(own, weak), weak)
-    hidden = design.data.hidden
-    precision[hidden] = np.maximum(own, precision)[hidden]
-    precision[:, hidden] = np.maximum(own, precision)[:, hidden]
-    return replace(penalised, prior=FixedPrior(design, precision))
-
-
-def _by_pair(gaussian: Gaussian, matrix: np.ndarray) -> np.ndarray:
-    """`(source, depth, depth)`: the blocks of a target's matrix that belong to each pair."""
-    design = gaussian.prior.design
-    columns = design.pair_columns
-    return matrix[columns[:, :, None], columns[:, None]] * (columns != NONE)[:, :, None] * (columns != NONE)[:, None]
-
-
-def errors_and_tests(penalised: Penalised, point: np.ndarray, path: np.ndarray | None, progress: bool) -> pd.DataFrame:
-    """The part of `Fit.edges` that does not depend on its levels."""
+    """The same likelihood, under a prior that does not depend on how hard the fit shrank the seen spins' couplings."""
     likelihood = penalised.likelihood
     design = likelihood.design
-    posterior = gaussian_at(penalised, point, path, progress)
-    weak = _weakened(penalised)
-    mode, path = weak.mode_near(point, path)
-    gaussian = gaussian_at(weak, mode, path, progress)
-    # What a weight adds to its pair's first lag, and to the sum over lags.
-    contrasts = design.by_pair(np.hstack([[t.lag_profiles[:, 0], t.lag_profiles.sum(1)] for t in design.terms]))
-    skew = design.by_pair(gaussian.information.skew)
-
-    def of_target(target: int) -> np.ndarray:
-        covariances = _by_pair(posterior, posterior.covariance(target))
-        errors = np.sqrt(np.einsum("csk,skl,csl->cs", contrasts, covariances, contrasts))
-        statistic, n_directions = statistic_of_no_effect(
-            design.by_pair(design.matrix(mode)[target]),
-            _by_pair(gaussian, gaussian.covariance(target)),
-            _by_pair(gaussian, gaussian.prior.block(target)),
-            skew[target],
-        )
-        is_tested = design.by_pair(design.free[target]).any(-1)
-        return np.vstack([errors, np.where(is_tested, chi2.sf(statistic, np.maximum(n_directions, 1)), np.nan)])
-
-    with single_threaded_blas():
-        rows = progress_bar(thread_map(of_target, range(design.n_spins)), "Edges", progress, design.n_spins)
-        errors, total_errors, p_values = np.stack(list(rows), axis=1)
-    couplings, totals = (design.by_pair(design.matrix(point)) * contrasts[:, None]).sum(-1) * design.units
-    found = {"coupling": couplings, "standard_error": errors * design.units}
-    if design.n_lags > 1:
-        found |= {"total": totals, "total_error": total_errors}
-    return pairs_table(likelihood.network(point), found | {"p_value": p_values})
+    own = penalised.prior.precision
+    weak = likelihood.first_precision / _WEAKENING
+    precision = np.where(design.sources == NONE, np.minimum(own, weak), weak)
+    if likelihood.logs_rescale_couplings:
+        np.fill_diagonal(precision, _FOR_A_RIDGE)
+    is_hidden = ~design.data.is_seen
+    touches_hidden = (design.sources != NONE) & (is_hidden[:, None] | is_hidden[design.sources])
+    precision = np.where(touches_hidden, own.clip(precision, _MOST_FOR_HIDDEN), precision)
+    return replace(penalised, prior=FixedPrior(design, precision), holds_logs=likelihood.logs_rescale_couplings)
 
 
-def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
+def _with_a_fair_rate(weak: Penalised, point: np.ndarray) -> np.ndarray:
+    """Find a rate that trades against the self-couplings, which the weak prior then holds.
+
+    The fit's own rate is too high, since smaller couplings please its prior. Under the weak prior alone it would sink
+    until every spin is saturated, where large couplings can fit the noise.
+    """
+    precision = weak.prior.precision.copy()
+    np.fill_diagonal(precision, _TO_FIND_THE_RATE)
+    return replace(weak, prior=replace(weak.prior, precision=precision), holds_logs=False).mode_near(point, None)[0]
+
+
+def _contrasts(design: Design) -> np.ndarray:
+    """`(2, source, depth)`: what each weight adds to its pair's first lag, and to the sum over lags."""
+    return design.by_pair(np.hstack([[term.lag_profiles[:, 0], term.lag_profiles.sum(1)] for term in design.terms]))
+
+
+def _of_contrasts(design: Design, point: np.ndarray) -> np.ndarray:
+    """`(2, target, source)`."""
+    return (design.by_pair(design.matrix(point)) * _contrasts(design)[:, None]).sum(-1)
+
+
+class _Spreads(NamedTuple):
+    """What a Gaussian says of each pair. All are `(target, source, ...)`, in the units of a point."""
+
+    covariances: np.ndarray  # given the logarithms, if those rescale the couplings
+    from_the_logs: np.ndarray  # the rest
+    priors: np.ndarray
+    from_the_prior: np.ndarray  # the part of the covariance that the prior decides, and not the data
+
+    @classmethod
+    def of(cls, gaussian: Gaussian, apart_from_logs: bool, progress: bool) -> "_Spreads":
+        design = gaussian.prior.design
+        n, width = design.shape
+
+        def of_target(target: int) -> np.ndarray:
+            whole = gaussian.covariance(target)
+            ties = whole[:width, width:] * apart_from_logs
+            from_the_logs = ties @ np.linalg.solve(whole[width:, width:], ties.T)
+            covariance = whole[:width, :width] - from_the_logs
+            prior = gaussian.prior.block(target)
+            return design.pair_blocks(np.stack([covariance, from_the_logs, prior, covariance @ prior @ covariance]))
+
+        with single_threaded_blas():
+            return cls(*np.stack(list(progress_bar(thread_map(of_target, range(n)), "Edges", progress, n)), axis=1))
+
+
+def _variances(design: Design, blocks: np.ndarray) -> np.ndarray:
+    """`(2, target, source)`: those of the contrasts."""
+    contrasts = _contrasts(design)
+    return np.einsum("csk,tskl,csl->cts", contrasts, blocks, contrasts).clip(0)
+
+
+def _profiles(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> Profiles:
+    """Of both contrasts, each without its own prior. Only a contrast that is a single weight has a skew."""
+    is_free = design.by_pair(design.free)
+    centre = _of_contrasts(design, mode)
+    variance = _variances(design, spreads.covariances)
+    prior_variance = _variances(design, _inverse(spreads.priors, is_free))
+    precision, prior = (1 / np.where(each > 0, each, np.inf) for each in (variance, prior_variance))
+    contrasts = _contrasts(design)[:, None] * is_free
+    own_skew = np.where(np.count_nonzero(contrasts, axis=-1) == 1, (skew * (contrasts == 1)).sum(-1), 0)
+    information = np.maximum(precision - prior, _LEAST_INFORMATION)
+    is_cross = ~np.eye(design.n_spins, dtype=bool)
+    return Profiles(centre, prior * centre, information, own_skew, _variances(design, spreads.from_the_logs), is_cross)
+
+
+def _inverse(blocks: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """Among the free weights of each pair."""
+    both_free = is_free[..., None] & is_free[..., None, :]
+    return np.linalg.inv(np.where(both_free, blocks, np.eye(is_free.shape[-1]))) * both_free
+
+
+def _whole_filters(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> np.ndarray:
+    """`(target, source)`: the p-value of all of a pair's weights being zero."""
+    is_free = design.by_pair(design.free)
+    weights = design.by_pair(design.matrix(mode))
+    curvatures = _inverse(spreads.covariances, is_free) - spreads.priors * is_free[..., None] * is_free[..., None, :]
+    slopes = (spreads.priors @ weights[..., None])[..., 0]
+    flat = (each.reshape(-1, *each.shape[2:]) for each in (weights, slopes, curvatures, skew))
+    statistic, n_directions = statistic_of_no_effect(*flat)
+    return stats.chi2.sf(statistic, np.maximum(n_directions, 1)).reshape(design.allowed.shape)
+
+
+@dataclass(frozen=True)
+class Edges:
+    """All that does not depend on the levels of the table. Arrays are `(target, source)`, or `(2, target, source)`."""
+
+    network: Network
+    allowed: np.ndarray
+    units: np.ndarray
+    has_filters: bool
+    profiles: Profiles
+    shrunk: np.ndarray
+    p_values: np.ndarray
+    is_identified: np.ndarray
+    is_unbounded: np.ndarray
+    degrees_of_freedom: float
+
+    def table(self, level: float, fdr: float) -> pd.DataFrame:
+        """A row for each ordered pair."""
+        threshold = stats.t.ppf((1 + level) / 2, self.degrees_of_freedom) ** 2
+        bounds = [np.where(self.is_unbounded, side * np.inf, self.profiles.bound(threshold, side)) for side in (-1, 1)]
+        columns = np.stack([self.profiles.estimate, self.profiles.standard_error, *bounds], axis=1)
+        first, total = np.where(self.allowed, columns, 0) * self.units
+        matrices = dict(zip(("coupling", "standard_error", "lower", "upper"), first, strict=True))
+        if self.has_filters:
+            matrices |= dict(zip(("total", "total_error", "total_lower", "total_upper"), total, strict=True))
+        table = _pairs_table(self.network, matrices | {"p_value": self.p_values})
+        table = with_discoveries(table, fdr, table.kind)
+        # The few pairs of the other kinds must also stand out among all, or chance would have three tries at a call.
+        among_all = with_discoveries(table, fdr).q_value
+        table["q_value"] = table.q_value.where(table.kind == "seen", np.maximum(table.q_value, among_all))
+        table["significant"] = table.q_value <= fdr
+        return table.assign(shrunk=self.shrunk.T.ravel(), identified=self.is_identified.T.ravel())
+
+
+def _pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
     """A row for each ordered pair, with its kind and its entry of each `(target, source)` matrix."""
     sources, targets = np.indices((network.n_spins,) * 2).reshape(2, -1)
     labels = np.array(network.names or range(network.n_spins))
@@ -85,11 +176,48 @@ def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFra
     return pd.DataFrame(table | {name: matrix[targets, sources] for name, matrix in matrices.items()})
 
 
-def at_levels(table: pd.DataFrame, level: float, fdr: float) -> pd.DataFrame:
-    """Add the intervals and the discoveries."""
-    table = with_discoveries(table, fdr, table.kind)
-    half_width = norm.ppf((1 + level) / 2) * table.standard_error
-    after = list(table.columns).index("standard_error") + 1
-    table.insert(after, "lower", table.coupling - half_width)
-    table.insert(after + 1, "upper", table.coupling + half_width)
-    return table
+def edges_of(
+    penalised: Penalised, point: np.ndarray, path: np.ndarray | None, *, of_the_posterior: bool, progress: bool
+) -> Edges:
+    """The edges of a fit. With `of_the_posterior`, the estimates and intervals are those under the fit's own prior."""
+    likelihood = penalised.likelihood
+    design = likelihood.design
+    weak = _weakened(penalised)
+    mode, path_at_the_mode = weak.mode_near(_with_a_fair_rate(weak, point) if weak.holds_logs else point, path)
+    gaussian = gaussian_at(weak, mode, path_at_the_mode, progress)
+    spreads = _Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
+    skew = design.by_pair(gaussian.information.skew)
+    profiles = _profiles(design, mode, spreads, skew)
+    sample = likelihood.small_sample(mode)
+    profiles = replace(
+        profiles,
+        centre=profiles.centre - sample.bias,
+        slope=profiles.slope / sample.inflation,
+        information=profiles.information / sample.inflation,
+    )
+    p_values = 2 * stats.t.sf(np.sqrt(profiles.statistic(0.0)[0]), sample.degrees_of_freedom)
+    if design.pair_columns.shape[1] > 1:
+        has_a_filter = np.count_nonzero(design.by_pair(design.free)[..., 1:], axis=-1) > 0
+        p_values = np.where(has_a_filter, _whole_filters(design, mode, spreads, skew), p_values)
+
+    variance, from_the_prior = (_variances(design, each)[0] for each in (spreads.covariances, spreads.from_the_prior))
+    network = likelihood.network(point)
+    found = support.judge(likelihood, network, profiles, from_the_prior / variance.clip(1e-300))
+    for doubt in found.refusals + ([] if of_the_posterior else found.doubts):
+        warn(doubt, DataWarning)
+    fitted = _of_contrasts(design, point)
+    if of_the_posterior:
+        posterior = _Spreads.of(gaussian_at(penalised, point, path, progress), False, progress)
+        profiles = Profiles.gaussian(fitted, _variances(design, posterior.covariances))
+    return Edges(
+        network=network,
+        allowed=design.allowed,
+        units=design.units,
+        has_filters=design.pair_columns.shape[1] > 1,
+        profiles=profiles,
+        shrunk=fitted[0] * design.units,
+        p_values=np.where(design.allowed & ~found.is_withheld, p_values, np.nan),
+        is_identified=found.is_identified,
+        is_unbounded=found.is_withheld & (not of_the_posterior),
+        degrees_of_freedom=np.inf if of_the_posterior else sample.degrees_of_freedom,
+    )

@@ -11,7 +11,6 @@ from kinising_ppl.inference.parallel.exact import engine
 from kinising_ppl.inference.parallel.gibbs.sweep import fields_of, influence_of, sweep
 from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches
-from kinising_ppl.learning.likelihoods.parallel.information import information_of
 from kinising_ppl.learning.likelihoods.parallel.regression import steps_to_residuals
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
@@ -59,7 +58,7 @@ class CompleteData:
             self._adopt(spins)
 
     def information(self, point: np.ndarray) -> Information:
-        return information_of(self.steps, point, self.spins, "errors")
+        return self.steps.rows.information(point, self.spins, "errors")
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         parameters = self.steps.parameters(point)

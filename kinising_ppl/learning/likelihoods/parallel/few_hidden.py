@@ -36,32 +36,57 @@ class OutOfRange(Exception):
     """The fields are too strong for products of probabilities. The general engine then works in logarithms."""
 
 
-@compiled(inline=True)
-def _write_odds(field: np.ndarray, odds: np.ndarray) -> None:
-    for i in range(len(field)):
-        odds[i] = 2 * field[i]
-    exp_in_place(odds)
+@compiled()
+def _odds(fields: np.ndarray) -> np.ndarray:
+    odds = 2 * fields
+    exp_in_place(odds.reshape(-1))
+    return odds
 
 
 @compiled()
-def _fractions(spins: np.ndarray, fields: np.ndarray, from_hidden: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """For each row and state: the log odds of the seen spins that are up, and the product of 1 + o_i E_si."""
-    fractions = np.zeros((2, len(spins), len(table)))
-    odds = np.empty(spins.shape[1])
+def _write_leaving(
+    spins: np.ndarray, fields: np.ndarray, from_hidden: np.ndarray, table: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """For each row and state: the odds of the seen spins that are up, over the product of 1 + o_i E_si.
+
+    Each row's weights are scaled. It returns the logarithms of those scales, with NaN where a product is too large.
+    """
+    odds = _odds(fields)
+    scales = np.empty(len(spins))
     for t in range(len(spins)):
-        _write_odds(fields[t], odds)
-        log_numerators = fractions[0, t]
-        for i in range(len(odds)):
+        for s in range(len(table)):
+            product = 1.0
+            for i in range(odds.shape[1]):
+                product *= 1 + odds[t, i] * table[s, i]
+            weights[t, s] = -np.log(product)
+            if not product < _LARGEST_DENOMINATOR:
+                return np.full(len(spins), np.nan)
+        for i in range(odds.shape[1]):
             if spins[t, i] == 1:
                 for s in range(len(table)):
-                    log_numerators[s] += 2 * (fields[t, i] + from_hidden[i, s])
+                    weights[t, s] += 2 * (fields[t, i] + from_hidden[i, s])
+        scales[t] = weights[t, 0]
         for s in range(len(table)):
-            of_state = table[s]
-            product = 1.0
-            for i in range(len(odds)):
-                product *= 1 + odds[i] * of_state[i]
-            fractions[1, t, s] = product
-    return fractions
+            scales[t] = max(scales[t], weights[t, s])
+        for s in range(len(table)):
+            weights[t, s] -= scales[t]
+    exp_in_place(weights.reshape(-1))
+    return scales
+
+
+@compiled()
+def _write_arriving(fields: np.ndarray, hidden: np.ndarray, weights: np.ndarray) -> float:
+    """For each row and state, the odds of the hidden spins that are up. Returns a bound on their fields' sum."""
+    largest = 0.0
+    for t in range(len(fields)):
+        weights[t, 0] = size = 0.0
+        for bit, spin in enumerate(hidden):
+            size += abs(fields[t, spin])
+            for s in range(1 << bit):
+                weights[t, s + (1 << bit)] = weights[t, s] + 2 * fields[t, spin]
+        largest = max(largest, size)
+    exp_in_place(weights.reshape(-1))
+    return largest
 
 
 @compiled()
@@ -123,30 +148,37 @@ def _backward(
 
 
 @compiled()
-def _to_residuals(spins: np.ndarray, fields: np.ndarray, table: np.ndarray, laws: np.ndarray, sums: np.ndarray) -> None:
-    """Replace the fields by x - 1 + 2 P(down), averaged over the states before, with x = 0 for a hidden spin.
+def _to_residuals(
+    spins: np.ndarray,
+    is_a_step: np.ndarray,
+    fields: np.ndarray,
+    table: np.ndarray,
+    laws: np.ndarray,
+    hidden: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Replace the fields on steps by the mean of x - 1 + 2 P(down). `laws` start on the row before the first.
 
     Each state's weight times P(down) is added to `sums[0, s, i]`, and its weight where x = 1 to `sums[1, s, i]`.
     """
-    odds = np.empty(spins.shape[1])
+    odds = _odds(fields)
     for t in range(len(spins)):
-        residuals = fields[t]
-        row = spins[t]
-        _write_odds(residuals, odds)
-        for i in range(len(row)):
-            residuals[i] = row[i] - 1.0
-        for i in range(len(row)):
-            if row[i] == 1:
+        if not is_a_step[t]:
+            continue
+        for i in range(odds.shape[1]):
+            fields[t, i] = spins[t, i] - 1.0
+        for i in range(odds.shape[1]):
+            if spins[t, i] == 1:
                 for s in range(len(table)):
                     sums[1, s, i] += laws[t, s]
         for s in range(len(table)):
             weight = laws[t, s]
-            of_state = table[s]
-            total = sums[0, s]
-            for i in range(len(odds)):
-                down = weight / (1 + odds[i] * of_state[i])
-                total[i] += down
-                residuals[i] += 2 * down
+            for i in range(odds.shape[1]):
+                down = weight / (1 + odds[t, i] * table[s, i])
+                sums[0, s, i] += down
+                fields[t, i] += 2 * down
+            for bit in range(len(hidden)):
+                fields[t, hidden[bit]] += laws[t + 1, s] * (2 * (s >> bit & 1) - 1)
 
 
 class Smoother:
@@ -161,6 +193,7 @@ class Smoother:
         self.from_hidden = parameters.couplings[:, steps.hidden] @ self.states.T  # (spin, state)
         if 2 * np.abs(self.from_hidden).max() > _LARGEST_LOG_ODDS:
             raise OutOfRange
+        self._largest_among_hidden = np.abs(self.from_hidden[steps.hidden]).sum(0).max()
         self.table = np.ascontiguousarray(np.exp(2 * self.from_hidden.T))
         shape = (steps.trials.n_rows, len(self.states))
         leaving = np.ones(shape)
@@ -178,17 +211,11 @@ class Smoother:
         """The weights of the steps into a stretch. Those for leaving are scaled, and `log_steps` keeps the scale."""
         hidden = self.steps.hidden
         fields = self.field.on(stretch)
-        of_hidden = fields[:, hidden]
-        largest_log_odds = 2 * (np.abs(of_hidden).sum(1).max() + np.abs(self.from_hidden[hidden]).sum(0).max())
-        log_numerators, denominators = _fractions(
-            self.steps.trials.values[stretch.rows], fields, self.from_hidden, self.table
-        )
-        if largest_log_odds > _LARGEST_LOG_ODDS or not denominators.max() < _LARGEST_DENOMINATOR:
+        spins = self.steps.trials.values[stretch.rows]
+        scales = _write_leaving(spins, fields, self.from_hidden, self.table, leaving[stretch.rows])
+        largest = _write_arriving(fields, hidden, arriving[stretch.rows]) + self._largest_among_hidden
+        if 2 * largest > _LARGEST_LOG_ODDS or np.isnan(scales[0]):
             raise OutOfRange
-        log_weights = log_numerators - np.log(denominators)
-        scales = reduce(np.maximum, log_weights.T)
-        np.exp(log_weights - scales[:, None], out=leaving[stretch.rows])
-        np.exp(2 * of_hidden @ self.is_up.T, out=arriving[stretch.rows])
         self.log_steps[stretch.rows] = scales * stretch.is_a_step
 
     def value_by_trial(self) -> np.ndarray:
@@ -210,11 +237,10 @@ class Smoother:
             gradient = FieldGradient(steps.design)
             sums = np.zeros((2, *self.table.shape))
             for stretch in stretches:
-                before = self.laws[stretch.rows_before] * stretch.is_a_step[:, None]
+                laws = self.laws[stretch.rows.start - 1 : stretch.rows.stop]
                 residuals = self.field.on(stretch)
-                _to_residuals(steps.trials.values[stretch.rows], residuals, self.table, before, sums)
-                residuals[:, hidden] += self.laws[stretch.rows] @ self.states
-                residuals[~stretch.is_a_step] = 0
+                spins = steps.trials.values[stretch.rows]
+                _to_residuals(spins, stretch.is_a_step, residuals, self.table, laws, hidden, sums)
                 gradient.add(stretch, residuals)
             return gradient, sums
 

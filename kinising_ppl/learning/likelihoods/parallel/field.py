@@ -19,16 +19,16 @@ _FEWEST_HISTORIES_IN_A_STRETCH = 8  # each stretch first runs over the history b
 _MOST_JOBS = 8
 
 
-def stretches_of(design: Design, stride: int = 1) -> list[slice]:
-    """All rows but the first, or every `stride`-th stretch of them."""
+def stretches_of(design: Design) -> list[slice]:
+    """All rows but the first."""
     n_rows = design.bins.trials.n_rows
     length = max(_ROWS_IN_A_STRETCH, _FEWEST_HISTORIES_IN_A_STRETCH * design.n_lags)
-    return [slice(first, min(first + length, n_rows)) for first in range(1, n_rows, stride * length)]
+    return [slice(first, min(first + length, n_rows)) for first in range(1, n_rows, length)]
 
 
-def over_stretches(design: Design, work: Callable[[Iterator[Stretch]], Value], stride: int = 1) -> list[Value]:
+def over_stretches(design: Design, work: Callable[[Iterator[Stretch]], Value]) -> list[Value]:
     """Divide `stretches_of` among a few jobs, which run on all threads."""
-    rows = stretches_of(design, stride)
+    rows = stretches_of(design)
 
     def job(numbers: np.ndarray) -> Value:
         return work(Stretch.of(design.bins, rows[k].start, rows[k].stop) for k in numbers)
@@ -37,9 +37,9 @@ def over_stretches(design: Design, work: Callable[[Iterator[Stretch]], Value], s
         return list(thread_map(job, np.array_split(np.arange(len(rows)), min(_MOST_JOBS, 1 + len(rows) // 2))))
 
 
-def for_each_stretch(design: Design, work: Callable[[Stretch], None], stride: int = 1) -> None:
+def for_each_stretch(design: Design, work: Callable[[Stretch], None]) -> None:
     """`over_stretches`, for work that writes its own results."""
-    over_stretches(design, lambda stretches: list(map(work, stretches)), stride)
+    over_stretches(design, lambda stretches: list(map(work, stretches)))
 
 
 class Field:
@@ -61,10 +61,10 @@ class Field:
 class FieldGradient:
     """The gradient in the weights of a `Field`, summed over stretches."""
 
-    def __init__(self, design: Design, first_term: int = 0) -> None:
-        self.shape = design.shape
+    def __init__(self, design: Design, first_term: int = 0, n_targets: int | None = None) -> None:
+        self.shape = n_targets or design.n_spins, design.shape[1]
         self.placed = list(design.placed())[first_term:]
-        self.sums = [np.zeros((term.n_table_rows, design.n_spins)) for term, _ in self.placed]
+        self.sums = [np.zeros((term.n_table_rows, self.shape[0])) for term, _ in self.placed]
 
     def add(self, stretch: Stretch, by_field: np.ndarray) -> None:
         """`by_field` must be zero on a trial's first row."""

@@ -1,60 +1,135 @@
-"""The rows of the information of spins in bins: each step, with the weight sech^2 g for each target."""
+"""The rows of the information of spins in bins: each step, with the weight sech^2 g for each target.
+
+Real units fire at very different rates. All that is known of a rare unit's effects lies in the few rows after its
+spikes, and an even sample of a long recording would miss those. So rows are drawn by their leverage.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
 
 import numpy as np
 
 from kinising_ppl.core.data.encoding import is_unseen
-from kinising_ppl.learning.curvature import Information
+from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.curvature import Information, systematic_sample
+from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.likelihood import Purpose
-from kinising_ppl.learning.likelihoods.parallel.field import Field, for_each_stretch, stretches_of
-from kinising_ppl.learning.likelihoods.parallel.steps import Steps
+from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, for_each_stretch, over_stretches
 from kinising_ppl.learning.terms.binned import Stretch
+from kinising_ppl.learning.terms.term import NONE
 
-_MOST_CANDIDATES = 100_000  # rows, in stretches spread over the recording; only the errors need more
+_MOST_IN_THE_POOL = 80_000  # rows; only the errors need more
+_FEWEST_TO_WRITE_OUT = 8000  # fewer rows are not sampled, and keep double precision
+_MOST_FLOATS_WRITTEN_OUT = 1.5e8
 _LEAST_WEIGHT = 1e-4
 
 
-def information_of(steps: Steps, point: np.ndarray, spins: np.ndarray, purpose: Purpose) -> Information:
-    """`spins` are `(row, N)`: a path, or the magnetizations.
+def _leverage(design: Design) -> np.ndarray:
+    """For each row, the mean over the seen spins' regressors of each one's distance from rest, over its usual one.
 
-    For the evidence, a step on which the target is unseen counts only by what the data tells of it, which is the square
-    of its score m - tanh g.
+    That is linear in the regressors, so it is the field on a single target.
     """
-    design = steps.design
-    values = steps.trials.values
-    is_precise = purpose == "errors"
-    least_weight = 1e-12 if is_precise else _LEAST_WEIGHT
-    stride = 1 if is_precise else 1 + len(values) // _MOST_CANDIDATES
-    rows = np.concatenate(
-        [one.start + np.flatnonzero(steps.data.is_a_step[one]) for one in stretches_of(design, stride)]
-    )
-    share = len(rows) / steps.trials.n_steps
-    weights = np.empty((steps.n_spins, len(rows)), dtype=np.float32)
-    tilts = np.empty(weights.shape, dtype=np.float16) if is_precise else None
-    field = Field(design, design.matrix(point))
-    columns = np.arange(steps.n_spins) if steps.has_gaps else steps.hidden  # those with unseen entries
-    from_unseen = steps.parameters(point).couplings[:, columns].T
+    data = design.bins
 
-    def fill(stretch: Stretch) -> None:
-        fields = field.on(stretch)
-        if len(columns):
-            before = stretch.rows_before
-            fields += (is_unseen(values[before, columns]) * spins[before, columns]) @ from_unseen
-        means = np.tanh(fields.astype(np.float32))
-        slopes = 1 - means**2
-        if purpose == "evidence":
-            scores = spins[stretch.rows, columns] - means[:, columns]
-            slopes[:, columns] = np.where(is_unseen(values[stretch.rows, columns]), scores**2, slopes[:, columns])
-        own = slice(*np.searchsorted(rows, [stretch.rows.start, stretch.rows.stop]))
-        weights[:, own] = (least_weight + slopes[stretch.is_a_step].T) / share
-        if tilts is not None:
-            tilts[:, own] = -2 * means[stretch.is_a_step].T
+    def job(stretches: Iterator[Stretch]) -> FieldGradient:
+        sums = FieldGradient(design, n_targets=1)
+        for stretch in stretches:
+            sums.add(stretch, stretch.is_a_step[:, None].astype(np.float64))
+        return sums
 
-    for_each_stretch(design, fill, stride)
-    return Information(
-        design,
-        rows,
-        lambda some, n_terms: design.regressors(some, spins, n_terms),
-        weights,
-        tilts,
-        has_mean_spins=purpose == "steps",
-    )
+    means = reduce(FieldGradient.merge, over_stretches(design, job)).total().matrix[0] / data.trials.n_steps
+    at_rest = np.where(np.arange(len(means)) < design.n_spins, -1.0, 0.0)
+    counts = (design.sources != NONE) & data.is_seen[design.sources] & (means - at_rest > 1e-9)
+    weights = counts / np.where(counts, means - at_rest, 1) / max(counts.sum(), 1)
+    field = Field(design, weights[None])
+    leverage = np.zeros(data.trials.n_rows)
+    for_each_stretch(design, lambda stretch: np.copyto(leverage[stretch.rows], field.on(stretch)[:, 0]))
+    return np.abs(leverage - weights @ at_rest) + 0.2
+
+
+class Rows:
+    """The steps of some data, and a pool of them that stands for all while a fit climbs."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.steps = np.flatnonzero(design.bins.is_a_step)
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        return _leverage(self.design) if len(self.steps) > _FEWEST_TO_WRITE_OUT else np.ones(self.steps[-1] + 1)
+
+    @cached_property
+    def _pool(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its rows, and the chance that each had."""
+        if len(self.steps) <= _MOST_IN_THE_POOL:
+            return self.steps, np.ones(len(self.steps))
+        chosen, chances = systematic_sample(self._leverage[self.steps], _MOST_IN_THE_POOL)
+        return self.steps[chosen], chances
+
+    @cached_property
+    def _written_out(self) -> np.ndarray | None:
+        """The pool's regressors in single precision, if that pays and they fit. The spins are filled in at each use."""
+        rows = self._pool[0]
+        if len(rows) <= _FEWEST_TO_WRITE_OUT or len(rows) * self.design.shape[1] > _MOST_FLOATS_WRITTEN_OUT:
+            return None
+        values = self.design.bins.trials.values
+        return np.vstack(list(in_chunks(lambda some: self.design.regressors(some, values).astype(np.float32), rows)))
+
+    def information(self, point: np.ndarray, spins: np.ndarray, purpose: Purpose) -> Information:
+        """`spins` are `(row, N)`: a path, or the magnetizations.
+
+        For the evidence, a step on which the target is unseen counts only by what the data tells of it, which is the
+        square of its score m - tanh g.
+        """
+        design = self.design
+        data = design.bins
+        values = data.trials.values
+        matrix = design.matrix(point)
+        is_precise = purpose == "errors"
+        rows, chances = (self.steps, np.ones(len(self.steps))) if is_precise else self._pool
+        written_out = None if is_precise else self._written_out
+        columns = np.arange(design.n_spins) if data.has_gaps else data.hidden  # those with unseen entries
+        weights = np.empty((design.n_spins, len(rows)), dtype=np.float32)
+        tilts = None if purpose == "steps" else np.empty(weights.shape, dtype=np.float16)
+
+        def weigh(positions: slice, fields: np.ndarray) -> None:
+            means = np.tanh(fields.astype(np.float32, copy=False))
+            slopes = 1 - means**2
+            if purpose == "evidence" and len(columns):
+                entries = np.ix_(rows[positions], columns)
+                scores = spins[entries] - means[:, columns]
+                slopes[:, columns] = np.where(is_unseen(values[entries]), scores**2, slopes[:, columns])
+            weights[:, positions] = ((1e-12 if is_precise else _LEAST_WEIGHT) + slopes.T) / chances[positions]
+            if tilts is not None:
+                tilts[:, positions] = -2 * means.T
+
+        if written_out is not None:
+            written_out[:, columns] = spins[np.ix_(rows - 1, columns)]
+            single = matrix.T.astype(np.float32)
+            list(
+                in_chunks(
+                    lambda own: weigh(slice(own[0], own[-1] + 1), written_out[own] @ single), np.arange(len(rows))
+                )
+            )
+        else:
+            field = Field(design, matrix)
+
+            def fill(stretch: Stretch) -> None:
+                fields = field.on(stretch)
+                if len(columns):
+                    before = stretch.rows_before
+                    fields += (is_unseen(values[before, columns]) * spins[before, columns]) @ matrix[:, columns].T
+                positions = slice(*np.searchsorted(rows, [stretch.rows.start, stretch.rows.stop]))
+                weigh(positions, fields[rows[positions] - stretch.rows.start])
+
+            for_each_stretch(design, fill)
+        return Information(
+            design,
+            rows,
+            lambda some, n_terms: design.regressors(some, spins, n_terms),
+            weights,
+            tilts,
+            has_mean_spins=purpose == "steps",
+            leverage=self._leverage[rows],
+            written_out=written_out,
+        )

@@ -40,7 +40,6 @@ from kinising_ppl.learning.likelihoods.parallel import few_hidden, regression, s
 from kinising_ppl.learning.likelihoods.parallel.bethe import BetheEvidence
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network, weaknesses_of
 from kinising_ppl.learning.likelihoods.parallel.complete import CompleteData
-from kinising_ppl.learning.likelihoods.parallel.information import information_of
 from kinising_ppl.learning.likelihoods.parallel.sampled import FINAL_CHAINS, SampledJoint
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps, bind_to_blank_network
 from kinising_ppl.learning.optimisers.lbfgs import CORRECTIONS
@@ -56,6 +55,7 @@ _MOST_SWEEPS = 5000
 _FLAT = 1e-7
 _FLAT_IF_COSTLY = 5e-4  # where each row has a drive of its own
 _LONG = 2e7  # entries; hidden spins take hundreds of iterations to find their roles, and can do so on a part
+_LONG_FOR_A_SEARCH = 1e7
 _ONE_BLOCK_IN = 8
 _ROWS_IN_A_BLOCK = 4000
 # The whole curvature takes a gradient for each weight, and an imputation costs about two.
@@ -74,6 +74,7 @@ class BinnedLikelihood(Likelihood):
         self.steps = steps
         self.design = steps.design
         self.epochs = epochs
+        self._last: tuple[np.ndarray, float, np.ndarray] | None = None  # each climb starts where the last one ended
         self.is_complete = self.is_regression = self.is_separable = steps.trials.is_complete
         self.constant = float(steps.blank.first_row_log_probability().sum())
         self.e_step = "exact" if self.is_complete else e_step
@@ -102,7 +103,8 @@ class BinnedLikelihood(Likelihood):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        return weaknesses_of(self.steps.trials) + (() if self.epochs is None else (self.epochs.note,))
+        of_terms = tuple(note for term in self.design.terms for note in term.notes)
+        return weaknesses_of(self.steps.trials) + of_terms + (() if self.epochs is None else (self.epochs.note,))
 
     @cached_property
     def _chain(self) -> Chain:
@@ -116,6 +118,12 @@ class BinnedLikelihood(Likelihood):
         return None
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        last = self._last
+        if last is None or not np.array_equal(last[0], point):
+            self._last = last = point.copy(), *self._evaluate(point)
+        return last[1], last[2].copy()
+
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         steps = self.steps
         parameters = steps.parameters(point)
         if self._streams and self.is_complete:
@@ -139,7 +147,7 @@ class BinnedLikelihood(Likelihood):
         return engine.marginals(self.steps.problem(point))[0]
 
     def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
-        return information_of(self.steps, point, self._magnetization(point), purpose)
+        return self.steps.rows.information(point, self._magnetization(point), purpose)
 
     def stopping(self, tolerance: float | None, max_iterations: int | None) -> Stopping:
         trials = self.steps.trials
@@ -216,9 +224,9 @@ class BinnedLikelihood(Likelihood):
     def share_seen(self) -> float:
         return float(count_seen(self.steps.trials.values)) / (self.steps.trials.n_rows * len(self.design.data.seen))
 
-    def part(self) -> tuple[Likelihood, float] | None:
+    def part(self, *, for_a_search: bool) -> tuple[Likelihood, float] | None:
         trials = self.steps.trials
-        if trials.values.size < _LONG:
+        if trials.values.size < (_LONG_FOR_A_SEARCH if for_a_search else _LONG):
             return None
         part = trials.take(every_nth_block(trials, _ONE_BLOCK_IN, _ROWS_IN_A_BLOCK))
         if not part.n_steps or not np.array_equal(part.ever_seen, self.design.data.is_seen):

@@ -14,27 +14,34 @@ from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradien
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
 
+_ENTRIES_AT_ONCE = 512  # a product of so many factors up to 2 fits in a float
+
 
 @compiled()
 def steps_to_residuals(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> float:
-    """Replace the fields on steps by x - tanh g, and return the log likelihood of those rows."""
+    """Replace the fields on steps by x - tanh g and the others by zero, and return the log likelihood of the steps."""
     total = 0.0
-    odds = np.empty(spins.shape[1])
-    for t in range(len(spins)):
-        row = spins[t]
-        field = fields[t]
-        if not is_a_step[t]:
-            continue
-        for i in range(len(row)):
+    for t in np.flatnonzero(~is_a_step):
+        fields[t] = 0.0
+        total += fields.shape[1] * np.log(2)  # which the loop below takes off again
+    all_spins = spins.ravel()
+    all_fields = fields.reshape(-1)
+    room = np.empty(_ENTRIES_AT_ONCE)
+    for first in range(0, len(all_fields), _ENTRIES_AT_ONCE):
+        field = all_fields[first : first + _ENTRIES_AT_ONCE]
+        spin = all_spins[first : first + _ENTRIES_AT_ONCE]
+        odds = room[: len(field)]
+        for i in range(len(field)):
             odds[i] = -2 * abs(field[i])
         exp_in_place(odds)
-        for first in range(0, len(row), 512):
-            product = 1.0
-            for i in range(first, min(first + 512, len(row))):
-                product *= 1 + odds[i]
-                total += min(2 * row[i] * field[i], 0.0)
-                field[i] = row[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
-            total -= np.log(product)
+        product = 1.0
+        for i in range(len(field)):
+            product *= 1 + odds[i]
+            total += min(2 * spin[i] * field[i], 0.0)
+            field[i] = spin[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
+        total -= np.log(product)
+    for t in np.flatnonzero(~is_a_step):
+        fields[t] = 0.0
     return total
 
 

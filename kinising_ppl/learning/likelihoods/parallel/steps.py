@@ -13,6 +13,7 @@ from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, for_each_stretch, over_stretches
+from kinising_ppl.learning.likelihoods.parallel.information import Rows
 from kinising_ppl.learning.optimisers.centring import Centring
 from kinising_ppl.learning.terms.binned import Binned, Stretch
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -44,6 +45,7 @@ class Steps:
         self.n_spins = design.n_spins
         self.hidden = design.data.hidden
         self.has_next = blank.trials.has_next
+        self.rows = Rows(design)
         self.has_gaps = self.data.has_gaps
         # Then the drive has a row for each row of the inputs. Otherwise it has one for each row of spins.
         self.drive_repeats = all(term.follows_inputs for term in design.terms[1:])

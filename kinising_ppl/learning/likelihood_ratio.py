@@ -7,7 +7,7 @@ for a count of rare coincidences. It carries the slope and the curvature from th
 import numpy as np
 from scipy.special import exprel
 
-from kinising_ppl.learning.uncertainty.significance import tempered_chi_square
+from kinising_ppl.learning.significance import tempered_chi_square
 
 _LEAST_INFORMATION = 1e-4  # a direction with less is one of which the data says nothing
 _LARGEST_EXPONENT = 200.0
@@ -20,22 +20,18 @@ def statistic_at(move: np.ndarray, slope: np.ndarray, information: np.ndarray, s
 
 
 def statistic_of_no_effect(
-    estimates: np.ndarray, covariances: np.ndarray, priors: np.ndarray, skew: np.ndarray
+    estimates: np.ndarray, slopes: np.ndarray, curvature: np.ndarray, skew: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each pair, the chi-square of all its weights being zero, and its degrees of freedom.
 
-    The arguments are `(pair, depth)` or `(pair, depth, depth)`. The pair's own prior is taken out, and its weights are
-    split into independent directions, with the most skewed last.
+    The log likelihood has these slopes `(pair, depth)` and this curvature at the estimates. The weights are split into
+    independent directions, with the most skewed last.
     """
     depth = estimates.shape[1]
     pairs = np.arange(len(estimates))[:, None]
     order = np.argsort(np.abs(skew), axis=1)
-    estimates, skew = estimates[pairs, order], skew[pairs, order]
-    covariances, priors = (each[pairs[..., None], order[..., None], order[:, None]] for each in (covariances, priors))
-    is_free = covariances.diagonal(0, 1, 2) > 0
-    precisions = np.linalg.inv(covariances + ~is_free[..., None] * np.eye(depth))
-    curvature = (precisions - priors) * is_free[..., None] * is_free[:, None]
-    slopes = (priors @ estimates[..., None])[..., 0]
+    estimates, slopes, skew = (each[pairs, order] for each in (estimates, slopes, skew))
+    curvature = curvature[pairs[..., None], order[..., None], order[:, None]]
     statistic = np.zeros(len(estimates))
     n_directions = np.zeros(len(estimates), dtype=np.int64)
     for k in range(depth):

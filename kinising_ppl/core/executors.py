@@ -1,0 +1,31 @@
+"""Independent jobs, here or on any `concurrent.futures.Executor`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from typing import TypeVar
+
+from kinising_ppl.core.errors import InputError
+
+Value = TypeVar("Value")
+
+
+def check_executor(executor: object) -> None:
+    """Refuse what is neither an executor nor None."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, but got {executor!r}. For Dask, "
+            "pass client.get_executor()."
+        )
+
+
+def as_they_finish(jobs: Sequence[Callable[[], Value]], executor: Executor | None) -> Iterator[tuple[int, Value]]:
+    """Each job's position and its result. After an error or Ctrl-C, the jobs that have not begun are cancelled."""
+    if executor is None:
+        yield from enumerate(job() for job in jobs)
+        return
+    futures = {executor.submit(job): position for position, job in enumerate(jobs)}
+    try:
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
