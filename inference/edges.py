@@ -1,4 +1,4 @@
-"""Whether errors and tests mean what they say. Writes the tables of docs/edges.md and docs/bayesian.md."""
+"""Connections on public simulations, and large posteriors. Writes tables of docs/edges.md and docs/bayesian.md."""
 
 import os
 import warnings
@@ -6,67 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from measure import duration, publish, run, timed
 from scipy.io import loadmat
 from sklearn.metrics import matthews_corrcoef, roc_auc_score
 
 import kinising_ppl as kp
-
-N_SEEN = 16
-N_NETWORKS = 8
-
-
-def sparse_network(n_hidden: int, rate: float, seed: int) -> kp.KineticIsing:
-    """80% of the couplings among seen spins are zero. A hidden spin is slow, and drives half of the seen ones."""
-    generator = np.random.default_rng(seed)
-    n = N_SEEN + n_hidden
-    couplings = generator.normal(0, 0.15, (n, n)) * (generator.random((n, n)) < 0.2)
-    couplings[:N_SEEN, N_SEEN:] = generator.normal(0, 0.5, (N_SEEN, n_hidden)) * (
-        generator.random((N_SEEN, n_hidden)) < 0.5
-    )
-    couplings[range(N_SEEN, n), range(N_SEEN, n)] = 0.8
-    means = np.append(np.full(N_SEEN, 2 * rate - 1), np.zeros(n_hidden))
-    lowering = np.square(couplings[:, N_SEEN:]).sum(1) * means  # a varying field would otherwise raise a low rate
-    return kp.KineticIsing(couplings, np.arctanh(means) - couplings @ means + 0.8 * lowering, n_hidden=n_hidden)
-
-
-def judged(fit: kp.Fit, truth: kp.KineticIsing) -> list[float]:
-    """Coverage among seen spins and in the other couplings, the share of calls that are false, and the power."""
-    edges = fit.edges()
-    couplings = kp.align(truth, fit).network.couplings if fit.hidden else truth.couplings
-    true = couplings.numpy()[edges.target, edges.source]
-    covers = (edges.lower <= true) & (true <= edges.upper)
-    is_seen = edges.kind != "hidden"
-    calls = edges.significant & is_seen
-    false_share = (calls & (true == 0)).sum() / max(calls.sum(), 1)
-    return [covers[is_seen].mean(), covers[~is_seen].mean(), false_share, calls[is_seen & (true != 0)].mean()]
-
-
-def coverage() -> None:
-    def percent(values: np.ndarray) -> list[str]:
-        means, errors = 100 * pd.DataFrame(values).mean(), 100 * pd.DataFrame(values).sem()
-        return [
-            "" if np.isnan(mean) else f"{mean:.1f} ± {error:.1f}" for mean, error in zip(means, errors, strict=True)
-        ]
-
-    def rows() -> Iterator[list[object]]:
-        everything = []
-        for n_hidden in (0, 2, 4):
-            for rate, n_steps in ((0.5, 4000), (0.03, 30_000)):
-                found = []
-                for seed in range(N_NETWORKS):
-                    truth = sparse_network(n_hidden, rate, 100 * n_hidden + seed)
-                    seen = truth.simulate(n_steps, seed=seed)[:, :N_SEEN]
-                    ignoring = judged(kp.fit(seen, seed=seed), truth)
-                    own = judged(kp.fit(seen, n_hidden, seed=seed), truth) if n_hidden else ignoring
-                    found.append([*own, ignoring[0], ignoring[2], (seen == 1).double().mean().item()])
-                everything += found
-                yield [n_hidden, f"{np.mean(found, axis=0)[-1]:.0%}", *percent(np.array(found)[:, :-1])]
-        yield ["All", "", *percent(np.array(everything)[:, :-1])]
-
-    header = ["Hidden spins", "Active bins", "Covered, seen pairs", "Covered, hidden", "False calls", "Found"]
-    publish("edge coverage", [*header, "Covered if ignored", "False if ignored"], rows())
 
 
 def benchmarks() -> dict[str, tuple[dict[str, np.ndarray], dict[tuple[str, str], bool]]]:
@@ -123,4 +67,4 @@ def past_the_exact_range() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kp.DataWarning)
-    run(coverage, connectivity, past_the_exact_range)
+    run(connectivity, past_the_exact_range)

@@ -18,17 +18,25 @@ def span(rows: list[dict[str, str]], code: str) -> str:
     return f"{min(ratios):.0f} to {max(ratios):.0f} times"
 
 
+def worst_coverage(cells: list[dict[str, str]]) -> str:
+    """The lowest of the cells, for real couplings and for absent ones."""
+    words = []
+    for column, name in (("Covered, non-zero", "real couplings"), ("Covered, zero", "absent ones")):
+        worst = min((cell for cell in cells if cell[column]), key=lambda cell: float(cell[column].split()[0]))
+        words.append(f"{worst[column]}% of {name} ({worst['Family']}, {worst['Length']}, {worst['Truth']})")
+    return f"In the worst of {len(cells)} cases, they cover {' and '.join(words)}"
+
+
 def headlines() -> str:
     """The table, in Markdown."""
     dynamax = table("benchmarks", "dynamax")
     record = table("fitting", "record")[0]
     hour = next(row for row in table("spike-trains", "hour") if (row["Units"], row["Minutes"]) == ("100", "60"))
-    edges = table("edges", "edge coverage")[-1]
+    cells = table("calibration", "claims")
     nemos = span(table("benchmarks", "nemos"), "NeMoS")
     paper = table("paper", "paper cost")[0]
     helped = span(dynamax, "dynamax, given our factors")
     right = record["Hidden states right"].split()[0]
-    covered, if_ignored = (edges[name].split()[0] for name in ("Covered, seen pairs", "Covered if ignored"))
     rows = {
         "[The whole paper](docs/paper.md#theory-against-simulation), at its own sample sizes": paper["Time"],
         "[Exact smoothing](docs/benchmarks.md#beside-dynamax) against dynamax": (
@@ -41,9 +49,10 @@ def headlines() -> str:
         "[Learning](docs/fitting.md#accuracy) 40 spins with 15 hidden, k = 4": (
             f"{right} of hidden states right; the true couplings give {record['With the true couplings']}"
         ),
-        "[95% intervals](docs/edges.md#the-models-errors-and-tests) for couplings between seen units": (
-            f"{covered}% cover the truth; {if_ignored}% if hidden spins are ignored"
+        "[95% intervals](docs/calibration.md#every-claim-of-the-table-of-edges) among seen spins, nothing hidden": (
+            worst_coverage([cell for cell in cells if cell["Hidden"] == "0"])
         ),
+        "The same with a hidden spin": worst_coverage([cell for cell in cells if cell["Hidden"] == "1"]),
     }
     return "\n".join(["| What | Measured |", "|---|---|", *(f"| {what} | {found} |" for what, found in rows.items())])
 

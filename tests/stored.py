@@ -72,9 +72,20 @@ def examples_since_format_2():
     return found
 
 
+def examples_since_format_3():
+    couplings = np.zeros((8, 8))
+    couplings[1, 0] = 1.0
+    flips = kp.Glauber(COUPLINGS).simulate(20.0, seed=0)
+    return {
+        "calibration": kp.calibrate(lambda _: ({"x": [0.5, 2.0]}, None), lambda *_: {"x": np.eye(19, 2)}, 20, seed=0),
+        "sparse_fit": kp.fit(kp.KineticIsing(couplings).simulate(100, seed=0), seed=0),
+        "glauber_fit_with_a_tolerance": kp.fit(flips, tolerance=0.01, seed=0),
+    }
+
+
 if __name__ == "__main__":
     folder = FIXTURES / f"format-{FORMAT_VERSION}"
     folder.mkdir(parents=True)  # fails if it exists: a released format's fixtures never change
-    for name, result in (examples() | examples_since_format_2()).items():
+    for name, result in (examples() | examples_since_format_2() | examples_since_format_3()).items():
         kp.save(result, folder / f"{name}.nc")
     kp.sweep({"n_hidden": [1, 2]}, n_observed=2, n_steps=2, n_samples=4, seed=7, store=folder / "store")

@@ -2,9 +2,6 @@
 
 import itertools
 import sys
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,6 +25,7 @@ from kinising_ppl.cli.options import (
     numbers,
 )
 from kinising_ppl.cli.output import check_target, show, write
+from kinising_ppl.cli.workers import Scheduler, Workers, executor_from
 from kinising_ppl.core.errors import InputError
 
 _TABLES = (".csv", ".nc")
@@ -194,37 +192,6 @@ def paper(
     show(as_json, {"seed": budget.seed, "folder": out, "wrote": [path.name for path in paths]})
 
 
-def _one_thread() -> None:
-    import torch
-
-    torch.set_num_threads(1)
-
-
-@contextmanager
-def _executor(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
-
-    from kinising_ppl.core.checks import optional_module, whole_number
-
-    if workers is not None and scheduler is not None:
-        raise InputError("Give --workers for local processes or --scheduler for a Dask cluster, not both.")
-    if scheduler is not None:
-        try:
-            client = optional_module("distributed", "cluster").Client(scheduler, timeout=10, set_as_default=False)
-        except OSError as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler}. Check the address, and that it runs."
-            ) from error
-        with client:
-            yield client.get_executor(pure=False)
-    elif workers is not None:
-        with ProcessPoolExecutor(whole_number("--workers", workers, 1), get_context("spawn"), _one_thread) as pool:
-            yield pool
-    else:
-        yield None
-
-
 def sweep(
     n_observed: Annotated[str, Option(help="Seen spins. Each of these seven takes a list, such as 8,16,32.")] = "32",
     n_hidden: Annotated[str, Option(help="Hidden spins.")] = "8",
@@ -239,8 +206,8 @@ def sweep(
     n_samples: Samples = 2500,
     method: Method = "auto",
     chunk_size: Annotated[int, Option(help="Networks in one job.")] = 500,
-    workers: Annotated[int | None, Option(help="Local processes.")] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     store: Annotated[Path | None, Option(help="A folder for finished chunks; the same command then resumes.")] = None,
     out: TableFile = None,
     seed: Seed = None,
@@ -265,7 +232,7 @@ def sweep(
         "coupling_strength": lists["coupling_strength"]
     }
     fixed: dict[str, Any] = {name: values[0] for name, values in lists.items() if name not in grid}
-    with _executor(workers, scheduler) as executor:
+    with executor_from(workers, scheduler) as executor:
         result = kp.sweep(
             grid,
             n_samples=n_samples,

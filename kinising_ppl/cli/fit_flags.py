@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from kinising_ppl.cli.options import Activation, Leak
+from kinising_ppl.cli.workers import Scheduler, Workers
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class ModelFlags:
     n_restarts: Annotated[int, Option(help="Runs from different starts.")] = 1
     max_iterations: Annotated[int | None, Option(help="For each restart.")] = None
     initial: Annotated[Path | None, Option(help="A saved fit or network to start from.")] = None
+    workers: Workers = None
+    scheduler: Scheduler = None
     leak: Leak = None
     activation: Activation = None
     reading_noise: Annotated[bool, Option("--reading-noise", help="For soft: learn an error in each reading.")] = False

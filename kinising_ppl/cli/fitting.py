@@ -22,6 +22,7 @@ from kinising_ppl.cli.options import (
 )
 from kinising_ppl.cli.output import show
 from kinising_ppl.cli.sources import covariates_from, network_from, recording_from, timed_data_from
+from kinising_ppl.cli.workers import executor_from
 from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -119,7 +120,8 @@ def fit(
     train, test = kp.hold_out(data, judging.held_out) if judging.held_out else (data, None)
     analysis = _analysis(train, model, flags, judging, seed)
 
-    result, selection = analysis.fit()
+    with executor_from(flags.workers, flags.scheduler) as executor:
+        result, selection = analysis.fit(executor)
     folder.start_with(result)
     if result.hidden and isinstance(result, kp.Fit):
         names = [result.network.names[i] if result.network.names else f"spin {i}" for i in result.hidden]

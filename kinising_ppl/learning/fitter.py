@@ -1,7 +1,9 @@
 """The one fitter. It warns of nothing and computes no posterior, so a study can call it many times."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +14,7 @@ from kinising_ppl.core.checks import real_number, whole_number
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.executors import as_they_finish, check_executor
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.learning.likelihoods.likelihood import Estimator, Likelihood
@@ -64,8 +67,12 @@ class Settings:
     tolerance: float | None = None
     max_iterations: int | None = None
     callback: Callback | None = None
+    executor: Executor | None = None
 
     def __post_init__(self) -> None:
+        check_executor(self.executor)
+        if self.executor is not None and self.callback is not None:
+            raise InputError("A callback cannot watch fits that an executor runs. Give one of the two.")
         whole_number("n_restarts", self.n_restarts, 1)
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0))
@@ -137,6 +144,26 @@ def _without_hidden(likelihood: Likelihood, prior: FixedPrior, seed: int) -> np.
     return point
 
 
+def _climb(
+    penalised: Penalised,
+    settings: Settings,
+    part: tuple[Likelihood, float] | None,
+    start: np.ndarray,
+    path: np.ndarray | None,
+    number: int,
+    watch: Callable[[Monitor], None] | None,
+    runs: list[Run],
+) -> Run:
+    """One run, which may first warm up on a part. It joins `runs` before it climbs, so that Ctrl-C does not lose it."""
+    if part is not None:  # its penalty weighs as much on each step as the whole's does
+        rough = Penalised(part[0], penalised.prior.on(part[0].design, part[1]), penalised.seed)
+        start = rough.climb(Monitor(start), _TOLERANCE_OF_A_PART)
+    estimator = penalised.likelihood.estimator(start, child_seed(penalised.seed, "E-step", number), path)
+    runs.append(Run(Monitor(start, watch), estimator))
+    penalised.climb(runs[-1].monitor, settings.tolerance, settings.max_iterations, estimator)
+    return runs[-1]
+
+
 class _Fitter:
     """The stages of one fit. `runs` are the restarts, and `refits` follow the best one under sparser priors."""
 
@@ -144,6 +171,7 @@ class _Fitter:
         self.likelihood = likelihood
         self.settings = settings
         self.seed = seed
+        self.bar = bar
         self.watch = _watcher(likelihood, settings.callback, bar)
         self.given = None if settings.initial is None else likelihood.warm_start(settings.initial)
         self.runs: list[Run] = []
@@ -153,12 +181,13 @@ class _Fitter:
     def best(self) -> Run:
         return self.refits[-1] if self.refits else max(self.runs, key=lambda run: run.level)
 
-    def _climb(self, prior: FixedPrior, start: np.ndarray, path: np.ndarray | None, into: list[Run]) -> None:
-        seed = child_seed(self.seed, "E-step", len(self.runs) + len(self.refits))
-        into.append(Run(Monitor(start, self.watch), self.likelihood.estimator(start, seed, path)))
-        monitor, estimator = into[-1]
-        penalised = Penalised(self.likelihood, prior, self.seed)
-        penalised.climb(monitor, self.settings.tolerance, self.settings.max_iterations, estimator)
+    def _say(self, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.set_description(stage, refresh=False)
+
+    def choose_prior(self, search: PenaltySearch) -> None:
+        self._say("Choosing the prior")
+        search.run(self.given)
 
     def restart(self, prior: FixedPrior, searched: np.ndarray | None) -> None:
         """Climb from each start. The first is where the search for the prior ended, if there was one."""
@@ -169,16 +198,23 @@ class _Fitter:
             searched = None  # whoever watches or counts iterations sees them all
         warms_up = is_fresh and len(hidden) > 0 and not prior.on_filters and settings.max_iterations is None
         part = likelihood.part(for_a_search=searched is not None) if warms_up else None
-        for restart in range(settings.n_restarts if len(hidden if given is None else given[1]) else 1):
-            if searched is not None and not restart:
-                start = searched
-            else:  # only new hidden spins start at random
-                given = given or (_without_hidden(likelihood if part is None else part[0], prior, self.seed), hidden)
-                start = likelihood.with_hidden(given[0], given[1], stream(self.seed, likelihood.start_stream, restart))
-            if part is not None:  # its penalty weighs as much on each step as the whole's does
-                rough = Penalised(part[0], prior.on(part[0].design, part[1]), self.seed)
-                start = rough.climb(Monitor(start), _TOLERANCE_OF_A_PART)
-            self._climb(prior, start, None, self.runs)
+        n_runs = settings.n_restarts if len(hidden if given is None else given[1]) else 1  # the others are not random
+        starts = [] if searched is None else [searched]
+        for restart in range(len(starts), n_runs):
+            given = given or (_without_hidden(likelihood if part is None else part[0], prior, self.seed), hidden)
+            starts.append(
+                likelihood.with_hidden(given[0], given[1], stream(self.seed, likelihood.start_stream, restart))
+            )
+        climb = partial(_climb, Penalised(likelihood, prior, self.seed), replace(settings, executor=None), part)
+        if settings.executor is None or n_runs == 1:
+            for restart, start in enumerate(starts):
+                self._say("Fitting" if n_runs == 1 else f"Restart {restart + 1} of {n_runs}")
+                climb(start, None, restart, self.watch, self.runs)
+        else:
+            self._say("Restarts")
+            jobs = [partial(climb, start, None, restart, None, []) for restart, start in enumerate(starts)]
+            finished = dict(as_they_finish(jobs, settings.executor))
+            self.runs = [finished[restart] for restart in range(n_runs)]
 
     def adapt_to_sparsity(self, search: PenaltySearch) -> None:
         """Refit for as long as a prior for each pair moves the fit."""
@@ -187,7 +223,10 @@ class _Fitter:
             path = None if estimator is None else estimator.path
             if not search.adapt_to_sparsity(monitor.point, path):
                 return
-            self._climb(search.choice.prior(self.likelihood.design), monitor.point, path, self.refits)
+            self._say("Adapting to sparsity")
+            penalised = Penalised(self.likelihood, search.choice.prior(self.likelihood.design), self.seed)
+            number = len(self.runs) + len(self.refits)
+            _climb(penalised, self.settings, None, monitor.point, path, number, self.watch, self.refits)
 
 
 def learn(
@@ -209,8 +248,8 @@ def learn(
     stopped = False
     try:
         if penalty is None:
-            search = PenaltySearch(likelihood, seed)
-            search.run(fitter.given)
+            search = PenaltySearch(likelihood, seed, _watcher(likelihood, None, bar))
+            fitter.choose_prior(search)
             fitter.restart(search.choice.prior(design), search.point)
             if not likelihood.is_regression:  # whose search has done so
                 fitter.adapt_to_sparsity(search)
@@ -228,5 +267,7 @@ def learn(
     if fitter.refits:
         levels = levels - levels.max() + fitter.best.level
     n_last_iterations = len((fitter.refits or fitter.runs)[-1].monitor.history)
+    if search is not None and not n_last_iterations:
+        n_last_iterations = search.n_iterations
     chosen = None if search is None else search.choice.penalty(design)
     return Outcome(fitter.best, levels, chosen, stopped, n_last_iterations)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import cast
 
@@ -41,6 +42,7 @@ def fit(
     leak: float | None = None,
     activation: str | None = None,
     reading_noise: bool | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
     seed: int | None = None,
 ) -> Fit | GlauberFit | SoftFit:
@@ -71,6 +73,7 @@ def fit(
         leak: for `Traces`, the rate at which a spin alone decays: by default that of `initial`, or 1.
         activation: for `Traces`, `"linear"` or `"tanh"`.
         reading_noise: for `Traces`, whether to learn an error in each reading.
+        executor: any `concurrent.futures.Executor`, as in `sweep`, for the restarts and the trial fits of `"auto"`.
         progress: show a bar on a terminal or in a notebook.
         seed: fresh by default.
 
@@ -86,7 +89,7 @@ def fit(
     given = None if penalty is None else as_penalty(penalty)
     seed = resolve_seed(seed)
     start = None if initial is None else network_of(initial, family)
-    settings = Settings(start, n_restarts, tolerance, max_iterations, callback)
+    settings = Settings(start, n_restarts, tolerance, max_iterations, callback, executor)
     asked = Specification(None, mask, e_step, leak, activation, reading_noise, like=start)
     if n_hidden is None:
         n_hidden = default_n_hidden(data, start)
@@ -101,7 +104,7 @@ def fit(
     likelihood.require_ending()
     for note in likelihood.notes:
         warn(note, DataWarning)
-    with progress_bar(None, "EM", progress) as bar:
+    with progress_bar(None, "Fitting", progress) as bar:
         outcome = learn(likelihood, given, settings, seed, bar=bar, survive_interrupt=True)
     if not outcome.converged:
         cause = "was stopped" if outcome.stopped else "did not converge"

@@ -1,12 +1,14 @@
 """`lags="auto"` and `n_hidden="auto"`: grow the model for as long as it predicts held-out data better."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from kinising_ppl.core.data.splits import dealt_in_turn, in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.executors import as_they_finish
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitter import Settings, default_n_hidden
@@ -31,21 +33,17 @@ def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
 
 
-def _grown(candidates: Iterable[Size], score_of: Callable[[Size], Score]) -> Size:
-    """The last candidate that clearly beat the best one before it."""
-    best, *larger = candidates
-    best_score = score_of(best)
-    n_failures = 0
-    for candidate in larger:
-        score = score_of(candidate)
-        gain, error = score.gain_over(best_score)
-        if gain > _STANDARD_ERRORS * error:
-            best = candidate
-            best_score = score
-            n_failures = 0
-        elif (n_failures := n_failures + 1) > _FAILURES_ALLOWED:
-            break
-    return best
+def _grown(sizes: Sequence[Size], scores_of: Callable[[Sequence[Size]], list[Score]]) -> Size:
+    """The last size that clearly beat the best one before it. Those that are sure to be tried are scored together."""
+    scores: list[Score] = []
+    best = 0
+    while untried := sizes[len(scores) : best + _FAILURES_ALLOWED + 2]:
+        for score in scores_of(untried):
+            scores.append(score)
+            gain, error = score.gain_over(scores[best])
+            if gain > _STANDARD_ERRORS * error:
+                best = len(scores) - 1
+    return sizes[best]
 
 
 def choose_size(
@@ -64,23 +62,21 @@ def choose_size(
     if parts.n_trials < 2 * _ONE_HELD_OUT_IN:
         raise InputError("There are too few steps to choose on held-out data. Pass numbers for lags and n_hidden.")
     train, test = (parts.take(pieces) for pieces in dealt_in_turn(parts, _ONE_HELD_OUT_IN)[-1])
-    from_scratch = replace(settings, initial=None, callback=None)  # a start may have seen the held-out part
+    from_scratch = replace(
+        settings, initial=None, callback=None, executor=None
+    )  # a start may have seen the held-out part
 
-    def score_of(number: int, history: Lags | None) -> Score:
-        candidate = Candidate(number, replace(asked, basis=lag_basis(history)), penalty, from_scratch)
-        score = held_out_score(candidate, train, test, seed)[0]
-        bar.update()
-        return score
+    def scores_of(sizes: Sequence[tuple[int, Lags | None]]) -> list[Score]:
+        models = (Candidate(n, replace(asked, basis=lag_basis(history)), penalty, from_scratch) for n, history in sizes)
+        jobs = [partial(held_out_score, model, train, test, seed) for model in models]
+        found = dict(progress_bar(as_they_finish(jobs, settings.executor), "Trial fits", progress, len(jobs)))
+        return [found[position][0] for position in range(len(jobs))]
 
     n_blank = default_n_hidden(trials)
     number = n_blank if isinstance(n_hidden, str) else n_hidden
-    with progress_bar(None, "Trial fits", progress) as bar:
-        if isinstance(lags, str):
-            short_enough = [each for each in _LAGS if each == 1 or 2 * each <= parts.lengths.max()]
-            chosen_lags: Lags | None = _grown(short_enough, lambda each: score_of(number, each))
-        else:
-            chosen_lags = lags
-        if is_auto(n_hidden):
-            numbers = range(n_blank, n_blank + _MOST_FURTHER_HIDDEN + 1)
-            number = _grown(numbers, lambda each: score_of(each, chosen_lags))
-    return number, chosen_lags
+    if isinstance(lags, str):
+        short_enough = [each for each in _LAGS if each == 1 or 2 * each <= parts.lengths.max()]
+        lags = _grown([(number, each) for each in short_enough], scores_of)[1]
+    if is_auto(n_hidden):
+        number = _grown([(n_blank + further, lags) for further in range(_MOST_FURTHER_HIDDEN + 1)], scores_of)[0]
+    return number, lags

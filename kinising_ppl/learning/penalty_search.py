@@ -1,5 +1,7 @@
 """Let the data choose the penalty: rough fits, each followed by a better prior."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kinising_ppl.core.parameters import Parameters
@@ -28,18 +30,24 @@ _LEAST_GAIN_OF_A_PAIR = 0.01  # nats; a prior that changes by less has settled
 class PenaltySearch:
     """`choice` and `point` always hold the latest prior and the latest fit."""
 
-    def __init__(self, likelihood: Likelihood, seed: int) -> None:
+    def __init__(self, likelihood: Likelihood, seed: int, watch: Callable[[Monitor], None]) -> None:
+        self.watch = watch
+        self.n_iterations = 0
         self.likelihood = likelihood
         self.seed = seed
         self.choice = Choice(np.full(likelihood.design.n_groups, likelihood.first_precision))
         self.choice.precisions[FROM_HIDDEN] = min(DEFAULT_PENALTY, likelihood.first_precision)
         self.point = likelihood.guess()
 
+    def _count(self, monitor: Monitor) -> None:
+        self.n_iterations += 1
+        self.watch(monitor)
+
     def _improve(self, likelihood: Likelihood, point: np.ndarray, n_iterations: int) -> tuple[np.ndarray, bool]:
         """Fit, and choose again. Returns the fit and whether the choice has settled."""
         before = self.choice.precisions
         penalised = Penalised(likelihood, self.choice.prior(likelihood.design), self.seed)
-        point = penalised.climb(Monitor(point), None, n_iterations)
+        point = penalised.climb(Monitor(point, self._count), None, n_iterations)
         lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * likelihood.first_precision)
         highest = np.minimum(before * _LARGEST_MOVE, _STRONGEST)
         highest[FROM_HIDDEN] = _STRONGEST_FROM_HIDDEN
@@ -109,7 +117,7 @@ class PenaltySearch:
             if not self.adapt_to_sparsity(self.point):
                 break
             penalised = Penalised(whole, self.choice.prior(whole.design), self.seed)
-            self.point = penalised.climb(Monitor(self.point), None, _ITERATIONS_UNDER_A_SPARSER_PRIOR)
+            self.point = penalised.climb(Monitor(self.point, self._count), None, _ITERATIONS_UNDER_A_SPARSER_PRIOR)
         if whole.is_regression or whole.e_step != "exact":
             return
         base, new = given or (self.point, whole.design.data.hidden)

@@ -206,7 +206,7 @@ class Fit(AnyFit):
         objective: what the history measures. Only the exact one can be compared between fits.
         restarts: the last objective of each restart. If a sparse prior followed, all move as the best one's did.
         hidden: the positions of the hidden spins, columns of NaN included.
-        penalty: as given or as the data chose it. Passing it to `fit` gives the same fit again.
+        penalty: as given or as the data chose it. Passing it to `fit` gives the same objective again.
         mask: true where a coupling was free, or None if all were.
         data: the training data, with its inputs.
         notes: the warnings that the data raised.

@@ -6,7 +6,9 @@ import inspect
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, TypeVar, cast
 
 import numpy as np
@@ -18,6 +20,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import Split, dealt_in_turn, in_blocks, in_runs
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.executors import as_they_finish
 from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
@@ -28,7 +31,7 @@ from kinising_ppl.learning.folds import Candidate, held_out_score
 from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
 from kinising_ppl.learning.penalty import Penalty, as_penalty
-from kinising_ppl.learning.scoring import error_of_ratio
+from kinising_ppl.learning.scoring import Score, error_of_ratio
 from kinising_ppl.learning.terms.history import Lags, lag_basis
 from kinising_ppl.learning.terms.term import Specification
 
@@ -105,6 +108,12 @@ def _folds(trials: Trials, n_folds: int, by: str) -> tuple[Trials, list[Split]]:
     return parts, dealt_in_turn(parts, n_folds) if by == "trials" else in_runs(parts, n_folds)
 
 
+def _score_of_a_fold(
+    candidate: Candidate, parts: Trials, split: Split, seed: int
+) -> tuple[Score, bool, tuple[str, ...]]:
+    return held_out_score(candidate, parts.take(split.train), parts.take(split.test), seed)
+
+
 @by_family
 def cross_validate(
     recording: SpinData,
@@ -122,6 +131,7 @@ def cross_validate(
     tolerance: float | None = None,
     max_iterations: int | None = None,
     callback: Callback | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
     seed: int | None = None,
     **options: object,
@@ -136,6 +146,7 @@ def cross_validate(
         by: `"trials"` deals the trials out in turn, and is the default if there are at least twice `n_folds`.
             `"blocks"` holds out contiguous stretches of time.
         inputs: as in `fit`, like all the arguments up to `callback`.
+        executor: any `concurrent.futures.Executor`, as in `sweep`, for the fits. The result does not depend on it.
         progress: show a bar on a terminal or in a notebook.
         seed: fresh by default.
         **options: refused, with the name that was probably meant.
@@ -148,7 +159,7 @@ def cross_validate(
     check_options("cross_validate", options, inspect.signature(cross_validate).parameters)
     asked = Specification(lag_basis(lags), mask, e_step)
     start = None if initial is None else network_of(initial, PARALLEL)
-    settings = Settings(start, n_restarts, tolerance, max_iterations, callback)
+    settings = Settings(start, n_restarts, tolerance, max_iterations, callback, executor)
     trials = without_blank_rows(Recording(recording, inputs=inputs).as_trials())
     n_folds = whole_number("n_folds", n_folds, 2)
     seed = resolve_seed(seed)
@@ -170,18 +181,20 @@ def cross_validate(
     notes: set[str] = set()
     n_unconverged_fits = 0
     n_unconverged_scores = 0
-    with progress_bar(None, "Fits", progress, total=n_folds * len(pairs)) as bar:
-        for fold, split in enumerate(splits):
-            train = parts.take(split.train)
-            fold_seed = child_seed(seed, "fold", fold)
-            for index, (number, prior) in enumerate(pairs):
-                candidate = Candidate(number, asked, prior, settings)
-                score, converged, doubts = held_out_score(candidate, train, parts.take(split.test), fold_seed)
-                totals[index, split.test.trials] = score.per_trial * score.n_steps
-                notes.update(doubts)
-                n_unconverged_fits += not converged
-                n_unconverged_scores += not score.converged
-                bar.update()
+    places = list(itertools.product(range(n_folds), range(len(pairs))))
+    models = [Candidate(number, asked, prior, replace(settings, executor=None)) for number, prior in pairs]
+    jobs = [
+        partial(_score_of_a_fold, models[index], parts, splits[fold], child_seed(seed, "fold", fold))
+        for fold, index in places
+    ]
+    for position, (score, converged, doubts) in progress_bar(
+        as_they_finish(jobs, executor), "Fits", progress, len(jobs)
+    ):
+        fold, index = places[position]
+        totals[index, splits[fold].test.trials] = score.per_trial * score.n_steps
+        notes.update(doubts)
+        n_unconverged_fits += not converged
+        n_unconverged_scores += not score.converged
     _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
     candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
     number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]

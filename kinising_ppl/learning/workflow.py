@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import cast, overload
 
@@ -126,11 +127,11 @@ class Analysis:
 
                 within_reach(likelihood, self.sampling.method, self.sampling.prior, N_CHAINS * self.sampling.n_draws)
 
-    def fit(self) -> tuple[AnyFit, CrossValidation | None]:
+    def fit(self, executor: Executor | None) -> tuple[AnyFit, CrossValidation | None]:
         """The fit, and the cross-validation that chose its settings if there were several candidates."""
         asked = self.asked
         shared = dict(vars(self.settings))
-        shared.update(e_step=asked.e_step, lags=self.lags, progress=self.progress)
+        shared.update(e_step=asked.e_step, lags=self.lags, progress=self.progress, executor=executor)
         n_hidden: int | str = AUTO if is_auto(self.numbers_hidden) else self._numbers[0]
         penalty = self.penalties[0]
         choice = None

@@ -90,6 +90,7 @@ def test_bad_input_prints_one_line_and_exits_2(run, line, message):
 
 
 @pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
 def test_fit_writes_a_self_contained_report_in_which_names_stay_text(run, tmp_path):
     names = ["<script>alert(1)</script>", "$x_{$", "神経", "=1+1"]
     spins = kp.KineticIsing.random(5, 2.0, seed=0).simulate(40, n_trials=20, seed=0)[..., :4]
@@ -138,6 +139,7 @@ def spins_file(tmp_path):
 
 
 @pytest.mark.filterwarnings("default::kinising_ppl.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The data does not fix these couplings")
 def test_a_second_fit_leaves_no_table_of_the_first_and_can_go_on_from_it(run, spins_file, tmp_path):
     run("fit a.csv --n-hidden 1 --penalty 1,2 --max-iterations 2 --seed 0")
     (tmp_path / "fit" / "mine.txt").touch()
@@ -165,7 +167,7 @@ def test_a_second_fit_leaves_no_table_of_the_first_and_can_go_on_from_it(run, sp
     ],
 )
 def test_fit_checks_the_whole_job_before_it_starts(run, spins_file, flags, message, monkeypatch):
-    monkeypatch.setattr(Analysis, "fit", lambda _: pytest.fail("It began."))
+    monkeypatch.setattr(Analysis, "fit", lambda *_: pytest.fail("It began."))
     code, error = run(f"fit a.csv {flags}")
     assert code == 2 and message in error
 

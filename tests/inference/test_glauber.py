@@ -282,3 +282,16 @@ def test_flips_keep_their_states_through_hiding_cutting_and_binning():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(kp.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e9])
+def test_with_nothing_hidden_the_evidence_is_a_sum_over_intervals_at_any_rate(rate):
+    network = kp.Glauber.random(4, 2.0, seed=0)
+    flips = network.simulate(30.0, seed=0)
+    states = flips.at(np.append(0, flips.times))
+    rates = rate * torch.sigmoid(-2 * states * (states @ network.couplings.T)).numpy()
+    lengths = np.diff(np.concatenate([[0], flips.times, [30.0]]))
+    expected = np.log(rates[np.arange(flips.n_flips), flips.flipped]).sum() - lengths @ rates.sum(1)
+    assert kp.log_evidence(network.replace(rate=rate), flips, given_first_row=True).item() == pytest.approx(
+        expected, rel=1e-12
+    )

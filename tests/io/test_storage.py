@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from stored import COUPLINGS, FIXTURES, examples, examples_since_format_2
+from stored import COUPLINGS, FIXTURES, examples, examples_since_format_2, examples_since_format_3
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import groups_of
@@ -42,7 +42,8 @@ def assert_same(found, expected):
 @pytest.mark.arviz
 def test_every_kind_of_result_comes_back_whole(tmp_path):
     newer = examples_since_format_2()
-    results = examples() | newer
+    newest = examples_since_format_3()
+    results = examples() | newer | newest
     names = [getattr(module, name) for module in (kp, kp.replica) for name in module.__all__]
     public = {kind for kind in names if isinstance(kind, type) and issubclass(kind, Result)}
     assert public - {type(result) for result in results.values()} == {kp.Penalty}  # which a fit holds
@@ -52,7 +53,7 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
         assert_same(kp.load(tmp_path / f"{name}.nc"), result)
         with xr.open_dataset(tmp_path / f"{name}.nc") as plain:
             of_format_2 = ("posterior", "fit", "score", "alignment", "cross-validation", *newer.keys() - {"soft_paths"})
-            version = 3 if name == "fit_with_history" else 2 if name in of_format_2 else 1
+            version = 3 if name in ("fit_with_history", *newest) else 2 if name in of_format_2 else 1
             assert (plain.kinising_format, plain.kinising_version) == (version, kp.__version__)
 
 
@@ -65,6 +66,12 @@ def test_format_2_opens_and_still_works():
         evidence = kp.log_evidence(old[f"{family}_network"], old[f"{family}_data"])
         torch.testing.assert_close(evidence, old[f"{family}_posterior"].log_evidence)
         assert old[f"{family}_fit"].score(old[f"{family}_data"]).mean.isfinite()
+
+
+def test_a_fit_with_history_of_format_2_finds_its_weights_again():
+    old = kp.load(FIXTURES / "format-2" / "fit_with_history.nc")
+    assert old.kept_weights is None
+    np.testing.assert_allclose(old.edges().shrunk, old.network.couplings.T.ravel(), atol=1e-12)
 
 
 @pytest.mark.arviz

@@ -27,6 +27,7 @@ def hidden_fit(n_trials):
     return kp.fit(truth.simulate(30, n_trials=n_trials, seed=0)[..., :4], 1, penalty=1.5, tolerance=1e-10, seed=0)
 
 
+@pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
 def test_errors_are_those_of_the_second_derivatives_of_the_plain_evidence():
     fit = hidden_fit(10)
 
@@ -83,6 +84,7 @@ def test_few_coincidences_get_the_likelihood_ratio_of_their_table_whatever_the_p
         (0.5, {"penalty": kp.Penalty(50.0, kind="l1")}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data does not fix these couplings")
 def test_tests_hold_their_level_among_independent_units(rate, options):
     spins = np.random.default_rng(0).random((15_000, 25)) < rate
     p_values = kp.fit(spins, **options).edges().p_value

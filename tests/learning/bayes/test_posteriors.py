@@ -10,10 +10,11 @@ import torch
 import xarray as xr
 from pyro.infer import MCMC, NUTS, Predictive
 from pyro.infer.inspect import get_model_relations
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import _arviz, has_inference_data
+from kinising_ppl.learning.bayes.judging import judge_guide
 
 TRUTH = kp.KineticIsing.random(4, 2.0, n_hidden=1, seed=3)
 SEEN = TRUTH.simulate(20, n_trials=40, seed=0)[..., :3]
@@ -219,3 +220,39 @@ def test_own_draws_with_switched_signs_reach_the_diagnostics(tmp_path):
     assert "2 chain(s) of 150 draws" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(kp.InputError, match="to_arviz"):
         kp.predictive_check(networks, SEEN)
+
+
+def test_svi_that_stops_short_says_so_even_where_its_elbo_looks_flat():
+    generator = np.random.default_rng(0)
+    flat_elbo = generator.normal(size=500)
+    probes = generator.normal(size=(100, 30))
+    assert judge_guide(flat_elbo, probes, -probes) == []
+    one = np.arange(30) == 7
+    assert judge_guide(flat_elbo, probes, 2 * one - probes)  # its mean is two deviations off
+    assert judge_guide(flat_elbo, probes, np.where(one, -0.1, -1) * probes)  # it has a tenth of the variance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_prior_that_fixes_a_hidden_spins_sign_starts_on_that_side(seed):
+    def only_excitatory(n_spins):
+        return pyro.sample("couplings", dist.HalfNormal(0.5).expand([n_spins, n_spins]).to_event(2))
+
+    couplings = np.zeros((4, 4))
+    couplings[:, 3] = 0.8
+    seen = kp.KineticIsing(couplings).simulate(10, n_trials=30, seed=seed)[..., :3]
+    draws = kp.sample_couplings(seen, 1, prior=only_excitatory, method="svi", n_draws=100, seed=seed)
+    outputs = draws.posterior["couplings"].values[..., :3, 3].reshape(-1, 3)
+    assert draws.attrs["converged"] and (np.abs(outputs.mean(0) - 0.8) < 4 * outputs.std(0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
+def test_laplace_covers_the_strength_where_half_the_spins_are_hidden():
+    n_covered = 0
+    for seed in range(100, 120):
+        seen = kp.KineticIsing.random(6, seed=seed).simulate(20, n_trials=15, seed=seed)[..., :3]
+        draws = kp.sample_couplings(seen, 3, method="laplace", prior="hierarchical", n_chains=1, n_draws=100, seed=seed)
+        lower, upper = draws.posterior["coupling_strength"].quantile([0.05, 0.95])
+        n_covered += bool(lower < 1 < upper)
+    assert n_covered >= binom.ppf(0.001, 20, 0.9)
