@@ -25,7 +25,7 @@ _ROLE_OF_NAME = {
     "ks label": "quality",
 }
 _MEASURES = {"amplitude", "amplitudes", "amp", "amps", "width", "peak", "trough", "energy", "voltage"}
-_MEASURES |= {"depth", "depths", "waveform", "snr", "isi"}
+_MEASURES |= {"depth", "depths", "waveform", "snr", "isi", "size"}
 
 
 def role_of(name: str) -> str | None:

@@ -76,7 +76,11 @@ def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
         n_roles = sum(role_of(c.strip()) in ("time", "unit", "trial") and tidy(c) not in UNIT_OF_WORD for c in top[i])
         return n_roles, not any(map(is_number, top[i])), i
 
-    return max(headers, key=merit), body
+    header = max(headers, key=merit)
+    # An instrument may write its settings beside the first spikes, in words such as "Run" that a header could have.
+    clocks = [i for i in valued if i < len(top[header]) and role_of(top[header][i].strip()) == "time"]
+    timed = (i for i in range(header + 1, body) if len(top[i]) >= width and any(is_number(top[i][k]) for k in clocks))
+    return header, next(timed, body)
 
 
 def _numbered_header(rows: list[list[str]]) -> bool:

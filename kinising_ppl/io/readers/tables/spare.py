@@ -17,6 +17,7 @@ from kinising_ppl.io.spikes import Numbering, number_together
 
 _MANY_VALUES = 200  # more distinct fractions than this are measurements, and not the levels of a condition
 _NEARLY_ALL = 0.9
+_MOST_SETTINGS = 200  # rows
 _LONG_RUN = 20  # spikes; labels that lie over one another in time change every few spikes
 
 
@@ -62,6 +63,13 @@ def _is_a_measurement(column: Column) -> bool:
     is_sparse_text = np.isnan(column.numbers[:100_000]).all() and column.missing.mean() > 0.5
     share_needed = 0.5 if is_fractional or is_sparse_text else _NEARLY_ALL
     return n_distinct >= share_needed * len(present) or (is_fractional and n_distinct > _MANY_VALUES)
+
+
+def _holds_settings(column: Column) -> bool:
+    """Whether a column has text beside the first spikes and nothing below, as an instrument's settings do."""
+    filled = np.flatnonzero(~column.missing)
+    ends_early = len(filled) > 0 and filled[-1] < min(_MOST_SETTINGS, len(column.missing) / 2)
+    return bool(ends_early and role_of(column.name) in (None, "index") and np.isnan(column.numbers[filled]).any())
 
 
 def _marks_stretches(codes: np.ndarray, times: np.ndarray, trials: np.ndarray) -> bool:
@@ -154,7 +162,7 @@ def account_for(spare: list[Column], roles: Roles, times: np.ndarray, reading: R
     for column in varied:
         if role_of(column.name) != "measure" and _use_by_name(column, roles, times, reading):
             continue
-        if _is_a_measurement(column):
+        if _holds_settings(column) or _is_a_measurement(column):
             roles.left_out.append(column)
             continue
         codes = column.distinct_codes()
