@@ -54,6 +54,8 @@ def edges_section(edges: pd.DataFrame, data: Recording | TimedData, figures: dic
     figures["graph"] = new_figure(6.5, 6.5)
     plot.graph(edges, ax=figures["graph"].subplots())
     summary = edges_in_words(edges, data)
+    if "identified" in edges and (n_marked := (~edges.identified).sum()):
+        summary += f" In {n_marked:,} of the table's {len(edges):,} rows, the data does not fix the coupling."
     rows = called(edges).query("kind == 'seen'")
     names = []
     if isinstance(data, TimedData) or refusal(data):

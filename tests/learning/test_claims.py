@@ -141,6 +141,16 @@ def test_a_stray_sample_or_an_offset_leaves_a_covariates_weight_alone():
         kp.fit(spins, inputs=1e-200 * signal)
 
 
+def test_the_peak_of_a_rare_bump_is_no_stray_sample():
+    ages = np.arange(5000.0)[:, None] - 2500
+    shapes = [np.exp(-((ages / width) ** 2)) for width in (1, 30)] + [
+        (ages > 0) * np.exp(-np.abs(ages) / 10),
+        ages == 3,
+    ]
+    inputs = np.hstack([*shapes, np.random.default_rng(0).standard_t(3, (5000, 1))])
+    assert kp.fit(np.random.default_rng(1).random((5000, 2)) < 0.3, inputs=inputs, seed=0).notes == ()
+
+
 @pytest.mark.parametrize("fault", ["copy", "average reference"])
 def test_signals_that_are_sums_of_one_another_are_named_and_the_advice_works(fault):
     plain = kp.SoftSpins.random(3, seed=0).simulate(100.0, 0.2, seed=0)

@@ -31,6 +31,7 @@ class ContinuousLikelihood(Likelihood):
     """A point's weights are the couplings and the biases, in units that suit the data. Its logarithms start at zero."""
 
     start_stream: ClassVar = "start"
+    hidden_spins_mix = True  # a hidden spin can follow the seen ones without delay
 
     def __init__(self, data: TimedData, n_hidden: int | None, asked: Specification) -> None:
         refuse_options(data.family, lags=asked.basis)

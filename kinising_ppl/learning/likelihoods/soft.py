@@ -54,7 +54,6 @@ class TraceLikelihood(ContinuousLikelihood):
     The scale of a hidden spin is free in a linear network, so its noise is held at the geometric mean of the others.
     """
 
-    hidden_spins_mix = True  # where tanh is nearly linear
     difference = 1e-3  # the search for the mode of tanh spins leaves some noise in the gradient
 
     def __init__(self, traces: Traces, n_hidden: int | None, asked: Specification) -> None:

@@ -17,18 +17,27 @@ from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 _MOST_APART = 32  # more inputs are a basis, whose functions share a prior
 _SHARE_OF_ORDINARY_SAMPLES = 0.9
 _STRAY = 50.0  # times as far from the median as those lie
+_GAP = 5.0  # between the nearest stray and the farthest other sample
 _GREAT_OFFSET = 100.0  # half ranges; such an input is so like the bias that rounding would decide between them
 _MOST_DIGITS = 100
 _RANGE_IN_SPREADS = 3  # a brief input would otherwise get huge steps from an optimiser
 
 
 def _strays(values: np.ndarray) -> np.ndarray:
-    """Which samples of one input lie far beyond all others. Those that equal its median do not set the scale."""
+    """Which samples of one input lie far beyond all others. Those that equal its median do not set the scale.
+
+    The peak of a rare bump is far beyond its own tails too. But those have no scale, or lead up to it without a gap.
+    """
     distances = np.abs(values - np.median(values))
     moving = distances[distances > 0]
+    none = np.zeros(len(values), dtype=bool)
     if len(moving) < 2:
-        return np.zeros(len(values), dtype=bool)
-    return distances > _STRAY * np.quantile(moving, _SHARE_OF_ORDINARY_SAMPLES, method="lower")
+        return none
+    typical, large = np.quantile(moving, [0.5, _SHARE_OF_ORDINARY_SAMPLES], method="lower")
+    is_far = distances > _STRAY * large
+    if not is_far.any() or large > _STRAY * typical:
+        return none
+    return is_far if distances[is_far].min() > _GAP * distances[~is_far].max() else none
 
 
 def _size_and_offset(values: np.ndarray) -> tuple[float, float]:

@@ -37,7 +37,7 @@ def judge(likelihood: Likelihood, network: Network, profiles: Profiles, share_fr
     if is_idle.any():
         is_withheld = is_withheld | is_idle | is_idle[:, None] | likelihood.hidden_spins_mix
         of_the_seen = (
-            "They can stand for any mixture of the seen signals, so no other coupling is tested either."
+            "They can stand for any mixture of the seen spins, so no other coupling is tested either."
             if likelihood.hidden_spins_mix
             else "If they are real all the same, the errors among the seen spins may be too small."
         )

@@ -104,7 +104,9 @@ class Rows:
                 tilts[:, positions] = -2 * means.T
 
         if written_out is not None:
-            written_out[:, columns] = spins[np.ix_(rows - 1, columns)]
+            if len(columns):
+                written_out = written_out.copy()  # restarts may share these rows
+                written_out[:, columns] = spins[np.ix_(rows - 1, columns)]
             single = matrix.T.astype(np.float32)
             list(
                 in_chunks(
