@@ -2,9 +2,9 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import headlines
 import joblib
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ LENGTHS = {
     "soft": {"short": 100, "long": 400},
 }
 RARE = 0.02  # the share of the time at +1
+COVERED = ["Covered, non-zero", "Covered, zero", "Covered, hidden"]
+HEADER = ["Family", "Hidden", "Length", "Truth", "Runs", *COVERED, "Marked", "False calls", "Found"]
 
 
 class Cell(NamedTuple):
@@ -100,8 +102,8 @@ def share(part: pd.Series, whole: pd.Series) -> tuple[float, float]:
     return ratio, np.sqrt(len(part)) * (part - ratio * whole).std() / whole.sum()
 
 
-def measured(cell: Cell, n_runs: int, n_jobs: int = 1) -> dict[str, tuple[float, float]]:
-    runs = pd.DataFrame(joblib.Parallel(n_jobs)(joblib.delayed(counts)(cell, seed) for seed in range(n_runs)))
+def measured(cell: Cell, seeds: range) -> dict[str, tuple[float, float]]:
+    runs = pd.DataFrame(joblib.Parallel(-1)(joblib.delayed(counts)(cell, seed) for seed in seeds))
     one = pd.Series(1, runs.index)
     return {
         **{name: share(runs[f"covered {name}"], runs[name]) for name in ("non-zero", "zero", "hidden")},
@@ -117,19 +119,30 @@ def n_runs_of(cell: Cell) -> int:
     return usual * ((3 if cell.has_hidden else 5) if cell.truth in ("nothing", "one coupling") else 1)
 
 
-def claims() -> None:
-    def rows() -> Iterator[list[object]]:
-        for family, has_hidden in itertools.product(LENGTHS, (False, True)):
-            for length, truth in itertools.product(LENGTHS[family], TRUTHS):
-                cell = Cell(family, has_hidden, truth, length)
-                found = measured(cell, n_runs_of(cell), -1).values()
-                cells = ("" if np.isnan(mean) else f"{100 * mean:.1f} ± {100 * error:.1f}" for mean, error in found)
-                yield [family, int(has_hidden), length, truth, n_runs_of(cell), *cells]
+def row_of(cell: Cell, seeds: range) -> list[object]:
+    found = measured(cell, seeds).values()
+    figures = ("" if np.isnan(mean) else f"{100 * mean:.1f} ± {100 * error:.1f}" for mean, error in found)
+    return [cell.family, int(cell.has_hidden), cell.length, cell.truth, len(seeds), *figures]
 
-    covered = ["Covered, non-zero", "Covered, zero", "Covered, hidden"]
-    publish(
-        "claims", ["Family", "Hidden", "Length", "Truth", "Runs", *covered, "Marked", "False calls", "Found"], rows()
+
+def claims() -> None:
+    cells = (
+        Cell(family, has_hidden, truth, length)
+        for family, has_hidden in itertools.product(LENGTHS, (False, True))
+        for length, truth in itertools.product(LENGTHS[family], TRUTHS)
     )
+    publish("claims", HEADER, (row_of(cell, range(n_runs_of(cell))) for cell in cells))
+
+
+def second_look() -> None:
+    """The worst of many cells is partly bad luck. So the two worst with nothing hidden get fresh seeds."""
+    rows = [row for row in headlines.table("calibration", "claims") if row["Hidden"] == "0"]
+    worst = [
+        min(rows, key=lambda row: float((row["Covered, non-zero"] or "100").split()[0])),
+        max(rows, key=lambda row: float(row["False calls"].split()[0])),
+    ]
+    cells = (Cell(row["Family"], False, row["Truth"], row["Length"]) for row in worst)
+    publish("second look", HEADER, (row_of(cell, range(10_000, 10_000 + 4 * n_runs_of(cell))) for cell in cells))
 
 
 def sparse_error() -> None:
@@ -152,4 +165,4 @@ def sparse_error() -> None:
 
 
 if __name__ == "__main__":
-    run(claims, sparse_error)
+    run(claims, second_look, sparse_error)
