@@ -73,7 +73,7 @@ class ContinuousLikelihood(Likelihood):
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         matrix, logs = (part.requires_grad_() for part in self._tensors(point))
         try:
             value = self.by_trial(self.network_with_gradients(matrix, logs)).sum()

@@ -95,6 +95,7 @@ class Likelihood:
     positive: Mapping[str, float] = {}
     constant = 0.0
     start_stream: ClassVar[str] = "fit"  # salts the random starts
+    _last: tuple[np.ndarray, float, np.ndarray] | None = None  # kept, since each climb starts where the last one ended
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -103,6 +104,12 @@ class Likelihood:
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value is minus infinity at a point that is refused, such as an unstable one."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], point):
+            self._last = last = point.copy(), *self._evaluate(point)
+        return last[1], last[2].copy()
+
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
 
     def gradients_at(self, points: Sequence[int], point_at: Callable[[int], np.ndarray]) -> Iterator[np.ndarray]:

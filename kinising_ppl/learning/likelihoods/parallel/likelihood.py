@@ -74,7 +74,6 @@ class BinnedLikelihood(Likelihood):
         self.steps = steps
         self.design = steps.design
         self.epochs = epochs
-        self._last: tuple[np.ndarray, float, np.ndarray] | None = None  # each climb starts where the last one ended
         self.is_complete = self.is_regression = self.is_separable = steps.trials.is_complete
         self.constant = float(steps.blank.first_row_log_probability().sum())
         self.e_step = "exact" if self.is_complete else e_step
@@ -116,12 +115,6 @@ class BinnedLikelihood(Likelihood):
             with suppress(few_hidden.OutOfRange):
                 return few_hidden.Smoother(self.steps, self.steps.parameters(point))
         return None
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        last = self._last
-        if last is None or not np.array_equal(last[0], point):
-            self._last = last = point.copy(), *self._evaluate(point)
-        return last[1], last[2].copy()
 
     def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         steps = self.steps
