@@ -75,7 +75,7 @@ def examples_since_format_2():
 def examples_since_format_3():
     couplings = np.zeros((8, 8))
     couplings[1, 0] = 1.0
-    flips = kp.Glauber(COUPLINGS).simulate(20.0, seed=0)
+    flips = kp.Glauber(COUPLINGS).simulate(200.0, seed=0)
     return {
         "calibration": kp.calibrate(lambda _: ({"x": [0.5, 2.0]}, None), lambda *_: {"x": np.eye(19, 2)}, 20, seed=0),
         "sparse_fit": kp.fit(kp.KineticIsing(couplings).simulate(100, seed=0), seed=0),
