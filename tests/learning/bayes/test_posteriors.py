@@ -241,7 +241,9 @@ def test_a_prior_that_fixes_a_hidden_spins_sign_starts_on_that_side(seed):
     couplings = np.zeros((4, 4))
     couplings[:, 3] = 0.8
     seen = kp.KineticIsing(couplings).simulate(10, n_trials=30, seed=seed)[..., :3]
-    draws = kp.sample_couplings(seen, 1, prior=only_excitatory, method="svi", n_draws=100, seed=seed)
+    # A coupling that the fit finds negative starts at the edge of the prior, and SVI takes long to leave it.
+    options = {"method": "svi", "n_iterations": 5000, "n_draws": 100}
+    draws = kp.sample_couplings(seen, 1, prior=only_excitatory, **options, seed=seed)
     outputs = draws.posterior["couplings"].values[..., :3, 3].reshape(-1, 3)
     assert draws.attrs["converged"] and (np.abs(outputs.mean(0) - 0.8) < 4 * outputs.std(0)).all()
 
