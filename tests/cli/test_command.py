@@ -174,6 +174,7 @@ def test_fit_checks_the_whole_job_before_it_starts(run, spins_file, flags, messa
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
+@pytest.mark.filterwarnings("ignore:The data does not fix these couplings")
 def test_fit_takes_history_and_covariates_and_opens_with_a_verdict(run, tmp_path):
     generator = np.random.default_rng(0)
     cues = np.arange(1.0, 59, 2)

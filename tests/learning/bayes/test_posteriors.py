@@ -58,10 +58,10 @@ def moments_with_errors(draws):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior, exact_paths", [("hierarchical", True), ("normal", False)])
-def test_gibbs_agrees_with_nuts(prior, exact_paths, monkeypatch):
+@pytest.mark.parametrize("prior, exact_paths, accept", [("hierarchical", True, 0.9), ("normal", False, 0.98)])
+def test_gibbs_agrees_with_nuts(prior, exact_paths, accept, monkeypatch):
     options = {"prior": prior, "coupling_strength": 2.0, "n_chains": 1, "n_warmup": 300, "seed": 0}
-    by_nuts = kp.sample_couplings(SEEN, 1, n_draws=1500, target_accept=0.9, **options)
+    by_nuts = kp.sample_couplings(SEEN, 1, n_draws=1500, target_accept=accept, **options)
     monkeypatch.setattr(
         "kinising_ppl.learning.likelihoods.parallel.complete.exact_is_cheap", lambda *_, **__: exact_paths
     )
