@@ -42,6 +42,7 @@ from .inference.posterior import Posterior as Posterior
 from .inference.posterior import error_rate as error_rate
 from .inference.soft.posterior import SoftPosterior as SoftPosterior
 from .io.covariate_files import read_covariates as read_covariates
+from .io.epoch_files import read_epochs as read_epochs
 from .io.flip_files import read_flips as read_flips
 from .io.inspection import inspect_recording as inspect_recording
 from .io.reading import read_recording as read_recording
@@ -60,6 +61,8 @@ from .learning.bayes.sampling import sample_couplings as sample_couplings
 from .learning.classics import delayed_correlations as delayed_correlations
 from .learning.classics import mean_field_network as mean_field_network
 from .learning.classics import textbook_em as textbook_em
+from .learning.conditions.contrast import Contrast as Contrast
+from .learning.conditions.contrast import compare_conditions as compare_conditions
 from .learning.connections.jitter import jitter_spikes as jitter_spikes
 from .learning.connections.joint import connections as connections
 from .learning.connections.screen import screen_connections as screen_connections

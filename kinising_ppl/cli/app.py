@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from kinising_ppl import __version__
-from kinising_ppl.cli import data, ensembles, fitting
+from kinising_ppl.cli import contrast, data, ensembles, fitting
 from kinising_ppl.cli.output import in_flags
 from kinising_ppl.core.errors import InputError
 
@@ -21,6 +21,7 @@ for _command in (
     ensembles.sweep,
     data.inspect,
     fitting.fit,
+    contrast.contrast,
 ):
     app.command()(_command)
 

@@ -8,6 +8,31 @@ from typer import Option
 
 from kinising_ppl.cli.options import Activation, Leak
 from kinising_ppl.cli.workers import Scheduler, Workers
+from kinising_ppl.core.errors import InputError
+
+Lags = Annotated[str | None, Option(help="Bins of history, or auto.")]
+Drift = Annotated[
+    str | None,
+    Option(help="auto, none, or its shortest time scale in seconds. By default auto, unless a penalty is given."),
+]
+
+
+def whole_or_auto(flag: str, text: str | None) -> int | str | None:
+    if text is not None and text.isdecimal():
+        return int(text)
+    if text not in (None, "auto"):
+        raise InputError(f"{flag} takes a whole number or auto, but got {text!r}.")
+    return text
+
+
+def drift_from(text: str | None) -> bool | str | float | None:
+    """The flag as the argument of `fit`."""
+    if text is None or text.lower() in ("auto", "none"):
+        return text and text.lower() == "auto"
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--drift takes auto, none or a time scale, but got {text!r}.") from None
 
 
 @dataclass(frozen=True)
@@ -17,7 +42,11 @@ class ModelFlags:
     n_hidden: Annotated[
         str | None, Option(help="Hidden spins in all, or auto. A list, such as 0,1,2, is cross-validated.")
     ] = None
-    lags: Annotated[str | None, Option(help="Bins of history, or auto.")] = None
+    lags: Lags = None
+    drift: Drift = None
+    vary_with: Annotated[str | None, Option(help="Let couplings follow time, in a trial, or a covariate's name.")] = (
+        None
+    )
     penalty: Annotated[
         str | None,
         Option(help="On the couplings. A list is cross-validated. By default the data chooses all penalties."),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option, echo
 
 import kinising_ppl as kp
-from kinising_ppl.cli.fit_flags import JudgingFlags, ModelFlags, SpikeFlags
+from kinising_ppl.cli.fit_flags import JudgingFlags, ModelFlags, SpikeFlags, drift_from, whole_or_auto
 from kinising_ppl.cli.folder import ResultFolder
 from kinising_ppl.cli.options import (
     ClockFlags,
@@ -49,7 +49,7 @@ def _analysis(
 ) -> "Analysis":
     from kinising_ppl.learning.fitter import Settings
     from kinising_ppl.learning.terms.term import Specification
-    from kinising_ppl.learning.workflow import Analysis, Sampling
+    from kinising_ppl.learning.workflow import Analysis, Sampling, Terms
 
     sampling = None
     if judging.posterior is not None:
@@ -57,13 +57,11 @@ def _analysis(
             judging.posterior, judging.prior, judging.n_draws, judging.target_accept, judging.n_iterations
         )
     counts = flags.n_hidden if flags.n_hidden in (None, "auto") else numbers("--n-hidden", flags.n_hidden, int)
-    if flags.lags not in (None, "auto") and not str(flags.lags).isdigit():
-        raise InputError(f"--lags takes a whole number or auto, but got {flags.lags!r}.")
-    lags = int(flags.lags) if flags.lags is not None and flags.lags.isdigit() else flags.lags
+    terms = Terms(whole_or_auto("--lags", flags.lags), drift_from(flags.drift), flags.vary_with)
     start = None if flags.initial is None else network_from(flags.initial, None, model)
     asked = Specification(None, None, flags.e_step, flags.leak, flags.activation, flags.reading_noise or None, start)
     settings = Settings(start, flags.n_restarts, max_iterations=flags.max_iterations)
-    return Analysis(train, counts, _penalties(flags), asked, settings, sampling, seed, progress=True, lags=lags)
+    return Analysis(train, counts, _penalties(flags), asked, settings, sampling, seed, terms, progress=True)
 
 
 def _spikes(file: Path, reader: Reader, flags: SpikeFlags, seed: int) -> "tuple[kp.Recording, dict[str, kp.Events]]":
@@ -105,7 +103,7 @@ def fit(
     is_binned = model == "parallel"
     step = "step" if is_binned else "unit of time"
     refuse_flags(model, clock if is_binned else spike_flags)
-    refuse_flags(model, flags, () if is_binned else ("lags", "input_penalty"))
+    refuse_flags(model, flags, () if is_binned else ("lags", "input_penalty", "vary_with"))
     refuse_flags(model, flags, () if model == "soft" else ("leak", "activation", "reading_noise"))
     refuse_flags(model, judging, ("posterior",) if model == "soft" else ())
     sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
@@ -151,6 +149,8 @@ def fit(
             folder.keep(table.set_index(["source", "target"]), "edges.csv")
         except InputError as refusal:  # the fit stands, and still gets its report
             remarks.append(f"No pair was tested. {refusal}")
+    if not result.stopped and (varying := result.varying_couplings) is not None:
+        folder.keep(varying.summary().set_index(["source", "target"]), "varying.csv")
     draws = analysis.sample(result)
     folder.keep(draws, "draws.nc")
 

@@ -8,6 +8,7 @@ _FILES = (
     "fit.nc",
     "couplings.csv",
     "edges.csv",
+    "varying.csv",
     "hidden.csv",
     "cross-validation.csv",
     "scores.csv",

@@ -50,6 +50,8 @@ def in_flags(message: str) -> str:
         message.replace("header=True", "--header")
         .replace("header=False", "--no-header")
         .replace("method='gibbs' (--posterior gibbs)", "--posterior gibbs")
+        .replace("drift='auto' (--drift auto)", "--drift auto")
+        .replace("drift=False", "--drift none")
         .replace("reading_noise=True (--reading-noise)", "--reading-noise")
         .replace("reading_noise=True", "--reading-noise")
         .replace("_column=False", "_column=none")

@@ -41,9 +41,12 @@ KINDS = {
     "EvidenceEstimate": "inference.parallel.particle",
     "Study": "ensembles.study",
     "Penalty": "learning.penalty",
+    "DriftBasis": "learning.terms.bases",
+    "ModulationBasis": "learning.terms.bases",
     "Fit": "learning.result",
     "GlauberFit": "learning.result",
     "SoftFit": "learning.result",
+    "Contrast": "learning.conditions.contrast",
     "Score": "learning.scoring",
     "Alignment": "learning.alignment",
     "CrossValidation": "learning.selection",
@@ -152,6 +155,16 @@ class Result:
                 inner = value._flatten(f"{prefix}{name}_", variables, sizes)
                 fields[name] = {"is": "result", "kind": type(value).__name__, "fields": inner}
                 continue
+            if isinstance(value, dict) and any(isinstance(item, Result) for item in value.values()):
+                entries = {
+                    key: {
+                        "kind": type(item).__name__,
+                        "fields": item._flatten(f"{prefix}{name}_{k}_", variables, sizes),
+                    }
+                    for k, (key, item) in enumerate(value.items())
+                }
+                fields[name] = {"is": "results", "entries": entries}
+                continue
             if isinstance(value, list):
                 fields[name] = {"is": "trials", "lengths": [trial.shape[-2] for trial in value]}
                 value = torch.cat(value, dim=-2)
@@ -187,6 +200,11 @@ class Result:
         for name, entry in fields.items():
             if entry["is"] == "result":
                 values[name] = result_class(entry["kind"])._rebuild(dataset, f"{prefix}{name}_", entry["fields"])
+            elif entry["is"] == "results":
+                values[name] = {
+                    key: result_class(item["kind"])._rebuild(dataset, f"{prefix}{name}_{k}_", item["fields"])
+                    for k, (key, item) in enumerate(entry["entries"].items())
+                }
             elif entry["is"] in ("value", "tuple"):
                 values[name] = tuple(entry["value"]) if entry["is"] == "tuple" else entry["value"]
             elif entry["is"] not in ("array", "tensor", "trials", "tensors"):

@@ -105,7 +105,7 @@ def _networks_and_data(
     model: AnyFit | Network | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
 ) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
-        return [model.network] * n, bind(model.network, model.data if data is None else data, inputs).trials
+        return [], bind(model.network, model.data if data is None else data, inputs).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
             raise InputError(
@@ -130,7 +130,7 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Rates, equal-time and delayed correlations of the seen spins, in the data and in simulations of the model.
 
-    Each replicate has the data's lengths, first rows, inputs and gaps, and costs N^2 operations a row.
+    Each replicate has the data's lengths, first rows, inputs and gaps and a fit's drift. It costs N^2 operations a row.
 
     Args:
         model: a fit, a network, or draws from `sample_couplings` or `to_arviz`, which give each replicate its own.
@@ -157,6 +157,10 @@ def predictive_check(
         "Lower n_replicates, or use fewer units.",
     )
     observed = _statistics(trials.values[:, seen], trials.has_next)
-    replicates = [_statistics(replicate(network, trials, generator)[:, seen], trials.has_next) for network in networks]
+    if isinstance(model, Fit):
+        simulations = model._predictor().replicates(trials, n, generator)
+    else:
+        simulations = (replicate(network, trials, generator) for network in networks)
+    replicates = [_statistics(spins[:, seen], trials.has_next) for spins in simulations]
     simulated = {name: torch.from_numpy(np.stack([each[name] for each in replicates])) for name in observed}
     return PredictiveCheck({name: torch.from_numpy(value) for name, value in observed.items()}, simulated, seed)

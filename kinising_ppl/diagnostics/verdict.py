@@ -9,11 +9,13 @@ import pandas as pd
 
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.any_family import AnyData
-from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.trials import SpinData, as_trials
+from kinising_ppl.diagnostics.drift import Finding, on_drift
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
+from kinising_ppl.learning.conditions.contrast import Contrast
 from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit
+from kinising_ppl.learning.uncertainty.varying import VaryingCouplings
 from kinising_ppl.models.soft.network import SoftSpins
 
 _STANDARD_ERRORS = 2
@@ -21,10 +23,6 @@ _LEAST_GAIN = 1e-4  # for each step; two models that are nearly the same differ 
 _WORDS = {"rate": "rates", "equal_time": "equal-time correlations", "delayed": "delayed correlations"}
 _MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
 _SIMULATED_ENTRIES = 2e8
-# A unit drifts if its rate changes by a quarter and by five standard errors, which are from neighbouring blocks.
-_BLOCKS = 20
-_LEAST_RATIO = 1.25
-_LEAST_Z = 5
 
 
 def affordable_check(result: AnyFit) -> PredictiveCheck:
@@ -32,45 +30,6 @@ def affordable_check(result: AnyFit) -> PredictiveCheck:
     cost = result.data.starts[-1] * (result.data.n_units if isinstance(result, Fit) else 4 * result.network.n_spins)
     n_replicates = int(np.clip(_SIMULATED_ENTRIES / cost, 4, 39))
     return predictive_check(result, n_replicates=n_replicates, seed=result.seed)
-
-
-def _rate_and_variance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's share of active bins, and the variance of that. A slow trend does not inflate it."""
-    blocks = np.array_split(values, _BLOCKS)
-    active = np.array([(block == 1).sum(0) for block in blocks])
-    seen = np.array([count_seen(block, axis=0) for block in blocks])
-    total = np.maximum(seen.sum(0), 1)
-    rate = active.sum(0) / total
-    scatter = _BLOCKS * (np.diff(active - rate * seen, axis=0) ** 2).mean(0) / 2
-    variance = np.maximum(scatter, active.sum(0) * (1 - rate) + 1) / total**2
-    return rate, np.where(seen.sum(0) > 0, variance, np.inf)
-
-
-def _changed(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """For each unit, whether its rate differs between two stretches."""
-    first, first_variance = _rate_and_variance(earlier)
-    second, second_variance = _rate_and_variance(later)
-    is_sure = np.abs(first - second) > _LEAST_Z * np.sqrt(first_variance + second_variance)
-    return is_sure & (np.maximum(first, second) > _LEAST_RATIO * np.minimum(first, second))
-
-
-def _on_drift(result: Fit, held_out: AnyData | None) -> tuple[str, bool]:
-    values = result.data.values
-    names = np.array(result.data.names or range(result.data.n_units))
-    found = {"the halves of the training data": _changed(*np.array_split(values, 2))}
-    if held_out is not None:
-        other = as_trials(cast(SpinData, held_out)).values
-        width = min(values.shape[1], other.shape[1])
-        found["the training and the held-out data"] = _changed(values[:, :width], other[:, :width])
-    parts = [
-        f"{changed.sum()} of {len(names)} units change their rates between {where} "
-        f"({listing(names[np.flatnonzero(changed)], 4)})"
-        for where, changed in found.items()
-        if changed.any()
-    ]
-    if parts:
-        return f"The recording drifts: {'; '.join(parts)}.", True
-    return "No drift in the units' rates was found.", False
 
 
 def margin(scores: pd.DataFrame) -> pd.Series:
@@ -108,11 +67,12 @@ def resemblance(summary: pd.DataFrame, alike: str) -> tuple[str, list[str]]:
     return f"Its simulations are unlike the data in {' and '.join(shares)}.", unlike
 
 
-def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drifts: bool) -> list[str]:
+def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drift: Finding) -> list[str]:
     unbeaten = [] if scores is None else list(scores.index[scores.gain <= margin(scores)])
     loses_to = [] if scores is None else list(scores.index[scores.gain < -margin(scores)])
     is_binned = isinstance(result, Fit)
     lacks_history = is_binned and result.lag_basis is None
+    has_drift = drift.is_unmodelled or result.drift_basis is not None
     has_idle_spins = bool(result.hidden) and NO_HIDDEN in unbeaten
     has_exact_readings = isinstance(result.network, SoftSpins) and result.network.reading_noise is None
     conditions = {
@@ -129,13 +89,46 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
         "add hidden spins with n_hidden= (--n-hidden)": not is_binned and bool(unlike) and not has_idle_spins,
         "let each reading have an error, with reading_noise=True (--reading-noise)": bool(unlike)
         and has_exact_readings,
-        "fit a steady stretch alone, or add the task's stages as covariates": drifts,
+        "allow for the drift with drift='auto' (--drift auto)": drift.is_unmodelled,
+        "fit a steady stretch alone, or add the task's stages as covariates": drift.held_out_differs and not has_drift,
     }
     return [advice for advice, applies in conditions.items() if applies]
 
 
+def _untested(table: pd.DataFrame) -> str:
+    n_untested = table.p_value.isna().sum()
+    return f" Another {n_untested:,} could not be tested." if n_untested else ""
+
+
+def _on_varying_couplings(varying: VaryingCouplings) -> str:
+    table = varying.summary()
+    return (
+        f"Of {table.p_value.count():,} couplings that were tested, {table.significant.sum():,} vary with "
+        f"{varying.mean.dims[0]}.{_untested(table)}"
+    )
+
+
+def _on_a_contrast(change: Contrast) -> list[str]:
+    first = next(iter(change.fits))
+    sentences = []
+    for name, table in change.edges.groupby("condition", sort=False):
+        changed = table[table.significant].sort_values("p_value")
+        sentence = (
+            f"Of {table.p_value.count():,} couplings, {len(changed) or 'none'} changed from “{first}” to “{name}”"
+        )
+        if len(changed):
+            sentence += ": " + listing((f"{row.source} → {row.target}" for row in changed.itertuples()), 4)
+        elif table.p_value.count():
+            size = table.standard_error[table.p_value.notna()].median()
+            sentence += f". The typical error is {size:.2g}, so a change of less than {4 * size:.2g} could be missed"
+        sentences.append(f"{sentence}.{_untested(table)}")
+    if not np.isnan(change.p_value):
+        sentences.append(f"The test of any change at all gives p = {change.p_value:.2g}.")
+    return sentences
+
+
 def verdict(
-    result: AnyFit,
+    result: AnyFit | Contrast,
     scores: pd.DataFrame | None = None,
     *,
     unit: str = "nats",
@@ -145,7 +138,7 @@ def verdict(
     """Sentences on whether a fit beats each baseline, resembles the data and meets drift, and on what to try next.
 
     Args:
-        result: the fit.
+        result: the fit. For the outcome of `compare_conditions`, the sentences say what changed.
         scores: from `score_baselines`.
         unit: that of the scores.
         held_out: the data that was scored, to compare its rates with the training data's.
@@ -155,6 +148,8 @@ def verdict(
         >>> kp.verdict(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(300, seed=0), seed=0))[1]
         'Its simulations resemble the data in rates and correlations.'
     """
+    if isinstance(result, Contrast):
+        return _on_a_contrast(result)
     summary = (check or affordable_check(check_any_fit(result))).summary()
     sentences = ["No data was scored, so nothing shows that the fit generalises."]
     if scores is not None:
@@ -162,10 +157,12 @@ def verdict(
     first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
     on_simulations, unlike = resemblance(summary, f"{first_moments} and correlations")
     sentences.append(on_simulations)
-    drifts = False
+    drift = Finding([], False, False)
     if isinstance(result, Fit):
-        on_drift, drifts = _on_drift(result, held_out)
-        sentences.append(on_drift)
-    if advice := _advice(result, scores, unlike, drifts):
+        drift = on_drift(result, None if held_out is None else as_trials(cast(SpinData, held_out)))
+    sentences += drift.sentences
+    if (varying := result.varying_couplings) is not None:
+        sentences.append(_on_varying_couplings(varying))
+    if advice := _advice(result, scores, unlike, drift):
         sentences.append(f"What to try next: {'; '.join(advice)}.")
     return sentences

@@ -24,11 +24,12 @@ from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.meaning import is_row_number
 
 _SOURCE_WORDS = {"source", "from", "pre", "presynaptic"}
+_WORDS_FOR_ENDS = ({"start", "onset", "begin"}, {"stop", "end", "offset"})
 _JITTER = 0.2  # of a bin
 
 
 @contextmanager
-def _numbers_in(path: PathLike, reading: Reading) -> Iterator[Table | torch.Tensor]:
+def numbers_in(path: PathLike, reading: Reading) -> Iterator[Table | torch.Tensor]:
     """The file's table, or its one array. A message about it names the file."""
     file = as_path(path)
     with opening(file):
@@ -122,7 +123,7 @@ def read_couplings(path: PathLike) -> tuple[torch.Tensor, tuple[str, ...] | None
     for header in (None, True):  # a header of numbers passes for a row of couplings, until the table is not square
         reading = Reading({"header": header})
         try:
-            with _numbers_in(path, reading) as found:
+            with numbers_in(path, reading) as found:
                 if isinstance(found, torch.Tensor):
                     return found, None
                 matrix, names = _couplings(found, reading)
@@ -134,25 +135,30 @@ def read_couplings(path: PathLike) -> tuple[torch.Tensor, tuple[str, ...] | None
     raise errors[0]
 
 
+def ends_among(columns: list[Column]) -> list[Column] | None:
+    """The start and the stop of an interval, if the columns' names say which those are."""
+    ends = [[column for column in columns if words & set(words_of(column.name))] for words in _WORDS_FOR_ENDS]
+    return ends[0] + ends[1] if all(len(candidates) == 1 for candidates in ends) else None
+
+
+def seconds_of(columns: list[Column]) -> np.ndarray:
+    """`(row, column)`: times in seconds, unless a name states another unit."""
+    ticks = [TICKS_IN_A_SECOND.get(stated_unit(column.name) or "s") for column in columns]
+    if None in ticks:
+        raise InputError("The intervals count samples. Give them in seconds.")
+    return _matrix(columns) / np.array(ticks)
+
+
 def read_intervals(path: PathLike) -> torch.Tensor:
     """A start and a stop in seconds on each row. Where there are more columns, their names must say which those are."""
     reading = Reading({})
-    with _numbers_in(path, reading) as found:
+    with numbers_in(path, reading) as found:
         if isinstance(found, torch.Tensor):
             return found
-        ends = [
-            [column for column in found.columns if words & set(words_of(column.name))]
-            for words in ({"start", "onset", "begin"}, {"stop", "end", "offset"})
-        ]
-        if all(len(candidates) == 1 for candidates in ends):
-            columns = ends[0] + ends[1]
-        else:
+        if (columns := ends_among(found.columns)) is None:
             columns = [column for column in _without_remarks(found.columns, reading) if role_of(column.name) != "trial"]
             columns = columns[1:] if len(columns) > 2 and is_row_number(columns[0]) else columns
-        ticks = [TICKS_IN_A_SECOND.get(stated_unit(column.name) or "s") for column in columns]
-        if None in ticks:
-            raise InputError("The intervals count samples. Give them in seconds.")
-        return real_tensor("trials", _matrix(columns) / np.array(ticks))
+        return real_tensor("trials", seconds_of(columns))
 
 
 def _trial_of_each_row(column: Column | None, n_rows: int, recording: Recording | None) -> np.ndarray:
@@ -259,7 +265,7 @@ def _inputs(table: Table, recording: Recording | None, reading: Reading) -> tupl
 def read_inputs(path: PathLike, recording: Recording | None = None, notes: Reading | None = None) -> Spins:
     """A stimulus with a row for each bin. A column of times must agree with the recording's, and orders the rows."""
     reading = Reading({})
-    with _numbers_in(path, reading) as found:
+    with numbers_in(path, reading) as found:
         if isinstance(found, Table):
             matrix, columns = _inputs(found, recording, reading)
             found = torch.from_numpy(matrix)

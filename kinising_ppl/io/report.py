@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import cast
@@ -16,13 +17,16 @@ from matplotlib.figure import Figure
 from kinising_ppl import __version__
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.any_family import AnyData
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.covariates import Events
+from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
+from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW
 from kinising_ppl.diagnostics.plot.style import new_figure
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.diagnostics.verdict import affordable_check, verdict
@@ -31,11 +35,14 @@ from kinising_ppl.io.inspection import inspect_recording
 from kinising_ppl.io.report_sections import cells, edges_section, figure_for_couplings, posterior_section
 from kinising_ppl.learning.baselines import score_at_constant_rates
 from kinising_ppl.learning.bayes.hidden import hidden_posterior
+from kinising_ppl.learning.conditions.contrast import Contrast
 from kinising_ppl.learning.draws import are_draws, mean_network
 from kinising_ppl.learning.planning import plan_experiment
 from kinising_ppl.learning.result import AnyFit, ContinuousFit, Fit, check_any_fit
 
 _ROWS_SHOWN = 500
+_ROWS_OF_VARYING_COUPLINGS = 3
+_MOST_CHANGES = 30
 _DRAWS_OF_HIDDEN_SPINS = 50
 
 
@@ -86,6 +93,13 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
     if result.network.n_inputs:
         figures["inputs"] = new_figure(9, 5)
         plot.input_weights(result, ax=figures["inputs"].subplots())
+    if result.drift_basis is not None:
+        figures["drift"] = new_figure(10, 3)
+        plot.drift(result, ax=figures["drift"].subplots())
+    if (varying := result.varying_couplings) is not None:
+        n_rows = min(math.ceil(len(varying.tests) / PANELS_IN_A_ROW), _ROWS_OF_VARYING_COUPLINGS)
+        figures["varying"] = figure = new_figure(10, 0.3 + 1.9 * n_rows)
+        plot.varying_couplings(result, most=n_rows * PANELS_IN_A_ROW, ax=figure.subplots(n_rows, PANELS_IN_A_ROW))
     if result.hidden:
         figures["hidden"] = new_figure(10, 2.6)
         plot.hidden_states(result, ax=figures["hidden"].subplots())
@@ -133,8 +147,45 @@ def _write_draws(
     )
 
 
+def _facts_of(result: AnyFit) -> dict[str, object]:
+    facts: dict[str, object] = {"trials": result.data.n_trials, "hidden_spins": len(result.hidden)}
+    if isinstance(result.data, TimedData):
+        return facts | {"duration": result.data.total_duration}
+    values = result.data.values
+    active = float((values == 1).sum() / count_seen(values))
+    return facts | {"bins": len(values), "share_active": active, "drift": "no" if result.drift_basis is None else "yes"}
+
+
+def _write_contrast(change: Contrast, path: PathLike, remarks: tuple[str, ...], **contents: object) -> None:
+    figures = {name: new_figure(10, 4.4) for name in list(change.fits)[1:]}
+    for name, figure in figures.items():
+        plot.contrast(change, name, ax=figure.subplots(1, 2))
+    conditions = pd.DataFrame.from_dict({name: _facts_of(result) for name, result in change.fits.items()}, "index")
+    surest = change.summary().head(_MOST_CHANGES)
+    surest.index = pd.Index([f"{row.source} → {row.target}" for row in surest.itertuples()], name="pair")
+    problems = [*remarks]
+    for name, result in change.fits.items():
+        problems += [
+            f"In “{name}”: {note}" for note in result.notes + ("The fit did not converge.",) * (not result.converged)
+        ]
+    write_page(
+        "contrast.html",
+        path,
+        figures,
+        change=change,
+        verdict=verdict(change),
+        compared=list(figures),
+        conditions=cells(conditions.rename_axis("condition")),
+        surest=cells(
+            surest[["condition", "first", "second", "difference", "lower", "upper", "q_value", "significant"]]
+        ),
+        problems=problems,
+        **contents,
+    )
+
+
 def write_report(
-    result: AnyFit | ArviZData,
+    result: AnyFit | Contrast | ArviZData,
     path: PathLike,
     *,
     scores: pd.DataFrame | None = None,
@@ -153,7 +204,7 @@ def write_report(
     It costs up to 39 simulations of the training data.
 
     Args:
-        result: the fit; or draws, from `sample_couplings` or `to_arviz`, which get a shorter page.
+        result: the fit. Draws from `sample_couplings` or `to_arviz`, and a `Contrast`, get shorter pages.
         path: the file to write.
         scores: from `score_baselines`.
         unit: that of the scores.
@@ -170,6 +221,9 @@ def write_report(
         >>> kp.write_report(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)), folder / "report.html")
     """
     extras = {heading: cells(table) for heading, table in (tables or {}).items()}
+    if isinstance(result, Contrast):
+        _write_contrast(result, path, remarks, title=title, tables=extras)
+        return
     if are_draws(result):
         if family_of(result):
             raise InputError("In continuous time, write_report takes a fit. Pass any draws beside it, as draws=.")

@@ -21,13 +21,13 @@ from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.learning.fitter import Settings, learn
+from kinising_ppl.learning.folds import Candidate, held_out_score
 from kinising_ppl.learning.likelihoods.likelihood import likelihood_of, refuse_options
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit, check_fit
 from kinising_ppl.learning.scoring import Score, score_network
 from kinising_ppl.learning.terms.history import lag_basis
 from kinising_ppl.learning.terms.term import Specification
-from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _FEWEST_REPEATS = 4  # one in four of them chooses the penalty
@@ -39,6 +39,7 @@ _OWN_LAGS = 64  # for a fit without history, to show whether some would help
 
 INDEPENDENT = "independent units"
 WITH_INPUTS = "independent units with the inputs"
+WITH_DRIFT = "independent units with drift"
 OWN_HISTORY = "each unit's own history"
 NO_HIDDEN = "couplings, no hidden spin"
 
@@ -51,12 +52,6 @@ class _Baseline(NamedTuple):
     asked: Specification
     penalty: Penalty | None = None
 
-    def fitted(self, settings: Settings, seed: int) -> tuple[Network, bool]:
-        """The network, and whether its fit converged."""
-        likelihood = likelihood_of(self.train, None, self.asked)
-        outcome = learn(likelihood, self.penalty, settings, seed)
-        return likelihood.network(outcome.point), outcome.converged
-
 
 def _timed(trials: Trials, n_rows: int) -> Trials:
     basis = time_basis(n_rows, min(n_rows, _MOST_TIME_FUNCTIONS), degree=0)
@@ -66,13 +61,13 @@ def _timed(trials: Trials, n_rows: int) -> Trials:
 def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
     """The penalty on time-dependent biases that best predicts every fourth training trial from the others."""
     inner, check = (_timed(train.take(pieces), n_rows) for pieces in dealt_in_turn(train, _FEWEST_REPEATS)[1])
-    no_couplings = Specification(mask=np.zeros((train.n_columns, train.n_columns)))
+    likelihood = likelihood_of(inner, None, Specification(mask=np.zeros((train.n_columns, train.n_columns))))
     best = _TIME_PENALTIES[0]
     highest = -np.inf
     network = None
     for penalty in _TIME_PENALTIES:
-        baseline = _Baseline(inner, check, no_couplings, Penalty(input_weights=penalty))
-        network, _ = baseline.fitted(Settings(initial=network, tolerance=_ROUGH_TOLERANCE), seed)
+        settings = Settings(initial=network, tolerance=_ROUGH_TOLERANCE)
+        network = likelihood.network(learn(likelihood, Penalty(input_weights=penalty), settings, seed).point)
         score = float(score_network(network, check, seed).mean)
         if score < highest:
             break
@@ -84,7 +79,8 @@ def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
 def _baselines(result: AnyFit, held_out: Trials | TimedData, repeats: bool | None) -> dict[str, _Baseline]:
     seen = np.setdiff1d(np.arange(result.network.n_spins), result.hidden)
     basis = None if result.lag_basis is None else result.lag_basis.numpy()
-    asked = Specification(basis, None if result.mask is None else result.mask[seen][:, seen], like=result.network)
+    mask = None if result.mask is None else result.mask[seen][:, seen]
+    asked = Specification(basis, mask, like=result.network, drift=result.drift_basis)
     self_couplings = replace(asked, basis=None, mask=np.eye(len(seen)))
     if isinstance(held_out, TimedData):
         refuse_options(held_out.family, repeats=repeats)
@@ -95,6 +91,9 @@ def _baselines(result: AnyFit, held_out: Trials | TimedData, repeats: bool | Non
     no_couplings = Specification(mask=np.zeros((len(seen), len(seen))))
     chosen = None if result.penalty_from_data else result.penalty._among(seen)
     baselines = {INDEPENDENT: _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty())}
+    no_couplings = replace(no_couplings, drift=asked.drift)
+    if asked.drift is not None:
+        baselines[WITH_DRIFT] = baselines[INDEPENDENT]._replace(asked=no_couplings)
     if train.n_inputs:
         baselines[WITH_INPUTS] = _Baseline(train, test, no_couplings)
     own_basis = lag_basis(min(_OWN_LAGS, int(train.lengths.max()) - 1) or 1) if basis is None else basis
@@ -127,9 +126,10 @@ def score_baselines(
 
     The rows are `independent units`, also `with the inputs` if there are any; `each unit's own history`, with the
     inputs, over the fit's lags or else 64; `couplings, no hidden spin`, with the fit's settings; where trials repeat,
-    `time-dependent biases` alone and `with self-couplings`; and `fit`. In continuous time there are independent units,
-    which keep their self-couplings, and `couplings, no hidden spin`. The columns are the `score` for each step and
-    its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
+    `time-dependent biases` alone and `with self-couplings`; and `fit`. If the fit has drift, there are `independent
+    units with drift`, and all later rows have it too. No baseline's couplings vary. In continuous time there are
+    independent units, which keep their self-couplings, and `couplings, no hidden spin`. The columns are the `score` for
+    each step and its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
 
     Args:
         result: the fit.
@@ -148,13 +148,12 @@ def score_baselines(
     scores = {}
     baselines = _baselines(result, as_data(held_out, inputs), repeats)
     for name, baseline in progress_bar(list(baselines.items()), "Baselines", progress):
-        if name == NO_HIDDEN and not result.hidden:
+        if name == NO_HIDDEN and not result.hidden and result.modulation_basis is None:
             scores[name] = own
             continue
-        network, converged = baseline.fitted(
-            Settings(tolerance=_TOLERANCE if isinstance(result, Fit) else None), result.seed
-        )
-        scores[name] = score_network(network, baseline.test, result.seed, unit)
+        settings = Settings(tolerance=_TOLERANCE if isinstance(result, Fit) else None)
+        candidate = Candidate(None, baseline.asked, baseline.penalty, settings)
+        scores[name], converged, _ = held_out_score(candidate, baseline.train, baseline.test, result.seed, unit)
         if not (converged and scores[name].converged):
             warn(f"The baseline {name!r} did not converge, so the fit's gain over it may be too high.")
     scores["fit"] = own

@@ -18,13 +18,15 @@ from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.terms.bias import Bias
 from kinising_ppl.learning.terms.binned import Binned, Columns
 from kinising_ppl.learning.terms.couplings import Couplings
+from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.learning.terms.history import History
 from kinising_ppl.learning.terms.inputs import InputWeights
+from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.terms.term import NONE, Blocks, Specification, Term
 from kinising_ppl.models.parallel.network import KineticIsing
 
 # `Parameters` takes the first two for the couplings and the biases. The inputs come last, since they may be many.
-TERMS: list[type[Term]] = [Couplings, Bias, History, InputWeights]
+TERMS: list[type[Term]] = [Couplings, Bias, History, Drift, Modulation, InputWeights]
 
 
 def allowed_pairs(mask: Numbers | None, n_spins: int, n_columns: int) -> np.ndarray:
@@ -109,7 +111,8 @@ class Design:
     def free(self) -> np.ndarray:
         """`(N, width)`: false for a weight that is held at zero."""
         free = np.where(self.sources == NONE, True, self.allowed[:, self.sources])
-        for term in self.terms:
+        for term, columns in self.placed():
+            free[:, columns] &= term.free(self.allowed)
             term.restrict(free)
         return free
 

@@ -14,6 +14,8 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import family_of
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.learning.prediction import with_further_inputs
+from kinising_ppl.learning.terms.bases import DriftBasis
 from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
@@ -23,6 +25,7 @@ _DIMENSIONS = {
     "biases": ("spin",),
     "input_weights": ("spin", "input"),
     "history_weights": ("target", "source", "function"),
+    "drift_weights": ("spin", "drift_function"),
 }
 RESERVED_NAMES = tuple(_DIMENSIONS)
 _PREDICTIVE_ENTRIES = 2.5e7  # 100 MB a group
@@ -42,7 +45,10 @@ def _labels(trials: Trials) -> list[str]:
 
 
 def _network(draws: Draws, basis: np.ndarray | None, *index: int | np.integer) -> KineticIsing:
-    biases, weights = (draws[name][index] if name in draws else None for name in ("biases", "input_weights"))
+    """The functions of any drift act as further inputs."""
+    biases = draws["biases"][index] if "biases" in draws else None
+    blocks = [draws[name][index] for name in ("input_weights", "drift_weights") if name in draws]
+    weights = torch.cat(blocks, -1) if blocks else None
     lagged = None if basis is None else draws["history_weights"][index] @ torch.tensor(basis[1:].T)
     return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
 
@@ -105,12 +111,15 @@ def predictive_group(draws: Draws, trials: Trials, basis: np.ndarray | None, see
     return xr.Dataset({"spins": (tuple(axes), spins)}, axes)
 
 
-def data_groups(trials: Trials, basis: np.ndarray | None) -> dict[str, xr.Dataset]:
+def data_groups(trials: Trials, basis: np.ndarray | None, drift: DriftBasis | None) -> dict[str, xr.Dataset]:
     """The seen spins, and what else it takes to rebuild the data."""
     seen, axes = _spin_axes(trials)
     constants: dict[str, object] = {"n_rows": ("trial", trials.lengths), "column": ("unit", seen)}
     if basis is not None:
         constants["lag_basis"] = (("lag", "function"), basis)
+    if drift is not None:
+        constants["drift_functions"] = (("cell", "drift_function"), drift.functions)
+        constants["drift_cell"] = (("trial", "time"), _padded(trials, drift.cells_of(trials)[:, None] * 1.0)[..., 0])
     if trials.inputs is not None:
         inputs = trials.inputs.detach().numpy()
         constants["inputs"] = (
@@ -133,7 +142,7 @@ def _groups(draws: ArviZData) -> dict[str, xr.Dataset]:
 
 
 def trials_of(draws: ArviZData) -> Trials:
-    """The data that `sample_couplings` was given, with all N columns."""
+    """The data that `sample_couplings` was given, with all N columns. Any drift's functions follow its inputs."""
     groups = _groups(draws)
     constants = groups["constant_data"]
     names = tuple(map(str, groups["posterior"].target.values))
@@ -147,12 +156,15 @@ def trials_of(draws: ArviZData) -> Trials:
     trials = Trials(
         values=values, starts=starts_of(lengths), shape=shape, names=names if draws.attrs.get("has_names") else None
     )
-    if "inputs" not in constants:
-        return trials
-    inputs = constants.inputs.values
-    return trials.with_inputs(
-        inputs if inputs.ndim == 2 else [part[:length] for part, length in zip(inputs, lengths, strict=True)]
-    )
+    if "inputs" in constants:
+        inputs = constants.inputs.values
+        trials = trials.with_inputs(
+            inputs if inputs.ndim == 2 else [part[:length] for part, length in zip(inputs, lengths, strict=True)]
+        )
+    if "drift_cell" in constants:
+        cells = constants.drift_cell.values.ravel()[rows].astype(np.int64)
+        trials = with_further_inputs(trials, constants.drift_functions.values[cells])
+    return trials
 
 
 def networks_of(draws: ArviZData, most: int, group: str = "posterior") -> Iterator[KineticIsing]:
@@ -197,7 +209,7 @@ def mean_network(draws: ArviZData) -> KineticIsing | Glauber:
     if family_of(draws) == Glauber.family:
         return _mean_glauber(draws)
     tensors, basis = _tensors(draws, "posterior")
-    mean = _network({name: values.mean(0) for name, values in tensors.items()}, basis)
+    mean = _network({name: values.mean(0) for name, values in tensors.items() if name != "drift_weights"}, basis)
     trials = trials_of(draws)
     seen = np.flatnonzero(trials.ever_seen)
     n_hidden = mean.n_spins - 1 - int(seen[-1])

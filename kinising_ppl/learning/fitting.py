@@ -16,11 +16,14 @@ from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.families import PARALLEL, family_of
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
 from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
+from kinising_ppl.learning.folds import Candidate
 from kinising_ppl.learning.forward_selection import choose_size, is_auto
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.likelihoods.likelihood import refuse_options
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.result import EXACT_OBJECTIVE, FITS, Fit, GlauberFit, SoftFit
+from kinising_ppl.learning.terms.bases import ModulationBasis
 from kinising_ppl.learning.terms.history import Lags, lag_basis
 from kinising_ppl.learning.terms.term import Specification
 
@@ -33,6 +36,8 @@ def fit(
     e_step: str = "auto",
     penalty: float | Numbers | Penalty | None = None,
     lags: Lags | str | None = None,
+    drift: DriftOption = None,
+    vary_with: str | None = None,
     mask: Numbers | None = None,
     initial: Initial | None = None,
     n_restarts: int = 1,
@@ -62,6 +67,11 @@ def fit(
             the couplings; or a `Penalty`, which also offers L1 and a group penalty on each pair's filter.
         lags: the bins of history through which the seen spins act; or a basis `(lag, function)` for their filters,
             whose first row is the last bin. `"auto"` chooses on held-out data.
+        drift: slow changes of the units' rates, which would otherwise pass for couplings. With `"auto"` the evidence
+            decides whether there are any, and how slow. A number is their shortest time scale, in seconds or else in
+            bins. By default it is `"auto"`, unless a penalty is given. It is for spins in bins.
+        vary_with: `"time"`, for couplings that follow the time in a trial, or the name of a covariate that they follow.
+            See `Fit.varying_couplings`.
         mask: `(N, N)`, true where a coupling may exist. It may leave the further hidden spins out.
         initial: a network or a fit to start from. It may lack some hidden spins.
         n_restarts: runs from different starts, of which the best is kept. Hidden spins bring local optima.
@@ -93,14 +103,23 @@ def fit(
     asked = Specification(None, mask, e_step, leak, activation, reading_noise, like=start)
     if n_hidden is None:
         n_hidden = default_n_hidden(data, start)
+    time_scale = time_scale_of(drift, by_default=given is None)
+    modulation = None
+    if isinstance(data, Trials):
+        modulation = None if vary_with is None else ModulationBasis.of(vary_with, data)
+    else:
+        refuse_options(family, vary_with=vary_with)
     for name, value in (("n_hidden", n_hidden), ("lags", lags)):
         if isinstance(value, str) and not (is_auto(value) and isinstance(data, Trials)):
             raise InputError(f"{name} must be a whole number, or 'auto' for spins in bins, but got {value!r}.")
     if isinstance(n_hidden, str) or isinstance(lags, str):
         assert isinstance(data, Trials)
-        n_hidden, lags = choose_size(data, n_hidden, lags, given, asked, settings, seed, progress)
+        n_hidden, lags = choose_size(
+            data, n_hidden, lags, Candidate(None, asked, given, settings, time_scale), seed, progress
+        )
     basis = lag_basis(lags)
-    likelihood = likelihood_of(data, n_hidden, replace(asked, basis=basis))
+    asked = replace(asked, basis=basis, modulation=modulation)
+    likelihood, asked = Candidate(n_hidden, asked, given, settings, time_scale).on(data, seed)
     likelihood.require_ending()
     for note in likelihood.notes:
         warn(note, DataWarning)
@@ -136,4 +155,6 @@ def fit(
         penalty_from_data=given is None,
         lag_basis=None if basis is None else torch.from_numpy(basis),
         kept_weights=likelihood.design.kept_weights(outcome.point),
+        drift_basis=asked.drift,
+        modulation_basis=modulation,
     )

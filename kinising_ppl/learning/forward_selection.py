@@ -11,12 +11,10 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.executors import as_they_finish
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.learning.epochs import without_blank_rows
-from kinising_ppl.learning.fitter import Settings, default_n_hidden
+from kinising_ppl.learning.fitter import default_n_hidden
 from kinising_ppl.learning.folds import Candidate, held_out_score
-from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.scoring import Score
 from kinising_ppl.learning.terms.history import Lags, lag_basis
-from kinising_ppl.learning.terms.term import Specification
 
 AUTO = "auto"
 _LAGS = (1, 4, 16, 64, 256)
@@ -50,9 +48,7 @@ def choose_size(
     trials: Trials,
     n_hidden: int | str,
     lags: Lags | str | None,
-    penalty: Penalty | None,
-    asked: Specification,
-    settings: Settings,
+    model: Candidate,
     seed: int,
     progress: bool,
 ) -> tuple[int, Lags | None]:
@@ -62,14 +58,13 @@ def choose_size(
     if parts.n_trials < 2 * _ONE_HELD_OUT_IN:
         raise InputError("There are too few steps to choose on held-out data. Pass numbers for lags and n_hidden.")
     train, test = (parts.take(pieces) for pieces in dealt_in_turn(parts, _ONE_HELD_OUT_IN)[-1])
-    from_scratch = replace(
-        settings, initial=None, callback=None, executor=None
-    )  # a start may have seen the held-out part
+    # A start may have seen the held-out part.
+    afresh = model._replace(settings=replace(model.settings, initial=None, callback=None, executor=None))
 
     def scores_of(sizes: Sequence[tuple[int, Lags | None]]) -> list[Score]:
-        models = (Candidate(n, replace(asked, basis=lag_basis(history)), penalty, from_scratch) for n, history in sizes)
-        jobs = [partial(held_out_score, model, train, test, seed) for model in models]
-        found = dict(progress_bar(as_they_finish(jobs, settings.executor), "Trial fits", progress, len(jobs)))
+        models = (afresh._replace(n_hidden=n, asked=replace(model.asked, basis=lag_basis(each))) for n, each in sizes)
+        jobs = [partial(held_out_score, candidate, train, test, seed) for candidate in models]
+        found = dict(progress_bar(as_they_finish(jobs, model.settings.executor), "Trial fits", progress, len(jobs)))
         return [found[position][0] for position in range(len(jobs))]
 
     n_blank = default_n_hidden(trials)

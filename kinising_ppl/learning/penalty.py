@@ -36,6 +36,9 @@ class Penalty(Result):
         onto_hidden: for those from seen spins onto hidden ones, if it differs.
         pair_factors: `(N, N)`, which multiply the Gaussian penalty on all the weights of each pair. The evidence sets
             them for a sparse network: a real coupling gets a small one, and an absent one a large one.
+        varying_couplings: with `vary_with`, on the weights by which the couplings vary, for all functions or for each.
+            By default, all functions together vary a coupling by as much as its own penalty allows.
+        varying_biases: likewise for the biases, which vary along with them.
 
     Examples:
         >>> kp.Penalty(couplings=100.0, self_couplings=10.0)
@@ -52,6 +55,8 @@ class Penalty(Result):
     from_hidden: float | None = added_in_format(2, default=None)
     onto_hidden: float | None = added_in_format(2, default=None)
     pair_factors: torch.Tensor | None = added_in_format(3, default=None)
+    varying_couplings: float | torch.Tensor | None = added_in_format(3, default=None)
+    varying_biases: float | torch.Tensor | None = added_in_format(3, default=None)
 
     _axes: ClassVar = {
         "couplings": ("target", "source"),
@@ -59,6 +64,8 @@ class Penalty(Result):
         "input_weights": ("input",),
         "history": ("function",),
         "self_history": ("function",),
+        "varying_couplings": ("varying_function",),
+        "varying_biases": ("varying_function",),
     }
 
     def __post_init__(self) -> None:

@@ -123,6 +123,8 @@ def _measures(result: Fit, strength: float) -> list[_Measure]:
 def _departures(result: Fit, strength: float) -> list[str]:
     if result.network.lagged_couplings is not None:
         return ["it has history"]
+    if result.drift_basis is not None or result.modulation_basis is not None:
+        return ["it changes in time"]
     if strength == 0:
         return ["it has no couplings"]
     if result.network.n_spins < _FEWEST_SPINS:

@@ -7,34 +7,40 @@ from dataclasses import dataclass
 from typing import ClassVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
 
-from kinising_ppl.core.checks import check_options, listing
+from kinising_ppl.core.checks import check_options, listing, require_memory
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData, hide
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Inputs, Trials
+from kinising_ppl.core.data.trials import Inputs, Trials, as_trials
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.families import PARALLEL, function_for
 from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.learning.epochs import epochs_of
-from kinising_ppl.learning.likelihoods.likelihood import Likelihood, likelihood_of
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
 from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.prediction import Predictor
 from kinising_ppl.learning.priors.fixed import FixedPrior
-from kinising_ppl.learning.scoring import Score, score_network
+from kinising_ppl.learning.scoring import Score, score_network, warn_of_extrapolation
 from kinising_ppl.learning.significance import probability
+from kinising_ppl.learning.terms.bases import DriftBasis, ModulationBasis
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.learning.uncertainty.edges import Edges, edges_of
+from kinising_ppl.learning.uncertainty.varying import VaryingCouplings, varying_couplings_of
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 
 EXACT_OBJECTIVE = "penalised log evidence"
 _EDGES: WeakKeyDictionary[AnyFit, Edges] = WeakKeyDictionary()  # kept for as long as their fit is
+_VARYING: WeakKeyDictionary[AnyFit, VaryingCouplings] = WeakKeyDictionary()
 
 
 class AnyFit(Result):
@@ -57,6 +63,8 @@ class AnyFit(Result):
     penalty_from_data: bool
     lag_basis: torch.Tensor | None
     kept_weights: dict[str, torch.Tensor] | None
+    drift_basis: DriftBasis | None
+    modulation_basis: ModulationBasis | None
 
     _axes: ClassVar = {
         "history": ("iteration",),
@@ -88,11 +96,11 @@ class AnyFit(Result):
     def infer(self, data: AnyData, *, inputs: Inputs | None = None, **options: object) -> Posterior | SoftPosterior:
         """The posterior of the hidden spins in new data. The options are those of `infer`."""
         infer = function_for(PARALLEL, "infer")  # it hands the other families on
-        found = self._new_data(data, inputs)
+        network, found = self._predictor().on(self._new_data(data, inputs))
         epochs = epochs_of(found) if isinstance(found, Trials) and options.get("method", "auto") == "auto" else None
         if epochs is None:
-            return infer(self.network, found, **options)
-        return epochs.in_whole_layout(infer(self.network, epochs.trials, **options))
+            return infer(network, found, **options)
+        return epochs.in_whole_layout(infer(network, epochs.trials, **options))
 
     def score(
         self,
@@ -109,7 +117,7 @@ class AnyFit(Result):
         """The log likelihood of new data for each step, given each trial's first row.
 
         In continuous time it is a log density for each unit of time. That depends on the units of the data, so only
-        differences between scores mean anything.
+        differences between scores mean anything. Any drift is followed through the new data, from earlier rows alone.
 
         Args:
             held_out: data with the training data's columns.
@@ -125,9 +133,10 @@ class AnyFit(Result):
         given = {"n_particles": n_particles, "n_runs": n_runs}
         particles = {name: value for name, value in given.items() if value is not None}
         seed = self.seed if seed is None else seed
-        score = score_network(
-            self.network, self._new_data(held_out, inputs), seed, unit, method, particles, by_spin=True
-        )
+        data = self._new_data(held_out, inputs)
+        score = score_network(*self._predictor().on(data), seed, unit, method, particles, by_spin=True)
+        if isinstance(data, Trials) and isinstance(self.data, Recording):
+            warn_of_extrapolation(self.network, self.data.as_trials(), data)
         if not score.converged:
             warn(
                 "This score comes from a particle filter in which too few particles counted, so it is likely too low "
@@ -160,26 +169,59 @@ class AnyFit(Result):
             >>> kp.fit(spins).edges().query("significant")[["source", "target"]].values.tolist()
             [[0, 1]]
         """
-        level = probability("level", level)
-        fdr = probability("fdr", fdr)
+        level, fdr = probability("level", level), probability("fdr", fdr)
+        return self._edges(progress).table(level, fdr)
+
+    def _at_the_optimum(self) -> tuple[Penalised, np.ndarray, np.ndarray | None]:
+        """The objective, the point and, beyond the exact range, a likely path."""
+        likelihood = likelihood_of(as_data(self.data), len(self.hidden), self._asked())
+        penalised = Penalised(likelihood, FixedPrior.of(likelihood.design, self.penalty), self.seed)
+        point = likelihood.point_of(self.network, self.kept_weights or {})
+        return penalised, point, likelihood.likely_path(self.posterior)
+
+    def _edges(self, progress: bool = False) -> Edges:
         if self not in _EDGES:
-            likelihood = self._likelihood()
-            likelihood.refuse_edges()
+            penalised, point, path = self._at_the_optimum()
+            penalised.likelihood.refuse_edges()
             if not self.converged:
                 warn(
                     "The fit did not converge, so its errors and tests are rough. Pass it as initial= to go on with it."
                 )
-            penalised = Penalised(likelihood, FixedPrior.of(likelihood.design, self.penalty), self.seed)
-            point = likelihood.point_of(self.network, self.kept_weights or {})
-            path = likelihood.likely_path(self.posterior)
             is_given = not self.penalty_from_data
             _EDGES[self] = edges_of(penalised, point, path, of_the_posterior=is_given, progress=progress)
-        return _EDGES[self].table(level, fdr)
+        return _EDGES[self]
 
-    def _likelihood(self) -> Likelihood:
+    @property
+    def drift(self) -> xr.DataArray | None:
+        """`(time, spin)`: what drift adds to each field on each training row, or None if the fit has none.
+
+        Its mean over time is zero. A rare unit's rate is multiplied by exp(2 drift). The times are those of the
+        recording's own clock, on which trials follow each other.
+        """
+        if self.drift_basis is None or not isinstance(self.data, Recording):
+            return None
+        trials = self.data.as_trials()
+        require_memory(8.0 * trials.n_rows * self.network.n_spins, "The drift on every row", "Use kp.plot.drift.")
+        values = self._predictor().drift_by_cell[self.drift_basis.cells_of(trials)]
+        names = list(self.network.names or range(self.network.n_spins))
+        return xr.DataArray(values, {"time": trials.clock(), "spin": names}, ("time", "spin"), name="drift")
+
+    @property
+    def varying_couplings(self) -> VaryingCouplings | None:
+        """The couplings along the variable of `vary_with`, with their errors and a test for each pair; or None."""
+        if self.modulation_basis is not None and self not in _VARYING:
+            _VARYING[self] = varying_couplings_of(*self._at_the_optimum(), self._edges(), adapts=self.penalty_from_data)
+        return _VARYING.get(self)
+
+    def _asked(self) -> Specification:
         basis = None if self.lag_basis is None else self.lag_basis.numpy()
-        asked = Specification(basis, self.mask, "exact" if self.e_step == "exact" else "auto", like=self.network)
-        return likelihood_of(as_data(self.data), len(self.hidden), asked)
+        e_step = "exact" if self.e_step == "exact" else "auto"
+        return Specification(
+            basis, self.mask, e_step, like=self.network, drift=self.drift_basis, modulation=self.modulation_basis
+        )
+
+    def _predictor(self) -> Predictor:
+        return Predictor(self.network, self._asked(), self.kept_weights or {}, as_data(self.data))
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {**self.data._coordinates(), **self.network._coordinates()}
@@ -216,6 +258,8 @@ class Fit(AnyFit):
         penalty_from_data: whether the evidence chose the penalty.
         lag_basis: `(lag, function)`, the basis of the filters, if there is history.
         kept_weights: by the names of their terms, the weights that the network does not show, such as the history's.
+        drift_basis: the functions of the `drift`, if there is any. The network is that of the average drift.
+        modulation_basis: those of the `varying_couplings`. The network has their mean.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
@@ -242,6 +286,8 @@ class Fit(AnyFit):
     penalty_from_data: bool = added_in_format(2, default=False)
     lag_basis: torch.Tensor | None = added_in_format(2, default=None)
     kept_weights: dict[str, torch.Tensor] | None = added_in_format(3, default=None)
+    drift_basis: DriftBasis | None = added_in_format(3, default=None)
+    modulation_basis: ModulationBasis | None = added_in_format(3, default=None)
 
     def _upgrade(self) -> None:
         """In format 1, only the fit knew of hidden spins that do not come last."""
@@ -276,6 +322,8 @@ class ContinuousFit(AnyFit):
     max_iterations: int | None = added_in_format(3, default=None)
     lag_basis: None = added_in_format(3, default=None)
     kept_weights: None = added_in_format(3, default=None)
+    drift_basis: None = added_in_format(3, default=None)
+    modulation_basis: None = added_in_format(3, default=None)
 
     _since_format: ClassVar = 2
 

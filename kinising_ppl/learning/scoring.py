@@ -10,11 +10,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.checks import listing, one_of
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.splits import in_blocks
 from kinising_ppl.core.data.trials import Trials
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.families import function_for
 from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
@@ -29,6 +29,7 @@ from kinising_ppl.models.problem import bind
 NATS_IN = {"nats": 1.0, "bits": math.log(2)}
 FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
 BLOCKS = 20
+_FARTHEST_EXTRAPOLATION = 1.5  # of a field, which multiplies the odds by 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,6 +93,21 @@ def error_of_ratio(totals: np.ndarray, steps: np.ndarray) -> float:
     if len(totals) < 2:
         return math.inf
     return float(math.sqrt(len(totals)) * (totals - steps * totals.sum() / steps.sum()).std(ddof=1) / steps.sum())
+
+
+def warn_of_extrapolation(network: Network, training: Trials, data: Trials) -> None:
+    """Warn of inputs that leave their training range by so much that a field moves far."""
+    if network.input_weights is None or training.inputs is None or data.inputs is None:
+        return
+    excess = torch.maximum(data.inputs.amax(0) - training.inputs.amax(0), training.inputs.amin(0) - data.inputs.amin(0))
+    is_far = (excess * network.input_weights.abs().amax(0) > _FARTHEST_EXTRAPOLATION).numpy()
+    if is_far.any():
+        names = listing(np.array(data.input_names or range(data.n_inputs))[is_far])
+        warn(
+            f"These inputs go far beyond their range in the training data, so the score rests on an extrapolation: "
+            f"{names}. Hold out trials or blocks that are spread over the recording, or leave slow changes to drift=.",
+            DataWarning,
+        )
 
 
 class _Totals(NamedTuple):

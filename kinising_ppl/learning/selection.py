@@ -25,10 +25,10 @@ from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
+from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
 from kinising_ppl.learning.folds import Candidate, held_out_score
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.scoring import Score, error_of_ratio
@@ -125,6 +125,7 @@ def cross_validate(
     inputs: Inputs | None = None,
     e_step: str = "auto",
     lags: Lags | None = None,
+    drift: DriftOption = None,
     mask: Numbers | None = None,
     initial: Initial | None = None,
     n_restarts: int = 1,
@@ -182,7 +183,11 @@ def cross_validate(
     n_unconverged_fits = 0
     n_unconverged_scores = 0
     places = list(itertools.product(range(n_folds), range(len(pairs))))
-    models = [Candidate(number, asked, prior, replace(settings, executor=None)) for number, prior in pairs]
+    in_turn = replace(settings, executor=None)
+    models = [
+        Candidate(number, asked, prior, in_turn, time_scale_of(drift, by_default=prior is None))
+        for number, prior in pairs
+    ]
     jobs = [
         partial(_score_of_a_fold, models[index], parts, splits[fold], child_seed(seed, "fold", fold))
         for fold, index in places
@@ -197,9 +202,10 @@ def cross_validate(
         n_unconverged_scores += not score.converged
     _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
     candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
-    number, prior = pairs[_table(candidates, totals, parts.lengths - 1).chosen.idxmax()]
+    best = _table(candidates, totals, parts.lengths - 1).chosen.idxmax()
+    number, prior = pairs[best]
     if prior is None:
-        prior = learn(likelihood_of(trials, number, asked), None, settings, seed).chosen
+        prior = learn(models[best].on(trials, seed)[0], None, settings, seed).chosen
         assert prior is not None
     return CrossValidation(
         n_hidden=number,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import cast, overload
+from typing import NamedTuple, cast, overload
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import one_of, real_number, whole_number
@@ -19,6 +19,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.learning.baselines import shuffle_trials
 from kinising_ppl.learning.connections.jitter import jitter_spikes
+from kinising_ppl.learning.drift.search import DriftOption
 from kinising_ppl.learning.fitter import Settings, default_n_hidden
 from kinising_ppl.learning.fitting import fit
 from kinising_ppl.learning.forward_selection import AUTO, is_auto
@@ -87,6 +88,14 @@ class Sampling:
         whole_number("n_iterations", self.n_iterations, 4)
 
 
+class Terms(NamedTuple):
+    """These arguments of `fit`."""
+
+    lags: int | str | None = None
+    drift: DriftOption = None
+    vary_with: str | None = None
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The stages for some training data. Making one checks that every stage can run, whichever candidate wins."""
@@ -98,8 +107,8 @@ class Analysis:
     settings: Settings
     sampling: Sampling | None
     seed: int
+    terms: Terms = Terms()
     progress: bool = False
-    lags: int | str | None = None
 
     @property
     def _numbers(self) -> Sequence[int]:
@@ -112,9 +121,11 @@ class Analysis:
         return len(self._numbers) * len(self.penalties)
 
     def __post_init__(self) -> None:
-        if self._n_candidates > 1 and (is_auto(self.numbers_hidden) or is_auto(self.lags)):
+        if self._n_candidates > 1 and (is_auto(self.numbers_hidden) or is_auto(self.terms.lags)):
             raise InputError("A list of candidates cannot go with auto. Give numbers for both, or no list.")
-        basis = None if isinstance(self.lags, str) else lag_basis(self.lags)
+        if self.terms.vary_with is not None and self.sampling is not None:
+            raise InputError("The samplers take constant couplings. Give --posterior or --vary-with, and not both.")
+        basis = None if isinstance(self.terms.lags, str) else lag_basis(self.terms.lags)
         if self._n_candidates > 1 and not isinstance(self.train, Recording):
             raise InputError("In continuous time, --n-hidden and --penalty each take one number, and not a list.")
         for n_hidden in self._numbers:
@@ -131,7 +142,9 @@ class Analysis:
         """The fit, and the cross-validation that chose its settings if there were several candidates."""
         asked = self.asked
         shared = dict(vars(self.settings))
-        shared.update(e_step=asked.e_step, lags=self.lags, progress=self.progress, executor=executor)
+        shared.update(
+            e_step=asked.e_step, lags=self.terms.lags, drift=self.terms.drift, progress=self.progress, executor=executor
+        )
         n_hidden: int | str = AUTO if is_auto(self.numbers_hidden) else self._numbers[0]
         penalty = self.penalties[0]
         choice = None
@@ -141,7 +154,9 @@ class Analysis:
             choice = cross_validate(self.train, self._numbers, penalty=self.penalties, seed=self.seed, **from_scratch)
             n_hidden, penalty = choice.n_hidden, penalty and choice.penalty
         shared |= {"leak": asked.leak, "activation": asked.activation, "reading_noise": asked.reading_noise}
-        return fit(self.train, n_hidden, penalty=penalty, seed=self.seed, **shared), choice
+        return fit(
+            self.train, n_hidden, penalty=penalty, vary_with=self.terms.vary_with, seed=self.seed, **shared
+        ), choice
 
     def sample(self, result: AnyFit) -> ArviZData | None:
         """Draws of a network of the fit's size, if they were asked for and the fit was not stopped."""
@@ -153,6 +168,7 @@ class Analysis:
             self.train,
             len(result.hidden),
             lags=result.lag_basis,
+            drift=False if result.drift_basis is None else self.terms.drift,
             bias_scale=_BIAS_SCALE,
             n_warmup=self.sampling.n_draws,
             progress=self.progress,

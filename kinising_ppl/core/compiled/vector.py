@@ -54,6 +54,16 @@ def softplus(x: float) -> float:
 
 
 @compiled()
+def add_looked_up(table: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
+    """`rows[r] += table[index[r]]` for each r."""
+    for r in range(len(index)):
+        entry = table[index[r]]
+        row = rows[r]
+        for i in range(len(row)):
+            row[i] += entry[i]
+
+
+@compiled()
 def add_rows(totals: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
     """`totals[index[r]] += rows[r]` for each r."""
     for r in range(len(index)):

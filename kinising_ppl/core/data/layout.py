@@ -24,6 +24,7 @@ class Layout:
         names: the columns' names, if any.
         times: the start of each row's bin, if that is known.
         bin_width: in seconds, if known.
+        onsets: where each trial starts on the `clock`, if the trials were taken from a longer recording.
     """
 
     starts: np.ndarray
@@ -31,6 +32,7 @@ class Layout:
     names: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     bin_width: float | None = None
+    onsets: np.ndarray | None = None
 
     @property
     def n_trials(self) -> int:
@@ -56,6 +58,28 @@ class Layout:
         mask = np.ones(self.n_rows, dtype=bool)
         mask[self.starts[1:] - 1] = False
         return mask
+
+    def since_the_first_row(self, trials: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The time from the start of each of these trials to that row of it."""
+        if self.times is None:
+            return rows * (self.bin_width or 1.0)
+        return self.times[self.starts[trials] + rows] - self.times[self.starts[trials]]
+
+    def trial_onsets(self) -> np.ndarray:
+        """Where each trial starts on the `clock`."""
+        if self.onsets is not None:
+            return self.onsets
+        width = self.bin_width or 1.0
+        durations = self.since_the_first_row(np.arange(self.n_trials), self.lengths - 1) + width
+        firsts = np.zeros(self.n_trials) if self.times is None else self.times[self.starts[:-1]]
+        order = np.argsort(firsts, kind="stable")
+        overlap = (np.diff(firsts[order]) < durations[order[:-1]] - width / 2).any()
+        return firsts[0] + np.cumsum(durations) - durations if overlap else firsts
+
+    def clock(self) -> np.ndarray:
+        """Each row's time in the whole recording. Trials whose own times overlap follow each other without a pause."""
+        trials = np.repeat(np.arange(self.n_trials), self.lengths)
+        return self.trial_onsets()[trials] + self.since_the_first_row(trials, row_numbers(self.lengths))
 
     def describe_rows(self) -> str:
         """The trials in words, for a message."""

@@ -56,6 +56,7 @@ class Recording(Result):
 
     A recording that was read from spike times keeps those of its seen bins: see `spike_trains`. The attributes
     `spike_times` (in seconds), `spike_units` and `spike_rows` have an entry for each spike, and are otherwise None.
+    Trials that were taken from a longer recording keep their place in it as `trial_onsets`, where `times` do not tell.
 
     Examples:
         >>> recording = kp.Recording([[0, 1], [1, 1], [0, 0], [1, 0]], names=["a", "b"], bin_width=0.02)
@@ -76,6 +77,7 @@ class Recording(Result):
     spike_units: np.ndarray | None = added_in_format(2, default=None)
     spike_rows: np.ndarray | None = added_in_format(2, default=None)
     input_names: tuple[str, ...] | None = added_in_format(2, default=None)
+    trial_onsets: np.ndarray | None = added_in_format(3, default=None)
 
     _axes: ClassVar = {
         "values": ("row", "unit"),
@@ -83,6 +85,7 @@ class Recording(Result):
         "row_times": ("row",),
         "input_values": ("input_row", "input"),
         "input_starts": ("trial",),
+        "trial_onsets": ("trial",),
         **dict.fromkeys(_SPIKE_FIELDS, ("spike",)),
     }
 
@@ -98,6 +101,7 @@ class Recording(Result):
     ) -> None:
         trials = as_trials(spins, inputs)
         keeps_its_clock = isinstance(spins, Recording) and times is None and bin_width in (None, spins.bin_width)
+        has_a_new_clock = isinstance(spins, Recording) and not keeps_its_clock
         if isinstance(spins, Recording):
             notes = (*spins.notes, *notes)
         if times is None:
@@ -127,6 +131,9 @@ class Recording(Result):
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+        onsets = None if has_a_new_clock else trials.onsets
+        if onsets is not None and np.abs(onsets - self.as_trials().trial_onsets()).max() > (width or 1) / 4:
+            object.__setattr__(self, "trial_onsets", onsets)
 
     def as_trials(self) -> Trials:
         """The compact form that the engines read."""
@@ -142,6 +149,7 @@ class Recording(Result):
             names=self.names,
             times=None if only_counts_rows else self.row_times,
             bin_width=self.bin_width,
+            onsets=self.trial_onsets,
             inputs=self.input_values,
             input_starts=self.input_starts,
             input_names=self.input_names,
@@ -324,7 +332,9 @@ class Recording(Result):
     def _cut(self, pieces: Pieces, columns: np.ndarray | None = None) -> Recording:
         whole = replace(self.as_trials(), times=self.row_times)
         trials = (whole if columns is None else whole.only(columns)).take(pieces)
-        part = Recording(trials if self.has_trials else replace(trials, shape=()), notes=self.notes)
+        part = Recording(
+            trials if self.has_trials or trials.n_trials > 1 else replace(trials, shape=()), notes=self.notes
+        )
         rows = ranges(self.starts[pieces.trials] + pieces.firsts, pieces.lengths)
         return self._pass_spikes_to(part, rows, np.arange(self.n_units) if columns is None else columns)
 

@@ -121,7 +121,8 @@ class Trials(Layout):
                 input_starts = starts[:-1]
         shape = (len(lengths),) if (lengths == lengths[0]).all() else None
         rows = self._rows(ranges(self.starts[trials] + firsts, lengths))
-        return replace(rows, starts=starts, shape=shape, inputs=inputs, input_starts=input_starts)
+        onsets = self.trial_onsets()[trials] + self.since_the_first_row(trials, firsts)
+        return replace(rows, starts=starts, shape=shape, onsets=onsets, inputs=inputs, input_starts=input_starts)
 
     def _rows(self, rows: np.ndarray) -> Trials:
         return replace(self, values=self.values[rows], times=None if self.times is None else self.times[rows])
@@ -164,7 +165,7 @@ class Trials(Layout):
         index = np.broadcast_to(np.arange(self.n_trials).reshape(own), shape).ravel()
         rows = self._rows(ranges(self.starts[index], self.lengths[index]))
         input_starts = None if self.input_starts is None else self.input_starts[index]
-        return replace(rows, starts=starts_of(self.lengths[index]), shape=shape, input_starts=input_starts)
+        return replace(rows, starts=starts_of(self.lengths[index]), shape=shape, onsets=None, input_starts=input_starts)
 
 
 class HoldsTrials(Protocol):

@@ -14,6 +14,7 @@ from kinising_ppl.diagnostics.plot.edges import ends_of
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
     SIGNED,
+    VEIL,
     curve,
     expect,
     finish,
@@ -29,7 +30,6 @@ from kinising_ppl.learning.selection import CrossValidation
 from kinising_ppl.models.network import Network
 
 _MOST_BARS = 300
-_VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 
 
 def couplings(
@@ -72,7 +72,7 @@ def couplings(
         image, ax=ax, label="coupling", shrink=0.8, extend="both" if np.abs(matrix).max() > limit else "neither"
     )
     if is_sure is not None:
-        veil = np.where(is_sure[..., None], 0.0, _VEIL)
+        veil = np.where(is_sure[..., None], 0.0, VEIL)
         ax.imshow(veil, interpolation="none")
     if 0 < network.n_hidden < network.n_spins:
         for line in (ax.axhline, ax.axvline):

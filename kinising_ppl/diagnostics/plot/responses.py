@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.diagnostics.plot.style import SIGNED, expect, finish, name_ticks, one_axes, several_axes
+from kinising_ppl.diagnostics.plot.style import SIGNED, as_text, expect, finish, name_ticks, one_axes, several_axes
 from kinising_ppl.learning.result import Fit
 from kinising_ppl.learning.scoring import Score
 
@@ -40,7 +40,7 @@ def filters(result: Fit, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     sizes = np.square(weights[np.ix_(seen, seen)]).sum(-1) * ~np.eye(len(seen), dtype=bool)
     for pair in np.argsort(-sizes, axis=None)[: min(_MOST_LINES, np.count_nonzero(sizes))]:
         target, source = seen[list(np.unravel_index(pair, sizes.shape))]
-        between.plot(lags, weights[target, source], label=f"{names[source]} → {names[target]}")
+        between.plot(lags, weights[target, source], label=as_text(f"{names[source]} → {names[target]}"))
     for axis, title in zip(axes, ("each unit on itself", "the strongest between units"), strict=True):
         axis.axhline(0, color="0.6", linewidth=0.8)
         axis.set_xscale("log")
@@ -110,7 +110,7 @@ def hidden_states(result: Fit, *, ax: Axes | None = None) -> Axes:
     means = np.add.reduceat(chances, firsts) / np.diff(firsts, append=len(chances))[:, None]
     has_one_clock = result.data.bin_width is not None and bool((np.diff(result.data.row_times) > 0).all())
     for column, spin in enumerate(result.hidden):
-        label = _names(result)[spin] if len(result.hidden) <= _MOST_LEGEND_ENTRIES else None
+        label = as_text(_names(result)[spin]) if len(result.hidden) <= _MOST_LEGEND_ENTRIES else None
         ax.plot(result.data.row_times[firsts] if has_one_clock else firsts, means[:, column], linewidth=1, label=label)
     return finish(ax, "time (s)" if has_one_clock else "row, with the trials end to end", "chance of +1")
 
@@ -140,5 +140,5 @@ def around_events(
     ax = one_axes(ax)
     ax.axvline(0, color="0.6", linewidth=0.8)
     for column, spin in enumerate(result.hidden):
-        ax.plot(delays, means[:, column], label=_names(result)[spin])
+        ax.plot(delays, means[:, column], label=as_text(_names(result)[spin]))
     return finish(ax, "time from the event (s)", "chance of +1")

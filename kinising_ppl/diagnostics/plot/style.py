@@ -18,7 +18,14 @@ DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _MOST_NAMED_TICKS = 45
 
 
+VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 SIGNED = "RdBu_r"  # white at zero, red above it and blue below
+
+
+def as_text(label: object) -> str:
+    """A label that holds a user's name. Its dollar signs start no formula, and a legend skips none for its start."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def new_figure(width: float = 5.4, height: float = 3.9) -> Figure:

@@ -14,6 +14,8 @@ from kinising_ppl.learning.draws import Draws
 from kinising_ppl.learning.likelihoods.glauber import FlipLikelihood
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
+from kinising_ppl.learning.prediction import with_further_inputs
+from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.models.glauber.network import Glauber
 
 _ALIGNMENTS = 3
@@ -72,7 +74,10 @@ def groups_of(
         return _groups_of_flips(likelihood, draws)
     assert isinstance(likelihood, BinnedLikelihood)
     trials = likelihood.steps.trials
-    found = groups.data_groups(trials, basis)
+    drift = next((term.basis for term in likelihood.design.terms if isinstance(term, Drift)), None)
+    found = groups.data_groups(trials, basis, drift)
+    if drift is not None:
+        trials = with_further_inputs(trials, drift.functions[drift.cells_of(trials)])
     for name, own in draws.items():
         found[name] = groups.parameter_group(own, trials)
         found[f"{name}_predictive"] = groups.predictive_group(own, trials, basis, seed, f"{name} predictive")

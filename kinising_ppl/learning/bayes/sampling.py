@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from kinising_ppl.learning.bayes.own_prior import OwnPrior, PriorFunction
 from kinising_ppl.learning.bayes.samplers import Chain, NutsSettings, nuts_chain, variational_draws
 from kinising_ppl.learning.bayes.starts import starts
 from kinising_ppl.learning.draws import RESERVED_NAMES, Draws
+from kinising_ppl.learning.drift.search import DriftOption, find_drift, time_scale_of
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood, likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.priors.distributions import Sites
@@ -138,6 +140,7 @@ def sample_couplings(
     input_scale: float = 1.0,
     inputs: Inputs | None = None,
     lags: Lags | None = None,
+    drift: DriftOption = None,
     mask: Numbers | None = None,
     n_chains: int = N_CHAINS,
     n_warmup: int = 500,
@@ -166,6 +169,8 @@ def sample_couplings(
         input_scale: that of the input weights.
         inputs: a stimulus, unless the recording has one.
         lags: as in `fit`. Each function of the basis gets a normal weight that adds a filter of length k / sqrt(N).
+        drift: as in `fit`. By default it is `"auto"`, unless the prior is a function. The search for its functions
+            sizes the prior of their `drift_weights`.
         mask: as in `fit`.
         n_chains: for Laplace and SVI, the independent draws are merely dealt into this many.
         n_warmup: for each chain of NUTS or Gibbs.
@@ -196,7 +201,12 @@ def sample_couplings(
     scales = {"coupling_strength": coupling_strength, "bias_scale": bias_scale, "input_scale": input_scale}
     data = as_data(recording, inputs)
     basis = lag_basis(lags)
-    likelihood = likelihood_of(data, n_hidden, Specification(basis, mask, rescales=False))
+    asked = Specification(basis, mask, rescales=False)
+    likelihood = likelihood_of(data, n_hidden, asked)
+    if (functions := find_drift(likelihood, time_scale_of(drift, by_default=not callable(prior)), seed)) is not None:
+        # A sampler's prior has one width for each function.
+        functions = replace(functions, scales=(functions.scales > 0) * functions.scales.max(0))
+        likelihood = likelihood_of(data, n_hidden, replace(asked, drift=functions))
     likelihood = within_reach(likelihood, method, prior, n_chains * n_draws)
     model = Model(likelihood, _prior_of(prior, scales, likelihood, data))
     for note in likelihood.notes:

@@ -51,12 +51,21 @@ class Quadratic(NamedTuple):
     slope_at_zero: np.ndarray
 
     @classmethod
-    def of(cls, information: Information, point: np.ndarray, gradient: np.ndarray, targets: np.ndarray) -> "Quadratic":
+    def of(
+        cls,
+        information: Information,
+        point: np.ndarray,
+        gradient: np.ndarray,
+        targets: np.ndarray,
+        *,
+        precise: bool = False,
+    ) -> "Quadratic":
         """Around a point, at which the likelihood has this gradient."""
         design = information.design
-        with single_threaded_blas():
-            curvature = np.stack(list(thread_map(information.rough_block, targets.tolist())))
         free = design.free[targets]
+        block = information.block if precise else information.rough_block
+        with single_threaded_blas():
+            curvature = np.stack(list(thread_map(block, targets.tolist()))) * (free[..., None] & free[:, None])
         slope = (curvature @ design.matrix(point)[targets, :, None])[..., 0] + design.matrix(gradient)[targets]
         # A little more on the diagonal keeps rounding from making the curvature indefinite.
         curvature += (1e-9 * curvature.diagonal(0, 1, 2) + 1e-12 + ~free)[..., None] * np.eye(free.shape[1])

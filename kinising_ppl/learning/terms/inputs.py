@@ -1,5 +1,6 @@
 """The weights W of a stimulus or of covariates."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing
-from kinising_ppl.core.compiled.vector import add_rows
+from kinising_ppl.core.compiled.vector import add_looked_up, add_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
 from kinising_ppl.learning.terms.binned import Binned, Stretch
@@ -20,6 +21,7 @@ _STRAY = 50.0  # times as far from the median as those lie
 _GAP = 5.0  # between the nearest stray and the farthest other sample
 _GREAT_OFFSET = 100.0  # half ranges; such an input is so like the bias that rounding would decide between them
 _MOST_DIGITS = 100
+_FEWEST_IN_A_BASIS = 4
 _RANGE_IN_SPREADS = 3  # a brief input would otherwise get huge steps from an optimiser
 
 
@@ -50,6 +52,23 @@ def _size_and_offset(values: np.ndarray) -> tuple[float, float]:
     return size, middle if abs(middle) > _GREAT_OFFSET * size else 0.0
 
 
+def _with_those_of_whole_bumps(sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A function of a basis of which the data holds only the foot takes the size of the next one, which covers it.
+
+    By its own tiny range it would get a huge weight, which new data meets in full.
+    """
+    if values.shape[1] < _FEWEST_IN_A_BASIS:
+        return sizes
+    is_a_bump = (values.min(0) >= 0) & (np.median(values, axis=0) <= values.max(0) / 2)
+    sizes = np.where(values.any(0), sizes, 0)
+    columns = np.arange(values.shape[1])
+    for order in (columns, columns[::-1]):
+        for before, column in itertools.pairwise(order):
+            if is_a_bump[before] and is_a_bump[column] and (values[:, column] <= values[:, before]).all():
+                sizes[column] = max(sizes[column], sizes[before])
+    return np.where(sizes > 0, sizes, 1)
+
+
 @dataclass(frozen=True)
 class InputWeights(Term):
     """Each input has its entry of `offsets` taken off and is divided by that of `sizes`, so neither matters."""
@@ -69,6 +88,7 @@ class InputWeights(Term):
         if not asked.rescales:
             return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
         sizes, offsets = np.transpose([_size_and_offset(column) for column in values.T])
+        sizes = _with_those_of_whole_bumps(sizes, values)
         if (is_extreme := np.abs(np.log10(sizes)) > _MOST_DIGITS).any():
             raise InputError(
                 f"Input {np.argmax(is_extreme)} varies by about {sizes[is_extreme][0]:.0e}, and the square of that "
@@ -123,7 +143,7 @@ class InputWeights(Term):
 
     def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
         if self._repeats:
-            fields += table[self.bins.input_rows[stretch.rows]]
+            add_looked_up(table, self.bins.input_rows[stretch.rows], fields)
         else:
             super().add_field(stretch, table, fields)
 

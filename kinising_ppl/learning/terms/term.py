@@ -1,5 +1,7 @@
 """A term is some regressors. Every spin has a weight on each, and its field is the sum over all terms."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -8,6 +10,7 @@ import numpy as np
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.terms.bases import DriftBasis, ModulationBasis
 from kinising_ppl.learning.terms.binned import Binned, Columns, Stretch
 from kinising_ppl.models.network import Network
 
@@ -24,6 +27,8 @@ class Specification:
         basis: that of the history, from `lag_basis`.
         like: a network, from which soft spins take the settings that are not given.
         rescales: whether a term may measure its weights in units of its own. A sampler's prior needs the user's.
+        drift: the functions that the search for drift found.
+        modulation: those along which the couplings vary.
     """
 
     basis: np.ndarray | None = None
@@ -34,6 +39,8 @@ class Specification:
     reading_noise: bool | None = None
     like: Network | None = None
     rescales: bool = True
+    drift: DriftBasis | None = None
+    modulation: ModulationBasis | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,7 @@ class Term:
     name: ClassVar[str]
     is_explicit: ClassVar[bool] = False  # whether a network holds the weights as they are; if not, a fit keeps them
     follows_inputs: ClassVar[bool] = False  # whether rows with the same inputs have the same regressors
+    keeps_its_prior: ClassVar[bool] = False  # in the second fit of `edges`, where the others get a weak one
 
     @classmethod
     def of(cls, data: Binned, asked: Specification) -> Self | None:
@@ -152,6 +160,10 @@ class Term:
     def lag_profiles(self) -> np.ndarray:
         """`(width, lag)`: what a weight of 1 adds to its pair's filter. The network gets as many lags."""
         return np.zeros((self.width, 1))
+
+    def free(self, allowed: np.ndarray) -> np.ndarray | bool:
+        """`(target, width)`: false for its own weights that are held at zero, given the pairs that may be coupled."""
+        return True
 
     def restrict(self, free: np.ndarray) -> None:
         """Hold at zero those entries of the design's `(target, width)` mask that this term makes redundant."""

@@ -39,6 +39,9 @@ def _weakened(penalised: Penalised) -> Penalised:
     own = penalised.prior.precision
     weak = likelihood.first_precision / _WEAKENING
     precision = np.where(design.sources == NONE, np.minimum(own, weak), weak)
+    for term, columns in design.placed():
+        if term.keeps_its_prior:
+            precision[:, columns] = own[:, columns]
     if likelihood.logs_rescale_couplings:
         np.fill_diagonal(precision, _FOR_A_RIDGE)
     is_hidden = ~design.data.is_seen
@@ -119,15 +122,27 @@ def _inverse(blocks: np.ndarray, is_free: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.where(both_free, blocks, np.eye(is_free.shape[-1]))) * both_free
 
 
-def _whole_filters(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> np.ndarray:
-    """`(target, source)`: the p-value of all of a pair's weights being zero."""
-    is_free = design.by_pair(design.free)
-    weights = design.by_pair(design.matrix(mode))
-    curvatures = _inverse(spreads.covariances, is_free) - spreads.priors * is_free[..., None] * is_free[..., None, :]
-    slopes = (spreads.priors @ weights[..., None])[..., 0]
-    flat = (each.reshape(-1, *each.shape[2:]) for each in (weights, slopes, curvatures, skew))
-    statistic, n_directions = statistic_of_no_effect(*flat)
-    return stats.chi2.sf(statistic, np.maximum(n_directions, 1)).reshape(design.allowed.shape)
+class Filters(NamedTuple):
+    """The likelihood of all of each pair's weights, by its derivatives at those. All are `(target, source, ...)`."""
+
+    weights: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    skew: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> "Filters":
+        is_free = design.by_pair(design.free)
+        weights = design.by_pair(design.matrix(mode))
+        priors = spreads.priors * is_free[..., None] * is_free[..., None, :]
+        slopes = (spreads.priors @ weights[..., None])[..., 0]
+        return cls(weights, slopes, _inverse(spreads.covariances, is_free) - priors, skew)
+
+    def statistic(self, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The chi-square of the weights having these values, and its degrees of freedom."""
+        flat = (each.reshape(-1, *each.shape[2:]) for each in self._replace(weights=self.weights - values))
+        statistic, n_directions = (each.reshape(self.weights.shape[:2]) for each in statistic_of_no_effect(*flat))
+        return statistic, n_directions
 
 
 @dataclass(frozen=True)
@@ -137,24 +152,29 @@ class Edges:
     network: Network
     allowed: np.ndarray
     units: np.ndarray
-    has_filters: bool
-    profiles: Profiles
+    filters: Filters | None  # if there is history
+    of_the_likelihood: Profiles
+    of_the_posterior: Profiles | None  # if the table is to show those
     shrunk: np.ndarray
     p_values: np.ndarray
     is_identified: np.ndarray
     is_unbounded: np.ndarray
     degrees_of_freedom: float
 
+    @property
+    def profiles(self) -> Profiles:
+        return self.of_the_posterior or self.of_the_likelihood
+
     def table(self, level: float, fdr: float) -> pd.DataFrame:
         """A row for each ordered pair."""
-        threshold = stats.t.ppf((1 + level) / 2, self.degrees_of_freedom) ** 2
+        threshold = stats.t.ppf((1 + level) / 2, np.inf if self.of_the_posterior else self.degrees_of_freedom) ** 2
         bounds = [np.where(self.is_unbounded, side * np.inf, self.profiles.bound(threshold, side)) for side in (-1, 1)]
         columns = np.stack([self.profiles.estimate, self.profiles.standard_error, *bounds], axis=1)
         first, total = np.where(self.allowed, columns, 0) * self.units
         matrices = dict(zip(("coupling", "standard_error", "lower", "upper"), first, strict=True))
-        if self.has_filters:
+        if self.filters is not None:
             matrices |= dict(zip(("total", "total_error", "total_lower", "total_upper"), total, strict=True))
-        table = _pairs_table(self.network, matrices | {"p_value": self.p_values})
+        table = pairs_table(self.network, matrices | {"p_value": self.p_values})
         table = with_discoveries(table, fdr, table.kind)
         # The few pairs of the other kinds must also stand out among all, or chance would have three tries at a call.
         among_all = with_discoveries(table, fdr).q_value
@@ -163,7 +183,7 @@ class Edges:
         return table.assign(shrunk=self.shrunk.T.ravel(), identified=self.is_identified.T.ravel())
 
 
-def _pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
+def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
     """A row for each ordered pair, with its kind and its entry of each `(target, source)` matrix."""
     sources, targets = np.indices((network.n_spins,) * 2).reshape(2, -1)
     labels = np.array(network.names or range(network.n_spins))
@@ -196,9 +216,11 @@ def edges_of(
         information=profiles.information / sample.inflation,
     )
     p_values = 2 * stats.t.sf(np.sqrt(profiles.statistic(0.0)[0]), sample.degrees_of_freedom)
-    if design.pair_columns.shape[1] > 1:
+    filters = Filters.of(design, mode, spreads, skew) if design.pair_columns.shape[1] > 1 else None
+    if filters is not None:
+        statistic, n_directions = filters.statistic(0.0)
         has_a_filter = np.count_nonzero(design.by_pair(design.free)[..., 1:], axis=-1) > 0
-        p_values = np.where(has_a_filter, _whole_filters(design, mode, spreads, skew), p_values)
+        p_values = np.where(has_a_filter, stats.chi2.sf(statistic, n_directions.clip(1)), p_values)
 
     variance, from_the_prior = (_variances(design, each)[0] for each in (spreads.covariances, spreads.from_the_prior))
     network = likelihood.network(point)
@@ -206,18 +228,20 @@ def edges_of(
     for doubt in found.refusals + ([] if of_the_posterior else found.doubts):
         warn(doubt, DataWarning)
     fitted = _of_contrasts(design, point)
+    posterior = None
     if of_the_posterior:
-        posterior = _Spreads.of(gaussian_at(penalised, point, path, progress), False, progress)
-        profiles = Profiles.gaussian(fitted, _variances(design, posterior.covariances))
+        covariances = _Spreads.of(gaussian_at(penalised, point, path, progress), False, progress).covariances
+        posterior = Profiles.gaussian(fitted, _variances(design, covariances))
     return Edges(
         network=network,
         allowed=design.allowed,
         units=design.units,
-        has_filters=design.pair_columns.shape[1] > 1,
-        profiles=profiles,
+        filters=filters,
+        of_the_likelihood=profiles,
+        of_the_posterior=posterior,
         shrunk=fitted[0] * design.units,
         p_values=np.where(design.allowed & ~found.is_withheld, p_values, np.nan),
         is_identified=found.is_identified,
         is_unbounded=found.is_withheld & (not of_the_posterior),
-        degrees_of_freedom=np.inf if of_the_posterior else sample.degrees_of_freedom,
+        degrees_of_freedom=sample.degrees_of_freedom,
     )

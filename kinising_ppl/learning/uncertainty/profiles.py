@@ -1,6 +1,8 @@
 """The likelihood of each coupling, with the others profiled out. Its estimate, interval and test all come from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +11,22 @@ from kinising_ppl.learning.likelihood_ratio import statistic_at
 _FEWEST_EVENTS = 0.5  # a count that rounds to none
 _FARTHEST = 1e4  # standard errors; a bound beyond is infinite
 _BISECTIONS = 60
+
+
+def crossing(
+    statistic: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    step: np.ndarray,
+    threshold: float,
+    n_halvings: int,
+) -> np.ndarray:
+    """Where a statistic that grows from `start` in the direction of `step` reaches the threshold, if it ever does."""
+    near, far = np.zeros(start.shape), np.full(start.shape, _FARTHEST)
+    for _ in range(n_halvings):
+        middle = (near + far) / 2
+        is_inside = statistic(start + step * middle) < threshold
+        near, far = np.where(is_inside, middle, near), np.where(is_inside, far, middle)
+    return start + np.where(far < _FARTHEST, step * near, np.copysign(np.inf, step))
 
 
 @dataclass(frozen=True)
@@ -32,17 +50,22 @@ class Profiles:
         """Those whose intervals are the mean plus or minus so many standard deviations."""
         return cls(mean, 0 * mean, 1 / np.where(variance > 0, variance, 1e-300), 0 * mean)
 
+    def times(self, units: np.ndarray) -> "Profiles":
+        """Those of the couplings times these factors."""
+        scaled = self.centre * units, self.slope / units, self.information / units**2, self.skew / units
+        return Profiles(*scaled, self.of_the_scale * units**2, self.is_rescaled)
+
     @property
     def _growth(self) -> np.ndarray:
         """The information at the maximum, over that at the centre."""
         return 1 + self.skew * self.slope / self.information
 
-    @property
+    @cached_property
     def has_no_maximum(self) -> np.ndarray:
         """Where the likelihood rises for ever, as for a pair that never fires together, or always does."""
         return (self._growth < 0.5) & (self._growth * self.information < _FEWEST_EVENTS * self.skew**2)
 
-    @property
+    @cached_property
     def estimate(self) -> np.ndarray:
         """The maximum; or, where there is none, the centre."""
         growth = np.where(self.has_no_maximum, 1, self._growth)
@@ -63,14 +86,11 @@ class Profiles:
         plain = statistic_at(value - self.centre, slope, self.information, self.skew)
         return plain / (1 + self.information * self.of_the_scale * share**2)
 
+    def is_open(self, side: int) -> np.ndarray:
+        """Where the likelihood rises for ever below (-1) or above (+1) the estimate."""
+        return self.has_no_maximum & (side * self.skew < 0)
+
     def bound(self, threshold: float, side: int) -> np.ndarray:
         """The value below (-1) or above (+1) the estimate at which the statistic reaches the threshold."""
-        estimate = self.estimate
-        near = np.zeros(estimate.shape)
-        far = _FARTHEST * self.standard_error
-        is_open = (self.has_no_maximum & (side * self.skew < 0)) | (self.statistic(estimate + side * far) < threshold)
-        for _ in range(_BISECTIONS):
-            middle = (near + far) / 2
-            is_inside = self.statistic(estimate + side * middle) < threshold
-            near, far = np.where(is_inside, middle, near), np.where(is_inside, far, middle)
-        return np.where(is_open, side * np.inf, estimate + side * near)
+        found = crossing(self.statistic, self.estimate, side * self.standard_error, threshold, _BISECTIONS)
+        return np.where(self.is_open(side), side * np.inf, found)

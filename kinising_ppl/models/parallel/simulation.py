@@ -28,7 +28,7 @@ def _draw_rows(
     spins: np.ndarray,
     starts: np.ndarray,
     couplings: np.ndarray,
-    network_of_trial: np.ndarray,
+    network_of_row: np.ndarray,
     drive: np.ndarray,
     drive_of_row: np.ndarray,
     uniforms: np.ndarray,
@@ -42,8 +42,8 @@ def _draw_rows(
     previous = np.empty(n)
     odds = np.empty(n)
     for trial in range(len(starts) - 1):
-        matrix = couplings[network_of_trial[trial]]
         for row in range(starts[trial], starts[trial + 1]):
+            matrix = couplings[network_of_row[row]]
             for i in range(n):
                 field = 0.0
                 if row > starts[trial]:
@@ -74,7 +74,7 @@ def fill_forward(problem: Problem, uniforms: np.ndarray, *, feed_back: bool = Fa
         feedback = by_source(problem.network.lagged_couplings)
         drive = drive.copy()
     starts = problem.trials.starts
-    _draw_rows(spins, starts, couplings, problem.network_of_trial, drive, problem.drive_of_row, uniforms, feedback)
+    _draw_rows(spins, starts, couplings, problem.network_of_row, drive, problem.drive_of_row, uniforms, feedback)
     return spins
 
 
@@ -141,14 +141,25 @@ def simulate(
     return torch.from_numpy(spins.astype(np.float64)).reshape(*(trials.shape or ()), -1, network.n_spins)
 
 
-def replicate(network: Network, trials: Trials, generator: np.random.Generator) -> np.ndarray:
-    """`(row, N)` compact spins that could have been this data: with its first rows, its inputs and its gaps."""
+def replicate(
+    network: Network,
+    trials: Trials,
+    generator: np.random.Generator,
+    varying: tuple[torch.Tensor, np.ndarray] | None = None,
+) -> np.ndarray:
+    """`(row, N)` compact spins that could have been this data: with its first rows, its inputs and its gaps.
+
+    `varying` holds several matrices of couplings in place of the network's, and which of them leads into each row.
+    """
     problem = bind(network, trials)
     values = problem.trials.values
     firsts = trials.starts[:-1]
     blank = all_unseen(*values.shape)
     blank[firsts] = values[firsts]
     from_first_rows = bind(network, replace(problem.trials, values=blank))
+    if varying is not None:
+        row_maps = varying[1], from_first_rows.drive_of_row
+        from_first_rows = replace(from_first_rows, couplings=varying[0], row_maps=row_maps)
     spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True)
     spins[problem.trials.unseen] = UNSEEN
     return spins

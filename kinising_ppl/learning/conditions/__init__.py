@@ -1,0 +1,1 @@
+"""Comparing the couplings of the same units between conditions."""

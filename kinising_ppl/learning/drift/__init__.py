@@ -1,0 +1,1 @@
+"""Slow changes of the units' rates: finding them in a recording, and following them into new data."""

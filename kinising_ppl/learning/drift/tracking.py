@@ -1,0 +1,140 @@
+"""The drift on rows that a fit has not seen.
+
+Near the training data, it is that of the nearest cell. Further off it returns to its prior, an Ornstein-Uhlenbeck
+process with the fitted drift's covariance and time constant. There a Kalman filter follows it through the new data. A
+row's drift depends on earlier rows alone, so its score is still a prediction.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from kinising_ppl.core.data.encoding import is_seen, seen_part
+from kinising_ppl.core.data.splits import every_nth_block
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.learning.terms.bases import DriftBasis
+from kinising_ppl.models.network import Network
+from kinising_ppl.models.problem import bind
+
+_BLOCKS_FOR_CALIBRATION = 128
+_MOST_UPDATES = 1000
+_OWN_SHARE = 0.05  # of a unit's variance: it may yet drift in a way that it has not so far
+_NEWTON_STEPS = 6
+
+
+def distances(training: Trials, data: Trials) -> np.ndarray:
+    """For each row, how far it is on the clock from the nearest training row. It is infinite in another recording.
+
+    Other spins at the same time on the clock are what tells another recording.
+    """
+    clock = training.clock()
+    order = np.argsort(clock, kind="stable")
+    clock = clock[order]
+    times = data.clock()
+    nearest = np.searchsorted((clock[1:] + clock[:-1]) / 2, times)
+    gaps = np.abs(times - clock[nearest])
+    is_shared = gaps < (training.bin_width or 1) / 2
+    width = min(training.n_columns, data.n_columns)
+    products = seen_part(training.values[order[nearest[is_shared]], :width]) * seen_part(data.values[is_shared, :width])
+    return np.full(len(gaps), np.inf) if (products < 0).any() else gaps * ~is_shared
+
+
+class _Block(NamedTuple):
+    """Some rows. All else is `(row, seen spin)`, and `counts` is false on a gap and on a trial's first row."""
+
+    rows: np.ndarray
+    spins: np.ndarray
+    counts: np.ndarray
+    fields: np.ndarray
+
+    def slope_and_information(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means = np.tanh(self.fields + drift)
+        return (self.counts * (self.spins - means)).sum(0), (self.counts * (1 - means**2)).sum(0)
+
+
+def _blocks(network: Network, data: Trials, seen: np.ndarray, n_rows: int) -> Iterator[_Block]:
+    """In the order of the clock. The fields lack the drift, and what unseen spins add."""
+    problem = bind(network, data)
+    (couplings,), drive = problem.arrays()
+    values = problem.trials.values
+    is_a_step = np.roll(data.has_next, 1)
+    order = np.argsort(data.clock(), kind="stable")
+    for rows in np.split(order, range(n_rows, len(order), n_rows)):
+        fields = drive[problem.drive_of_row[rows]] + seen_part(values[rows - 1]) @ couplings.T
+        spins = values[rows][:, seen]
+        yield _Block(rows, spins, is_seen(spins) & is_a_step[rows, None], fields[:, seen])
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """A fitted drift. `values` are `(cell, seen spin)`, and `seen` has the positions of those spins."""
+
+    network: Network
+    training: Trials
+    basis: DriftBasis
+    values: np.ndarray
+    seen: np.ndarray
+
+    @property
+    def _rows_in_a_cell(self) -> int:
+        return self.training.n_rows // len(self.values)
+
+    def _calibration(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each spin: what unseen spins add to its field on average, and how much its counts vary beyond chance."""
+        stride = 1 + len(self.values) // _BLOCKS_FOR_CALIBRATION
+        sample = self.training.take(every_nth_block(self.training, stride, self._rows_in_a_cell))
+        cells = self.basis.cells_of(sample)
+        blocks = [
+            block._replace(fields=block.fields + self.values[cells[block.rows]])
+            for block in _blocks(self.network, sample, self.seen, self._rows_in_a_cell)
+        ]
+        offsets = np.zeros(len(self.seen))
+        is_complete = not self.network.hidden and self.training.is_complete
+        for _ in range(1 if is_complete else _NEWTON_STEPS):
+            slopes, information = np.stack([block.slope_and_information(offsets) for block in blocks], axis=1)
+            if not is_complete:
+                offsets += (slopes.sum(0) / (information.sum(0) + 1)).clip(-1, 1)
+        return offsets, np.maximum(1, (slopes**2).sum(0) / (information.sum(0) + 1))
+
+    def followed(self, data: Trials, gaps: np.ndarray) -> np.ndarray:
+        """`(row, seen spin)`: the drift of new data, whose rows lie at these `distances`."""
+        clock = data.clock()
+        time_constant = time_constant_of(self.basis, self.values)
+        memory = np.exp(-gaps / time_constant)
+        drift = self.values[self.basis.cells_of(data)] * memory[:, None]
+        prior = self.values.T @ self.values / len(self.values)
+        prior += _OWN_SHARE * np.diag(prior.diagonal())
+        mean, covariance = np.zeros(len(prior)), prior
+        before = clock.min()
+        with single_threaded_blas():
+            offsets, dispersions = self._calibration()
+            n_rows = max(self._rows_in_a_cell // 2, data.n_rows // _MOST_UPDATES, 1)
+            for block in _blocks(self.network, data, self.seen, n_rows):
+                now = clock[block.rows].mean()
+                kept = np.exp((before - now) / time_constant)
+                before = now
+                mean, covariance = kept * mean, prior + kept**2 * (covariance - prior)
+                freedom = np.sqrt(1 - memory[block.rows] ** 2)
+                drift[block.rows] += np.outer(freedom, mean)
+                slope, information = block.slope_and_information(drift[block.rows] + offsets)
+                # A burst where none was expected would otherwise move the field without bound.
+                information = np.maximum(information, np.abs(slope)) * freedom.mean() ** 2 / dispersions
+                covariance = np.linalg.solve(np.eye(len(mean)) + covariance * information, covariance)
+                mean = mean + covariance @ (slope * freedom.mean() / dispersions)
+        return drift
+
+
+def correlation_time(values: np.ndarray) -> int:
+    """The rows in which the autocorrelation of `(row, series)` falls to 1 / e."""
+    centred = values - values.mean(0)
+    autocovariance = irfft((np.abs(rfft(centred, 2 * len(values), axis=0)) ** 2).sum(1))[: len(values)]
+    return max(int(np.argmax(autocovariance < autocovariance[0] / np.e)), 1)
+
+
+def time_constant_of(basis: DriftBasis, values: np.ndarray) -> float:
+    """That of a drift `(cell, spin)`, on the recording's clock."""
+    return correlation_time(values) * float(np.median(np.diff(basis.edges)))

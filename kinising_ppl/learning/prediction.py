@@ -1,0 +1,107 @@
+"""A fitted model on some data. The engines know neither drift nor varying couplings, so both reach them as inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.data.continuous import TimedData
+from kinising_ppl.core.data.encoding import seen_part
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.learning.drift.tracking import Tracker, distances
+from kinising_ppl.learning.terms.bases import ModulationBasis
+from kinising_ppl.learning.terms.drift import Drift
+from kinising_ppl.learning.terms.modulation import Modulation
+from kinising_ppl.learning.terms.term import Specification
+from kinising_ppl.models.network import Network
+from kinising_ppl.models.parallel.simulation import replicate
+from kinising_ppl.models.problem import bind
+
+
+def with_further_inputs(trials: Trials, regressors: np.ndarray) -> Trials:
+    """`(row, regressor)` after the data's own inputs."""
+    inputs = torch.from_numpy(regressors)
+    if trials.inputs is not None:
+        inputs = torch.hstack([trials.inputs[trials.input_rows()], inputs])
+    return replace(trials, inputs=inputs, input_starts=trials.starts[:-1], input_names=None)
+
+
+def _with_field(
+    network: Network, trials: Trials, regressors: np.ndarray, weights: np.ndarray
+) -> tuple[Network, Trials]:
+    own = [] if network.input_weights is None else [network.input_weights]
+    all_weights = torch.hstack([*own, torch.from_numpy(weights)])
+    return network.replace(input_weights=all_weights), with_further_inputs(trials, regressors)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A network, the model that was `asked` for, the weights that the network does not show, and the training data."""
+
+    network: Network
+    asked: Specification
+    kept: Mapping[str, torch.Tensor]
+    training: Trials | TimedData
+
+    @property
+    def _seen(self) -> np.ndarray:
+        return np.flatnonzero(self.training.ever_seen)
+
+    @property
+    def drift_by_cell(self) -> np.ndarray:
+        """`(cell, spin)`."""
+        assert self.asked.drift is not None
+        return self.asked.drift.functions @ self.kept[Drift.name].numpy().T
+
+    def _with_drift(self, data: Trials) -> tuple[Network, Trials]:
+        network = self.network
+        basis = self.asked.drift
+        if basis is None:
+            return network, data
+        assert isinstance(self.training, Trials)
+        gaps = distances(self.training, data)
+        if not gaps.any():
+            return _with_field(network, data, basis.functions[basis.cells_of(data)], self.kept[Drift.name].numpy())
+        require_memory(32.0 * data.values.size, "Following the drift", "Pass less data at a time.")
+        seen = self._seen
+        tracker = Tracker(network, self.training, basis, self.drift_by_cell[:, seen], seen)
+        return _with_field(network, data, tracker.followed(data, gaps), np.eye(network.n_spins)[:, seen])
+
+    def _changes(self, basis: ModulationBasis) -> tuple[np.ndarray, np.ndarray]:
+        """What each level adds to the couplings `(level, N, N)` and to the biases `(level, N)`."""
+        changes = basis.changes(self.kept[Modulation.name].numpy())
+        couplings = np.zeros((len(changes), *self.network.couplings.shape))
+        couplings[..., self._seen] = changes[..., :-1]
+        return couplings, changes[..., -1] - changes[..., :-1] @ basis.centres
+
+    def on(self, data: Trials | TimedData) -> tuple[Network, Trials | TimedData]:
+        """A network and data whose fields are the model's."""
+        basis = self.asked.modulation
+        if not isinstance(data, Trials) or (basis is None and self.asked.drift is None):
+            return self.network, data
+        values = bind(self.network, data).trials.values  # it refuses data that does not suit the network
+        network, trials = self._with_drift(data)
+        if basis is None:
+            return network, trials
+        couplings, biases = self._changes(basis)
+        levels = basis.levels_of(data)
+        fields = biases[levels]
+        order = np.argsort(levels, kind="stable")
+        for level, rows in enumerate(np.split(order, np.cumsum(np.bincount(levels))[:-1])):
+            fields[rows] += seen_part(values[rows - 1]) @ couplings[level].T
+        return _with_field(network, trials, fields, np.eye(network.n_spins))
+
+    def replicates(self, data: Trials, n: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """Spins that could have been this data, as `replicate` draws them."""
+        network, trials = self._with_drift(data)
+        varying = None
+        if (basis := self.asked.modulation) is not None:
+            couplings, biases = self._changes(basis)
+            levels = basis.levels_of(data)
+            network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))
+            varying = self.network.couplings + torch.from_numpy(couplings), levels
+        return (replicate(network, trials, generator, varying) for _ in range(n))

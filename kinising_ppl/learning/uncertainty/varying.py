@@ -1,0 +1,119 @@
+"""Couplings that vary: their course with its errors, and a test of whether each pair's varies at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from kinising_ppl.learning.penalised import Penalised
+from kinising_ppl.learning.priors.mixture import LEAST_GAIN, Cavities, best_mixture, gaussian_log_evidence
+from kinising_ppl.learning.significance import probability, with_discoveries
+from kinising_ppl.learning.terms.modulation import Modulation
+from kinising_ppl.learning.uncertainty.edges import Edges, pairs_table
+from kinising_ppl.learning.uncertainty.laplace import gaussian_at
+
+_NESTED = (2, 4, 8, 16)  # a pair is tested on so many of the slowest functions
+# A coincidence of two rare units has the information 16, and a chi-square needs five of them for each function.
+_INFORMATION_FOR_A_FUNCTION = 80.0
+_WIDEST = 1.0  # the largest variance of a weight
+_MIXTURE_STEPS = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class VaryingCouplings:
+    """The couplings of a fit with `vary_with`. The arrays are `(time, target, source)`.
+
+    Their first axis counts the steps of a trial, and step t leads to row t + 1. For a covariate it has that
+    covariate's name and values.
+
+    Attributes:
+        mean: the posterior mean. It is smoothed, and so rounds off a sudden change.
+        standard_error: that of the constant part and of the varying part together.
+        tests: a row for each pair of seen spins, with the `p_value` of its coupling being constant.
+    """
+
+    mean: xr.DataArray
+    standard_error: xr.DataArray
+    tests: pd.DataFrame
+
+    def summary(self, fdr: float = 0.05) -> pd.DataFrame:
+        """The tests, with `significant` at this false discovery rate, and the `lowest` and `highest` of each course."""
+        return with_discoveries(self.tests, probability("fdr", fdr))
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        return f"VaryingCouplings(with {self.mean.dims[0]}: {table.significant.sum()} of {len(table)} pairs vary)"
+
+
+def _cavities(penalised: Penalised, point: np.ndarray, path: np.ndarray | None, columns: np.ndarray) -> Cavities:
+    """The likelihood of each seen pair's varying part, whose weights lie in the columns `(seen source, function)`."""
+    design = penalised.likelihood.design
+    gaussian = gaussian_at(penalised, point, path)
+    identity = np.eye(columns.shape[1])
+    curvatures, slopes = [], []
+    for target in design.data.seen.tolist():
+        is_free = design.free[target, columns[:, 0], None, None]
+        covariances = gaussian.covariance(target)[columns[:, :, None], columns[:, None]]
+        precisions = np.linalg.inv(np.where(is_free, covariances, identity))
+        curvatures.append(is_free * (precisions - gaussian.prior.precision[target, columns, None] * identity))
+        slopes.append((precisions @ design.matrix(point)[target, columns, None])[..., 0])
+    values, axes = np.linalg.eigh(np.concatenate(curvatures))
+    return Cavities(axes * values.clip(1e-9)[:, None] @ axes.swapaxes(1, 2), np.concatenate(slopes))
+
+
+def _p_values(cavities: Cavities) -> np.ndarray:
+    """The best of some score tests on ever more functions, times their number. It is NaN where the data is too thin."""
+    n_functions = cavities.slopes.shape[1]
+    information = np.median(cavities.curvatures.diagonal(0, 1, 2), axis=1)
+    found = []
+    for n in sorted({min(n, n_functions) for n in _NESTED}):
+        slopes = cavities.slopes[:, :n, None]
+        statistic = (slopes * np.linalg.solve(cavities.curvatures[:, :n, :n], slopes)).sum((1, 2))
+        found.append(np.where(information >= _INFORMATION_FOR_A_FUNCTION * n, stats.chi2.sf(statistic, n), np.nan))
+    return np.minimum(np.fmin.reduce(found) * np.isfinite(found).sum(0), 1)
+
+
+def _prior_variances(cavities: Cavities, of_the_fit: np.ndarray) -> np.ndarray:
+    """`(pair, function)`. If only some pairs vary, the fit's one Gaussian would flatten them, so each gets its own."""
+    variances = of_the_fit
+    for _ in range(_MIXTURE_STEPS):
+        variances, factors, log_evidence = best_mixture(cavities, variances, _WIDEST)
+    if log_evidence - gaussian_log_evidence(cavities, of_the_fit) > LEAST_GAIN:
+        return np.outer(factors, variances)
+    return np.broadcast_to(of_the_fit, cavities.slopes.shape)
+
+
+def varying_couplings_of(
+    penalised: Penalised, point: np.ndarray, path: np.ndarray | None, edges: Edges, *, adapts: bool
+) -> VaryingCouplings:
+    """Those of a fit, whose edges give the constant part. With `adapts`, the prior may differ between the pairs."""
+    design = penalised.likelihood.design
+    seen = design.data.seen
+    ((term, own),) = ((term, own) for term, own in design.placed() if isinstance(term, Modulation))
+    functions = term.basis.functions
+    columns = np.arange(own.start, own.stop).reshape(len(seen) + 1, -1)[:-1]
+    cavities = _cavities(penalised, point, path, columns)
+    variances = 1 / penalised.prior.precision[seen[0], columns[0]].clip(1 / _WIDEST)
+    variances = _prior_variances(cavities, variances) if adapts else variances[None]
+    covariances = np.linalg.inv(cavities.curvatures + np.eye(term.n_functions) / variances[:, None])
+    weights = (covariances @ cavities.slopes[..., None])[..., 0]
+
+    def among_all(of_seen_pairs: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(of_seen_pairs), *design.allowed.shape))
+        found[:, seen[:, None], seen] = of_seen_pairs.reshape(-1, len(seen), len(seen))
+        return found * design.allowed
+
+    mean = edges.shrunk + among_all(functions @ weights.T)
+    variance = among_all(((functions @ covariances) * functions).sum(-1).T)
+    variance += design.allowed * edges.profiles.standard_error[0] ** 2
+    p_values = among_all(_p_values(cavities)[None])[0]
+    tests = pairs_table(edges.network, {"lowest": mean.min(0), "highest": mean.max(0), "p_value": p_values})
+    names = list(edges.network.names or range(design.n_spins))
+    axes = {term.basis.variable: term.basis.levels, "target": names, "source": names}
+    return VaryingCouplings(
+        xr.DataArray(mean, axes, tuple(axes), name="mean"),
+        xr.DataArray(np.sqrt(variance), axes, tuple(axes), name="standard_error"),
+        tests[(tests.kind != "hidden") & design.allowed.T.ravel()].reset_index(drop=True),
+    )
