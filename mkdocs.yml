@@ -41,6 +41,7 @@ nav:
       - fitting.md
       - spike-trains.md
       - edges.md
+      - changes.md
       - retina.md
       - bayesian.md
       - methods.md
@@ -51,6 +52,7 @@ nav:
   - The mathematics:
       - mathematics.md
       - calibration.md
+      - changes-measured.md
   - Reference:
       - command.md
       - storage.md

@@ -10,7 +10,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pandas as pd
-from measure import DOCS, duration, publish, repeated, run, timed
+from measure import duration, publish, repeated, run, timed
 from releases import w_maze
 
 import kinising_ppl as kp
@@ -78,7 +78,7 @@ def under_drift(shape: str, seed: int) -> dict[str, float]:
 def drift() -> None:
     def rows() -> Iterator[list[object]]:
         for shape in SHAPES:
-            found = runs(partial(under_drift, shape), 30)
+            found = runs(partial(under_drift, shape), 24)
             without = kp.fit(drifting(shape, 0, PLANTED), lags=8, drift=False).edges().query("kind == 'seen'")
             rate = f"{found['below 5%'].mean():.1%}"
             counts = [f"{found[name].sum()} of {len(found)}" for name in ("has drift", "found")]
@@ -96,12 +96,14 @@ def two_conditions(family: str, n_hidden: int, length: float, change: float, see
     couplings = generator.normal(0, 0.1 if family == "spikes" else 0.2, (n, n))
     couplings[: n - n_hidden, n - n_hidden :] = generator.choice([-0.5, 0.5], (n - n_hidden, n_hidden))
     couplings[range(n - n_hidden, n), range(n - n_hidden, n)] = 0.7
-    size = {"spikes": 30_000, "parallel": 4000, "Glauber": 3000.0, "soft": 300.0}[family]  # 5 minutes of spikes
+    size = {"spikes": 30_000, "parallel": 4000, "Glauber": 1500.0, "soft": 200.0}[family]  # 5 minutes of spikes
     data = {}
     for name, factor, added in (("first", 1, 0.0), ("second", length, change)):
         own = couplings.copy()
         own[1, 0] += added
-        biases = generator.uniform(-1.9, -1.1, n) + own.sum(1) if family == "spikes" else generator.uniform(-0.3, 0.3, n)
+        biases = (
+            generator.uniform(-1.9, -1.1, n) + own.sum(1) if family == "spikes" else generator.uniform(-0.3, 0.3, n)
+        )
         spins = kind(own, biases).simulate(type(size)(factor * size), seed=int(generator.integers(2**31)))
         data[name] = spins[:, : n - n_hidden] if kind is kp.KineticIsing else spins.only(range(n - n_hidden))
     return data
@@ -125,8 +127,8 @@ def conditions() -> None:
     """A change is five times the standard error that the same networks give without it."""
 
     def rows() -> Iterator[list[object]]:
-        cases = [("spikes", 0, 7, 100), ("parallel", 0, 1, 200), ("parallel", 1, 1, 60)]
-        for family, n_hidden, length, n_runs in [*cases, ("Glauber", 0, 3, 40), ("soft", 0, 3, 40)]:
+        cases = [("spikes", 0, 7, 80), ("parallel", 0, 1, 100), ("parallel", 1, 1, 50)]
+        for family, n_hidden, length, n_runs in [*cases, ("Glauber", 0, 3, 20), ("soft", 0, 3, 20)]:
             null = runs(partial(contrast, family, n_hidden, length, 0.0), n_runs)
             found = runs(partial(_changed, family, n_hidden, length, 5 * null.error.to_numpy()), n_runs)
             shares = [share(null["any"]), *(share(found[name]) for name in ("found", "covered", "others covered"))]
@@ -207,7 +209,13 @@ def maze() -> None:
     def row(title: str, epochs: dict[str, object]) -> list[object]:
         found = kp.compare_conditions(recording, epochs=epochs, lags=64, seed=0)
         edges = found.edges.dropna()
-        return [title, len(edges), f"{(edges.p_value < 0.05).mean():.1%}", edges.significant.sum(), f"{found.p_value:.2g}"]
+        return [
+            title,
+            len(edges),
+            f"{(edges.p_value < 0.05).mean():.1%}",
+            edges.significant.sum(),
+            f"{found.p_value:.2g}",
+        ]
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kp.DataWarning)

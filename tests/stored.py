@@ -76,7 +76,14 @@ def examples_since_format_3():
     couplings = np.zeros((8, 8))
     couplings[1, 0] = 1.0
     flips = kp.Glauber(COUPLINGS).simulate(200.0, seed=0)
+    rising = np.random.default_rng(0).random((2000, 2)) < np.linspace(0.05, 0.5, 2000)[:, None]
+    trials = kp.KineticIsing(COUPLINGS).simulate(4, n_trials=30, seed=0)
     return {
+        "drifting_fit": (drifting := kp.fit(rising, seed=0)),
+        "drift_basis": drifting.drift_basis,
+        "varying_fit": (varying := kp.fit(trials, vary_with="time", seed=0)),
+        "modulation_basis": varying.modulation_basis,
+        "contrast": kp.compare_conditions(rising, epochs={"a": (0, 900), "=b": (900, 2000)}, seed=0),
         "calibration": kp.calibrate(lambda _: ({"x": [0.5, 2.0]}, None), lambda *_: {"x": np.eye(19, 2)}, 20, seed=0),
         "sparse_fit": kp.fit(kp.KineticIsing(couplings).simulate(100, seed=0), seed=0),
         "glauber_fit_with_a_tolerance": kp.fit(flips, tolerance=0.01, seed=0),

@@ -16,7 +16,7 @@ from kinising_ppl.core.checks import check_options, listing, require_memory
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData, hide
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Inputs, Trials, as_trials
+from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.families import PARALLEL, function_for
 from kinising_ppl.core.results import Result, added_in_format

@@ -7,6 +7,8 @@ from scipy.stats import false_discovery_control
 from kinising_ppl.core.checks import real_number
 from kinising_ppl.core.errors import InputError
 
+_SMALL_EXCESS = 1e-4  # below it, a series is more precise than the logarithm
+
 
 def probability(name: str, value: object) -> float:
     """`value` as a float strictly between 0 and 1."""
@@ -24,8 +26,10 @@ def tempered_chi_square(score: np.ndarray, variance: np.ndarray, skew: np.ndarra
     overstate what a few missing coincidences show, so the plain statistic stands.
     """
     variance = np.where(variance > 0, variance, np.inf)
-    excess = np.maximum(skew * score / variance, 1e-4)
-    return score / variance * score * 2 * ((1 + excess) * np.log1p(excess) / excess - 1) / excess
+    excess = np.maximum(skew * score / variance, 0)
+    large = np.maximum(excess, _SMALL_EXCESS)
+    factor = np.where(excess < _SMALL_EXCESS, 1 - excess / 3, 2 * ((1 + large) * np.log1p(large) / large - 1) / large)
+    return score / variance * score * factor
 
 
 def with_discoveries(table: pd.DataFrame, fdr: float, families: pd.Series | None = None) -> pd.DataFrame:

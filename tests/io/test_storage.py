@@ -46,6 +46,7 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
     results = examples() | newer | newest
     names = [getattr(module, name) for module in (kp, kp.replica) for name in module.__all__]
     public = {kind for kind in names if isinstance(kind, type) and issubclass(kind, Result)}
+    public |= {type(newest["drift_basis"]), type(newest["modulation_basis"])}
     assert public - {type(result) for result in results.values()} == {kp.Penalty}  # which a fit holds
     assert {kind.__name__ for kind in public} == set(KINDS)
     for name, result in results.items():

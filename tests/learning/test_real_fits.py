@@ -152,7 +152,8 @@ def verdict_on(spins, **options):
 
 def test_the_verdict_names_drift_and_its_advice_on_history_works():
     assert "No drift" in verdict_on(sparse_units(10_000, 4, 0.1))
-    assert "drifts: 4 of 4" in verdict_on(np.vstack([sparse_units(8000, 4, 0.1), sparse_units(2000, 4, 0.25, 1)]))
+    changed = np.vstack([sparse_units(8000, 4, 0.1), sparse_units(2000, 4, 0.25, 1)])
+    assert "4 of 4 units have other rates in the held-out data" in verdict_on(changed)
     # Not from the model: renewal processes whose intervals follow a gamma law
     intervals = np.random.default_rng(0).gamma(8, 1.5, (3, 1000))
     regular = np.stack([np.isin(np.arange(10_000), each.cumsum().astype(int)) for each in intervals], 1)

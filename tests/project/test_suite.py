@@ -61,6 +61,13 @@ def test_shared_couplings():
     assert found["relative error"] < found["relative error alone"]
 
 
+@pytest.mark.slow
+def test_changing_couplings():
+    found = run("changing_couplings")
+    assert abs(found["mean change"] - found["true change"]) < 0.15 and found["largest other change"] < 0.1
+    assert found["error"] < found["error of separate fits"]
+
+
 def assert_within_three_spreads(found):
     for name in (key.removeprefix("true ") for key in found if key.startswith("true ")):
         assert (

@@ -95,6 +95,15 @@ def _size(data: Condition) -> float:
     return len(data.values) if isinstance(data, Recording) else data.total_duration
 
 
+def _is_constant(result: AnyFit) -> np.ndarray:
+    """For each spin, whether it is a unit that never fires, or always does. Such a unit has no couplings to compare."""
+    is_constant = np.zeros(result.network.n_spins, dtype=bool)
+    if isinstance(result.data, Recording):
+        values = result.data.values
+        is_constant[: values.shape[1]] = (values == 1).any(0) != (values == -1).any(0)
+    return is_constant
+
+
 def _fit_of(name: str, data: Condition, options: dict[str, object]) -> AnyFit:
     try:
         return cast(Callable[..., AnyFit], fit)(data, **options)
@@ -158,7 +167,10 @@ def compare_conditions(
     level, fdr, seed = probability("level", level), probability("fdr", fdr), resolve_seed(seed)
     given = cast(Mapping[str, AnyData], conditions) if epochs is None else cut_into(cast(AnyData, conditions), epochs)
     fits = _fits(matched(given), options | {"n_hidden": n_hidden, "progress": progress, "seed": seed})
-    first, *later = (result._edges(progress) for result in fits.values())
-    found = [differences(first, edges, level) for edges in later]
+    first, *later = fits.values()
+    found = [
+        differences(first._edges(progress), other._edges(progress), _is_constant(first) | _is_constant(other), level)
+        for other in later
+    ]
     columns = {name: torch.from_numpy(np.stack([each[name] for each in found])) for name in found[0]}
     return Contrast(fits, columns, level, fdr, seed)

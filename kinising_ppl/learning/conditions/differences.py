@@ -13,6 +13,7 @@ from kinising_ppl.learning.uncertainty.profiles import Profiles, crossing
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SECTIONS = 16
 _BISECTIONS = 30
+_RIDGE = 1.0  # keeps a common filter near both where the data says nothing of it
 _TRUSTS = 4.0 ** np.arange(-3, 4)  # of one filter against the other, in the search for a common one
 
 
@@ -53,26 +54,22 @@ class _Difference:
 
 def _of_whole_filters(first: Filters, second: Filters) -> np.ndarray:
     """The p-value of two filters being the same: the least chi-square of some weighted means of the two."""
-    ridge = 1e-6 * np.eye(first.weights.shape[-1])
-    gap = second.weights - first.weights
-    least = np.inf
+    gap = (second.weights - first.weights)[..., None]
+    ours, theirs = (each.curvatures + _RIDGE * np.eye(gap.shape[-2]) for each in (first, second))
+    (at_its_own, n_first), (at_the_other, n_second) = (each.statistic(each.weights) for each in (first, second))
+    least = np.full(n_first.shape, np.inf)
     for trust in _TRUSTS:
-        pull = first.slopes + trust * (second.slopes + (second.curvatures @ gap[..., None])[..., 0])
-        common = (
-            first.weights
-            + np.linalg.solve(first.curvatures + trust * second.curvatures + ridge, pull[..., None])[..., 0]
-        )
-        (of_first, n_first), (of_second, n_second) = first.statistic(common), second.statistic(common)
-        least = np.minimum(least, of_first + of_second)
-    return stats.chi2.sf(least, np.maximum(n_first, n_second).clip(1))
+        common = first.weights + np.linalg.solve(ours + trust * theirs, trust * theirs @ gap)[..., 0]
+        least = np.minimum(least, first.statistic(common)[0] + second.statistic(common)[0])
+    return stats.chi2.sf(least - at_its_own - at_the_other, np.maximum(n_first, n_second).clip(1))
 
 
-def differences(first: Edges, second: Edges, level: float) -> dict[str, np.ndarray]:
-    """The columns of a contrast's table, each as `(target, source)`."""
+def differences(first: Edges, second: Edges, is_constant: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns of a contrast's table, each as `(target, source)`. A spin that `is_constant` is not tested."""
     difference = _Difference(first.of_the_likelihood.times(first.units), second.of_the_likelihood.times(second.units))
     degrees_of_freedom = min(first.degrees_of_freedom, second.degrees_of_freedom)
     threshold = stats.t.ppf((1 + level) / 2, degrees_of_freedom) ** 2
-    is_tested = np.isfinite(first.p_values + second.p_values)
+    is_tested = np.isfinite(first.p_values + second.p_values) & ~is_constant & ~is_constant[:, None]
     bounds = [np.where(is_tested, difference.bound(threshold, side), side * np.inf) for side in (-1, 1)]
     first_lag, total = np.stack([difference.estimate, difference.standard_error, *bounds], axis=1)
     columns = {"first": difference.first.estimate[0], "second": difference.second.estimate[0]}

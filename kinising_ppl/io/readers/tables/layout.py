@@ -77,10 +77,13 @@ def _worded_header(rows: list[list[str]], width: int) -> tuple[int, int] | None:
         return n_roles, not any(map(is_number, top[i])), i
 
     header = max(headers, key=merit)
-    # An instrument may write its settings beside the first spikes, in words such as "Run" that a header could have.
+    # The first rows may have words that a header could have, such as "Run" among an instrument's settings or epochs.
     clocks = [i for i in valued if i < len(top[header]) and role_of(top[header][i].strip()) == "time"]
-    timed = (i for i in range(header + 1, body) if len(top[i]) >= width and any(is_number(top[i][k]) for k in clocks))
-    return header, next(timed, body)
+
+    def starts_the_body(row: list[str]) -> bool:
+        return len(row) >= width and (any(is_number(row[k]) for k in clocks) or (is_data(row) and _has_role(row)))
+
+    return header, next((i for i in range(header + 1, body) if starts_the_body(top[i])), body)
 
 
 def _numbered_header(rows: list[list[str]]) -> bool:
