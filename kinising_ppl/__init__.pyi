@@ -53,6 +53,10 @@ from .io.tables import export_csv as export_csv
 from .io.trace_files import read_traces as read_traces
 from .learning.alignment import Alignment as Alignment
 from .learning.alignment import align as align
+from .learning.arrow.production import EntropyProduction as EntropyProduction
+from .learning.arrow.production import entropy_production as entropy_production
+from .learning.arrow.reversal import Irreversibility as Irreversibility
+from .learning.arrow.reversal import irreversibility as irreversibility
 from .learning.baselines import score_baselines as score_baselines
 from .learning.baselines import shuffle_trials as shuffle_trials
 from .learning.bayes.hidden import hidden_posterior as hidden_posterior
@@ -71,6 +75,7 @@ from .learning.likelihoods.parallel.expected import expected_log_joint as expect
 from .learning.penalty import Penalty as Penalty
 from .learning.planning import Plan as Plan
 from .learning.planning import plan_experiment as plan_experiment
+from .learning.recording_length import plan_recording as plan_recording
 from .learning.result import Fit as Fit
 from .learning.result import GlauberFit as GlauberFit
 from .learning.result import SoftFit as SoftFit

@@ -79,6 +79,10 @@ def examples_since_format_3():
     rising = np.random.default_rng(0).random((2000, 2)) < np.linspace(0.05, 0.5, 2000)[:, None]
     trials = kp.KineticIsing(COUPLINGS).simulate(4, n_trials=30, seed=0)
     return {
+        "mismatched_theory": kp.replica.solve_mismatched(0.5, [1.0, 2.0], 2, correlation=0.5),
+        "mismatched_comparison": kp.compare(kp.simulate_ensemble(3, 2, 1.0, 3, 8, correlation=0.5, seed=1)),
+        "entropy_production": kp.entropy_production(kp.KineticIsing(COUPLINGS), seed=0),
+        "irreversibility": kp.irreversibility(kp.KineticIsing(COUPLINGS), trials, seed=0),
         "drifting_fit": (drifting := kp.fit(rising, seed=0)),
         "drift_basis": drifting.drift_basis,
         "varying_fit": (varying := kp.fit(trials, vary_with="time", seed=0)),

@@ -10,7 +10,9 @@ from typer import Exit, Option
 import kinising_ppl as kp
 from kinising_ppl.cli.options import (
     MODELS,
+    AssumedStrength,
     Bias,
+    Correlation,
     Duration,
     Json,
     Method,
@@ -42,6 +44,8 @@ def compare(
     model: Model = "parallel",
     duration: Duration = None,
     step: Step = None,
+    assumed_strength: AssumedStrength = None,
+    correlation: Correlation = 1.0,
     n_steps: Steps = 20,
     n_samples: Samples = 2500,
     method: Method = "auto",
@@ -77,6 +81,8 @@ def compare(
         model=model,
         duration=duration,
         step=step,
+        assumed_strength=assumed_strength,
+        correlation=correlation,
         method=method,
         seed=seed,
         progress=True,
@@ -130,6 +136,8 @@ def theory(
     self_coupling: SelfCoupling = 0.0,
     model: Model = "parallel",
     duration: Duration = None,
+    assumed_strength: AssumedStrength = None,
+    correlation: Correlation = 1.0,
     out: TableFile = None,
     seed: Seed = None,
     as_json: Json = False,
@@ -146,8 +154,11 @@ def theory(
     strengths = numbers("--coupling-strength", coupling_strength or ("0.5" if model == "soft" else "1"), float)
     points = list(itertools.product(fractions, strengths))
     is_the_papers = model == "parallel" and not (symmetry or bias or self_coupling)
+    is_wrong = assumed_strength is not None or correlation != 1
     unused = {
-        "--branch": branch != "bayes" and not is_the_papers,
+        "--branch": branch != "bayes" and (is_wrong or not is_the_papers),
+        "--assumed-strength": assumed_strength is not None and not is_the_papers,
+        "--correlation": correlation != 1 and not is_the_papers,
         "--n-steps": n_steps is not None and model != "parallel",
         "--duration": duration is not None and model != "glauber",
         "--bias": bias and model == "soft",
@@ -156,7 +167,18 @@ def theory(
     }
     for flag in filter(unused.get, unused):
         raise InputError(f"{flag} does not apply to this theory. Leave it out.")
-    if is_the_papers:
+    if is_wrong:
+        wrong = kp.replica.solve_mismatched(
+            [point[0] for point in points],
+            [point[1] for point in points],
+            n_steps,
+            assumed_strength=assumed_strength,
+            correlation=correlation,
+        )
+        write(wrong, out)
+        table = wrong.to_xarray().to_dataframe().reset_index().drop(columns="batch_0")
+        show(as_json, {"converged": wrong.converged, "wrote": out}, table)
+    elif is_the_papers:
         result = kp.replica.solve(
             [point[0] for point in points], [point[1] for point in points], n_steps, branch=branch
         )
@@ -193,13 +215,15 @@ def paper(
 
 
 def sweep(
-    n_observed: Annotated[str, Option(help="Seen spins. Each of these seven takes a list, such as 8,16,32.")] = "32",
+    n_observed: Annotated[str, Option(help="Seen spins. Each of these nine takes a list, such as 8,16,32.")] = "32",
     n_hidden: Annotated[str, Option(help="Hidden spins.")] = "8",
     coupling_strength: Annotated[str | None, Option(help="k: 1, or 0.5 for soft spins.")] = None,
     symmetry: Annotated[str, Option(help="The correlation of J_ij and J_ji.")] = "0",
     n_steps: Annotated[str, Option(help="T.")] = "20",
     bias: Annotated[str, Option(help="Added to every spin's field.")] = "0",
     self_coupling: Annotated[str, Option(help="Added to every J_ii.")] = "0",
+    assumed_strength: Annotated[str | None, Option(help="That of the couplings with which to infer.")] = None,
+    correlation: Annotated[str, Option(help="Theirs with the true ones.")] = "1",
     model: Model = "parallel",
     duration: Duration = None,
     step: Step = None,
@@ -223,7 +247,8 @@ def sweep(
         "n_steps": n_steps,
         "bias": bias,
         "self_coupling": self_coupling,
-    }
+        "correlation": correlation,
+    } | ({} if assumed_strength is None else {"assumed_strength": assumed_strength})
     lists = {
         name: numbers(f"--{name.replace('_', '-')}", text, int if name.startswith("n_") else float)
         for name, text in given.items()

@@ -20,6 +20,8 @@ Strength = Annotated[float | None, Option(help="k: the couplings have variance k
 Model = Annotated[str, Option(help="parallel, glauber (flips in continuous time) or soft (continuous signals).")]
 Bias = Annotated[float, Option(help="Added to every spin's field.")]
 SelfCoupling = Annotated[float, Option(help="Added to every J_ii.")]
+AssumedStrength = Annotated[float | None, Option(help="Infer with couplings of this strength, and not the true one.")]
+Correlation = Annotated[float, Option(help="Infer with couplings that have this correlation with the true ones.")]
 Duration = Annotated[float | None, Option(help="For glauber and soft: the time that is watched.")]
 Step = Annotated[float | None, Option(help="For soft: the time between two readings.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]

@@ -23,8 +23,10 @@ from kinising_ppl.ensembles.theories import (
     error_on_each_row,
     on_each_row,
     why_uncovered,
+    why_unsure,
 )
 from kinising_ppl.inference.engines import ENGINES, engine_named, exact_is_cheap
+from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.soft import SoftTheory
 from kinising_ppl.replica.theory import check_row
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
@@ -32,6 +34,7 @@ from kinising_ppl.replica.two_time.solver import doubts_about
 
 CHECKS = ("self_consistency", "future_check", "calibration")
 _PREDICTED_BY = {"overlap": "overlap", "error_counted": "bayes_error", "error_expected": "bayes_error"}
+_WITH_WRONG_COUPLINGS = {"overlap": "overlap", "agreement": "agreement", "error_counted": "bayes_error"}
 _CHEAP = 1e11  # operations for a sample
 _SHARED_WITHIN = 0.25  # of a gap from the theory: exact inference shares the gap if it lies this near the estimate
 
@@ -48,8 +51,8 @@ class Comparison(Result):
         covered: whether there is a theory.
         verdict: `"agrees"`; `"miscalibrated"`, if a check that holds at every N fails; `"finite size"`, if exact
             inference has the gap from the theory, and less than half of it is left when it is extrapolated in 1/N
-            from a second size; `"differs"`, for any other gap; or `"calibrated"`, if there is no theory, and the
-            checks pass.
+            from a second size; `"differs"`, for any other gap; `"calibrated"`, if there is no theory, and the
+            checks pass; or `"undecided"`, for a gap from a theory that is unstable or did not converge.
         explanation: the verdict's grounds, in a sentence.
         findings: the rows of `summary`.
 
@@ -75,6 +78,8 @@ class Comparison(Result):
         method gives an evidence) and `distance` (Kolmogorov's, for the law of m). At every N, and over all rows:
         `self_consistency` (the mean of x m - m^2), `future_check` (see `Study`) and `calibration` (the worst of ten
         bins). `passed` shares the level equally within each of the two groups.
+
+        With wrong couplings, `agreement` takes the place of `error_expected`, and the last three are left out.
 
         The error includes the theory's own. For soft spins, the theory's values include the bias of the step.
         """
@@ -123,7 +128,9 @@ def _against_theory(study: Study, theory: AnyTheory, t: int, level: float) -> di
     n_rows = study.n_steps + 1
     bias = bias_of_the_step(study)[t]
     found = {}
-    for name, predicted in _PREDICTED_BY.items():
+    for name, predicted in (_WITH_WRONG_COUPLINGS if study.has_wrong_couplings else _PREDICTED_BY).items():
+        if name == "agreement" and not isinstance(theory, MismatchedTheory):
+            predicted = "overlap"
         expected = on_each_row(theory, predicted, n_rows)[t] + (-bias if name == "overlap" else bias)
         own_error = error_on_each_row(theory, predicted, n_rows)[t]
         if name == "error_counted" and study.variance is None and not by_network[name][:, t].std():
@@ -139,8 +146,9 @@ def _against_theory(study: Study, theory: AnyTheory, t: int, level: float) -> di
 
 def _failures(found: dict[str, Finding], level: float) -> tuple[list[str], list[str]]:
     """The failed checks, and the gaps from the theory."""
+    checks = [name for name in found if name in CHECKS]
     gaps = [name for name in found if name not in CHECKS]
-    checks, gaps = ([name for name in group if found[name].p_value < level / len(group)] for group in (CHECKS, gaps))
+    checks, gaps = ([name for name in group if found[name].p_value < level / len(group)] for group in (checks, gaps))
     return checks, gaps
 
 
@@ -180,11 +188,15 @@ def _judge(study: Study, theory: AnyTheory | None, t: int, level: float, found: 
     failed, gaps = _failures(found, level)
     if failed:
         return "miscalibrated", f"These hold for the true posterior at every N, and fail here: {listing(failed)}."
+    if theory is None and study.has_wrong_couplings:
+        return "undecided", "There is nothing to test against."
     if theory is None:
         return "calibrated", "The checks that hold for the true posterior at every N all pass."
     if not gaps:
         return "agrees", "No gap from the theory is larger than chance explains."
     opening = f"There is a gap from the theory in {listing(gaps)}"
+    if reason := why_unsure(theory):
+        return "undecided", f"{opening}, but {reason}."
     exact = study
     if not (study.method in ENGINES and engine_named(study.method).is_exact):
         is_parallel = study.model == PARALLEL
@@ -205,6 +217,10 @@ def _remarks(study: Study, theory: AnyTheory | None, t: int) -> list[str]:
     remarks = []
     if theory is None:
         remarks.append(f"No theory covers this study, since {why_uncovered(study)}.")
+    if study.has_wrong_couplings:
+        remarks.append("With wrong couplings m is no true posterior mean, so the checks of one are left out.")
+    if isinstance(theory, MismatchedTheory) and not theory.stable:
+        remarks.append(f"A small difference grows by the factor {theory.growth:.2f}, so the theory is not exact.")
     if isinstance(theory, TwoTimeTheory):
         remarks.append(
             f"The two-time theory has an error of {theory.overlap_error[t]:.4f} in Q, which the tests count."
@@ -243,12 +259,11 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
     level = real_number("level", level, 0.001, 0.5)
     t = check_study(study).n_steps // 2 if t is None else check_row(t, check_study(study).n_steps)
     theory = covering_theory(study, study.n_samples) if theory is None else checked_theory(theory, study)
-    found = {
-        **({} if theory is None else _against_theory(study, theory, t, level)),
-        "self_consistency": findings.self_consistency(study, level),
-        "future_check": findings.mean_test(0.0, study.future_check.numpy(), level),
-        "calibration": findings.calibration(study, level),
-    }
+    found = {} if theory is None else _against_theory(study, theory, t, level)
+    if not study.has_wrong_couplings:
+        found["self_consistency"] = findings.self_consistency(study, level)
+        found["future_check"] = findings.mean_test(0.0, study.future_check.numpy(), level)
+        found["calibration"] = findings.calibration(study, level)
     verdict, explanation = _judge(study, theory, t, level, found)
     rows = {name: list(row) for name, row in found.items()}
     return Comparison(

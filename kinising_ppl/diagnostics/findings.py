@@ -8,9 +8,11 @@ from scipy.special import ndtri, stdtr, stdtrit  # scipy.stats would add a secon
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.study import Study
+from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.theory import Theory
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
+BinaryTheory = Theory | MismatchedTheory | TwoTimeTheory
 ECDF_GRID = np.linspace(-0.995, 0.995, 200)
 _CALIBRATION_BINS = 10
 _ROUNDING = 1e-9  # a floor on standard errors, for statistics that are the same in every network
@@ -98,12 +100,12 @@ class EcdfDifference(NamedTuple):
     chance_distances: np.ndarray
 
 
-def theory_cdf(theory: Theory | TwoTimeTheory, t: int) -> np.ndarray:
+def theory_cdf(theory: BinaryTheory, t: int) -> np.ndarray:
     """The theory's distribution function of m on `ECDF_GRID`. A stationary theory has the same on every row."""
     return theory.cdf(ECDF_GRID, t=None if theory.n_steps is None else t).numpy()
 
 
-def ecdf_difference(study: Study, theory: Theory | TwoTimeTheory, t: int) -> EcdfDifference:
+def ecdf_difference(study: Study, theory: BinaryTheory, t: int) -> EcdfDifference:
     """The null law is that of a Gaussian process with the covariance of the networks' own distribution functions.
 
     A theory that was solved by Monte Carlo counts as one more sample of spins.
@@ -123,7 +125,7 @@ def ecdf_difference(study: Study, theory: Theory | TwoTimeTheory, t: int) -> Ecd
     return EcdfDifference(difference, np.sqrt(np.diag(covariance)), maxima + _ROUNDING)
 
 
-def distance(study: Study, theory: Theory | TwoTimeTheory, t: int, level: float) -> Finding:
+def distance(study: Study, theory: BinaryTheory, t: int, level: float) -> Finding:
     """The Kolmogorov distance between the simulated and the theoretical law of m."""
     difference, errors, chance = ecdf_difference(study, theory, t)
     worst = np.argmax(np.abs(difference))

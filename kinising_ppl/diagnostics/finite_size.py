@@ -101,8 +101,8 @@ class _Size:
 def _by_network(study: Study, name: str, gap: Gap, t: int) -> np.ndarray:
     if name == "distance":
         return (study.magnetization[:, t].numpy() <= gap.threshold).mean(1)
-    # Both errors have the same mean, and the one expected from m is far less noisy.
-    values = study.by_network()["error_expected" if name == "error_counted" else name]
+    # With the true couplings both errors have the same mean, and the one expected from m is far less noisy.
+    values = study.by_network()["error_expected" if name == "error_counted" and not study.has_wrong_couplings else name]
     if name != "overlap" and study.chance_in_variance is not None and study.share_unstable < _FEW_REDRAWN:
         return values[:, t] - study.chance_in_variance.numpy()
     return values[:, t] if values.ndim == 2 else values
@@ -177,11 +177,11 @@ def extrapolate(study: Study, gaps: Mapping[str, Gap], t: int) -> Extrapolation 
 
     `study` must come from exact inference.
     """
-    if study.has_own_networks or study.has_gaps:
+    if (design := study.resizable_design()) is None:
         return None
-    first = _exact_size(study.design, [study])
+    first = _exact_size(design, [study])
     weakest = None
-    for second in _second_sizes(study.design):
+    for second in _second_sizes(design):
         is_exact = second.method == "exact"
         while second.grow(study.n_samples if is_exact else _FIRST_LARGE_SAMPLES):
             if is_exact and second.n_samples > first.n_samples:

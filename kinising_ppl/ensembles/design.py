@@ -44,6 +44,8 @@ class Design:
     model: str = added_in_format(2, default=PARALLEL)
     duration: float | None = added_in_format(2, default=None)
     step: float | None = added_in_format(2, default=None)
+    assumed_strength: float | None = added_in_format(3, default=None)
+    correlation: float = added_in_format(3, default=1.0)
 
     def __post_init__(self) -> None:
         clock = _CLOCKS[one_of("model", self.model, FAMILIES)]
@@ -58,7 +60,10 @@ class Design:
             "n_steps": whole_number("n_steps", self.n_steps, 1 if clock else 0),
             "bias": real_number("bias", self.bias),
             "self_coupling": real_number("self_coupling", self.self_coupling),
+            "correlation": real_number("correlation", self.correlation, -1, 1),
         }
+        if self.assumed_strength is not None:
+            checked["assumed_strength"] = real_number("assumed_strength", self.assumed_strength, 0)
         for name in ("duration", "step"):
             given = getattr(self, name)
             if name in clock:
@@ -68,6 +73,8 @@ class Design:
                 raise InputError(f"{name} does not apply to {FAMILIES[self.model].title}. Pass {takers} with it.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.has_wrong_couplings and self.model != PARALLEL:
+            raise InputError(f"assumed_strength and correlation do not apply to {FAMILIES[self.model].title}.")
         require_memory(32.0 * self._floats_in_a_sample, "One sample", "Use fewer spins or steps.")
 
     @property
@@ -103,6 +110,30 @@ class Design:
     def has_gaps(self) -> bool:
         """Whether some entries of the seen spins are unseen too."""
         return False
+
+    @property
+    def has_wrong_couplings(self) -> bool:
+        """Whether the spins are inferred with other couplings than the true ones."""
+        return self.correlation != 1 or self.assumed_strength not in (None, self.coupling_strength)
+
+    def assumed(self, networks: KineticIsing, samples: range) -> KineticIsing:
+        """The networks with which these samples are inferred: rho k / k* times the true couplings, plus noise."""
+        if not self.has_wrong_couplings:
+            return networks
+        n = self.n_spins
+        own = self.self_coupling * np.eye(n)
+        true = networks.couplings.numpy() - own
+        factor = 1.0
+        if self.assumed_strength is not None:
+            if not self.coupling_strength:
+                raise InputError("A network without couplings has none to rescale. Give coupling_strength above 0.")
+            factor = self.assumed_strength / self.coupling_strength
+        sizes = np.sqrt(n * (true**2).mean((1, 2), keepdims=True)) if self.has_own_networks else self.coupling_strength
+        noise = [
+            random_couplings(stream(self.seed, "wrong couplings", each), n, 1.0, self.symmetry) for each in samples
+        ]
+        mixed = self.correlation * true + math.sqrt(1 - self.correlation**2) * sizes * np.array(noise)
+        return networks.replace(couplings=torch.from_numpy(factor * mixed + own))
 
     @property
     def _floats_in_a_sample(self) -> int:

@@ -20,10 +20,30 @@ from kinising_ppl.models.network import Network
 
 NetworkFunction = Callable[..., Network | Numbers]
 Unseen = float | Numbers | Callable[..., Numbers]
-NEW_SETTINGS = ("bias", "self_coupling", "network", "unseen", "model", "duration", "step")
+NEW_SETTINGS = (
+    "bias",
+    "self_coupling",
+    "network",
+    "unseen",
+    "model",
+    "duration",
+    "step",
+    "assumed_strength",
+    "correlation",
+)
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _PLAIN = {"rate": 1.0, "leak": 1.0, "noise": 1.0, "activation": "linear"}
 _ABSENT = ("input_weights", "lagged_couplings", "reading_noise")
+_OFFERED = ("n_spins", "n_observed", "n_hidden", "n_steps", "coupling_strength", "symmetry")
 _SPELLINGS = {"rng": "generator", "random_state": "generator", "n": "n_spins", "N": "n_spins"}
+
+
+def arguments_of(function: object) -> tuple[list[str], list[str]]:
+    """The arguments of a user's `network=` that an ensemble gives it, and those that are its own."""
+    parameters = inspect.signature(function).parameters.values() if callable(function) else ()
+    names = [_SPELLINGS.get(each.name, each.name) for each in parameters if each.kind in _NAMED]
+    given = (*_OFFERED, "seed", "generator")
+    return [name for name in names if name in given], [name for name in names if name not in given]
 
 
 def claimed_by(method: object, names: Iterable[str]) -> list[str]:
@@ -83,14 +103,18 @@ class OwnDesign(Design):
     def has_gaps(self) -> bool:
         return self.unseen is not None
 
+    @property
+    def can_be_resized(self) -> bool:
+        """Whether the same ensemble can be drawn with other numbers of spins."""
+        takes = set(arguments_of(self.network)[0])
+        follows_the_size = self.network is None or "n_spins" in takes or {"n_observed", "n_hidden"} <= takes
+        return follows_the_size and np.ndim(cast(Numbers, self.unseen)) == 0 and not callable(self.unseen)
+
     def _call(self, function: Callable[..., object], salt: str, *indices: int) -> object:
         """Call a user's function with what it names. torch's generator is seeded too."""
         seed = child_seed(self.seed, salt, *indices)
         offered = {"seed": seed, "generator": stream(seed, salt)}
-        offered |= {
-            name: getattr(self, name)
-            for name in ("n_spins", "n_observed", "n_hidden", "n_steps", "coupling_strength", "symmetry")
-        }
+        offered |= {name: getattr(self, name) for name in _OFFERED}
         arguments = {}
         for name, parameter in inspect.signature(function).parameters.items():
             if _SPELLINGS.get(name, name) in offered:

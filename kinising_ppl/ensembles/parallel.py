@@ -42,6 +42,7 @@ def _run(design: Design, samples: range, method: Method, options: MethodOptions)
         observed = np.where(arrays["gaps"], np.nan, spins[..., : design.n_observed])
     if design.has_own_networks:
         arrays |= {"couplings": networks.couplings, "biases": networks.biases.expand(len(samples), -1)}
+    networks = design.assumed(networks, samples)
     if method == "exact":
         posterior = infer(networks, observed[:, None], method=method, seed=0, **options)
     else:

@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from kinising_ppl.inference.dispatch import Method, MethodOptions, check_method
 from kinising_ppl.inference.posterior import predict
 from kinising_ppl.models.parallel.network import KineticIsing
 
+_DRAWN_FROM: WeakKeyDictionary[Study, OwnDesign] = WeakKeyDictionary()  # a file cannot hold a user's function
 _OTHER_SAMPLES = "The seed no longer gives this study's samples. Use the version of NumPy that made it."
 
 
@@ -113,6 +115,13 @@ class Study(Design, Result):
         """The settings alone."""
         return Design(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Design)})
 
+    def resizable_design(self) -> Design | None:
+        """What draws more of its samples, and at other sizes. A stored study has lost a user's function."""
+        if not (self.has_own_networks or self.has_gaps):
+            return self.design
+        own = _DRAWN_FROM.get(self)
+        return own if own is not None and own.can_be_resized else None
+
     @property
     def converged(self) -> bool:
         """Whether the method converged on every sample."""
@@ -137,7 +146,8 @@ class Study(Design, Result):
     def by_network(self) -> dict[str, np.ndarray]:
         """Each sample's `overlap`, `error_counted` and `error_expected` on each row, and `free_energy` if known.
 
-        For soft spins, the errors are the squared error and the posterior variance.
+        For soft spins, the errors are the squared error and the posterior variance. With wrong couplings there is also
+        the `agreement`, which is the mean of m times the true spin.
         """
         m = self.magnetization
         values = {"overlap": m.square().mean(-1)}
@@ -147,6 +157,8 @@ class Study(Design, Result):
         else:
             values["error_counted"] = (m - self.hidden_spins).square().mean(-1)
             values["error_expected"] = self.variance.mean(-1)
+        if self.has_wrong_couplings:
+            values["agreement"] = (m * self.hidden_spins).mean(-1)
         if self.log_evidence is not None:
             values["free_energy"] = -self.log_evidence / self.n_spins
         return {name: value.numpy() for name, value in values.items()}
@@ -197,6 +209,8 @@ def simulate_ensemble(
     model: str = PARALLEL,
     duration: float | None = None,
     step: float | None = None,
+    assumed_strength: float | None = None,
+    correlation: float = 1.0,
     method: Method = "auto",
     seed: int | None = None,
     progress: bool = False,
@@ -220,6 +234,9 @@ def simulate_ensemble(
         model: `"parallel"`, `"glauber"` (at rate 1) or `"soft"` (linear; an unstable network is drawn again).
         duration: in continuous time; 12 by default.
         step: between two readings of soft spins; 0.1 by default.
+        assumed_strength: infer with couplings of this strength, in place of the true ones. For a user's networks, it
+            multiplies their couplings by its ratio to `coupling_strength`.
+        correlation: infer with couplings that have this correlation with the true ones. Both are for parallel dynamics.
         method: as in `infer`. Your own function keeps any of the keywords above that it names itself.
         seed: fresh by default. The samples depend on it, and not on the method.
         progress: show a bar on a terminal or in a notebook.
@@ -242,10 +259,13 @@ def simulate_ensemble(
         model=model,
         duration=duration,
         step=step,
+        assumed_strength=assumed_strength,
+        correlation=correlation,
         network=network,
         unseen=unseen,
     )
     study = run_samples(design, range(whole_number("n_samples", n_samples, 1)), method, options, progress)
+    _DRAWN_FROM[study] = design
     if not study.converged:
         warn(f"The method did not converge on {study.n_unconverged} of {n_samples} networks. " + _advice(method))
     return study

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import itertools
 import json
-import math
-from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -16,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kinising_ppl.core.checks import listing, require_memory, whole_number
+from kinising_ppl.core.checks import whole_number
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.executors import as_they_finish, check_executor
 from kinising_ppl.core.families import PARALLEL
@@ -24,27 +22,19 @@ from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute
 from kinising_ppl.core.statistics import mean_and_error
-from kinising_ppl.ensembles.design import USUAL_STRENGTH, Design
+from kinising_ppl.ensembles.design import Design
 from kinising_ppl.ensembles.fingerprint import is_plain, method_label, state_digest
+from kinising_ppl.ensembles.grid import DEFAULTS, FRACTION, FURTHER_AXES, Point, checked_axes, coordinates, points_of
 from kinising_ppl.ensembles.own_design import NEW_SETTINGS, OwnDesign, claimed_by
 from kinising_ppl.ensembles.store import Store
 from kinising_ppl.ensembles.study import check_method_for, run_samples
-from kinising_ppl.ensembles.theories import covering_theory, error_on_each_row, on_each_row
+from kinising_ppl.ensembles.theories import covering_theory, error_on_each_row, on_each_row, why_unsure
 from kinising_ppl.inference.custom import name_of
 from kinising_ppl.inference.dispatch import Method, MethodOptions
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 from kinising_ppl.replica.two_time.solver import doubts_about
 
-_DEFAULTS: dict[str, Any] = {
-    "n_observed": 32,
-    "n_hidden": 8,
-    "coupling_strength": USUAL_STRENGTH,
-    "symmetry": 0.0,
-    "n_steps": 20,
-}
-_FURTHER_AXES = ("bias", "self_coupling", "duration", "step")
 _QUANTITIES = ("overlap", "error_counted", "error_expected", "free_energy")
-_BYTES_FOR_A_POINT = 5000  # its design, its job and its theory
 _SAMPLES_TO_REPEAT = 4
 
 Job = tuple[int, range]
@@ -56,22 +46,6 @@ def run_chunk(design: Design, samples: range, method: Method, options: MethodOpt
     found = {name: v[:, design.n_steps // 2] if v.ndim == 2 else v for name, v in study.by_network().items()}
     variables = {name: ("sample", found.get(name, np.full(len(samples), np.nan))) for name in _QUANTITIES}
     return xr.Dataset(variables, attrs={"n_unconverged": study.n_unconverged})
-
-
-def _axes(grid: object, fixed: Collection[str], n_samples: int) -> dict[str, list[Any]]:
-    if not isinstance(grid, Mapping) or not grid or not set(grid) <= {*_DEFAULTS, *_FURTHER_AXES}:
-        raise InputError(
-            f"grid must map some of {listing([*_DEFAULTS, *_FURTHER_AXES], 20)} to lists of values, but got {grid!r}."
-        )
-    n_points = math.prod(len(values) for values in grid.values() if isinstance(values, Sized) and np.iterable(values))
-    job = f"A sweep over {n_points:.3g} points"
-    require_memory(n_points * (_BYTES_FOR_A_POINT + 50.0 * n_samples), job, "Use fewer points or samples.")
-    for name, values in grid.items():
-        if name in fixed:
-            raise InputError(f"{name} is both in the grid and fixed. Give it once.")
-        if np.ndim(values) != 1 or len(set(np.asarray(values).tolist())) != max(len(values), 1):
-            raise InputError(f"The grid's {name} must be a list of distinct values, but got {values!r}.")
-    return {name: np.asarray(values).tolist() for name, values in grid.items()}
 
 
 def _missing(done: np.ndarray, chunk_size: int) -> Iterator[Job]:
@@ -100,6 +74,8 @@ def _theory_at(design: Design, n_samples: int) -> dict[str, float]:
     if isinstance(theory, TwoTimeTheory):
         for doubt in doubts_about(theory):
             warn(doubt)
+    elif reason := why_unsure(theory):
+        warn(f"At some points of the grid the theory is not exact, since {reason}.")
     n_rows = design.n_steps + 1
     found = {}
     for column, name in (("overlap_theory", "overlap"), ("error_theory", "bayes_error")):
@@ -114,9 +90,8 @@ def _theory_at(design: Design, n_samples: int) -> dict[str, float]:
 
 def _further_record(design: OwnDesign, grid: Collection[str]) -> dict[str, object]:
     """The settings that a store has only if they are used, so that earlier stores still match."""
-    record: dict[str, object] = {
-        name: getattr(design, name) for name in _FURTHER_AXES if name not in grid and getattr(design, name)
-    }
+    used = (name for name in FURTHER_AXES if name not in grid and getattr(design, name) != getattr(Design, name))
+    record: dict[str, object] = {name: getattr(design, name) for name in used}
     if design.model != PARALLEL:
         record["model"] = design.model
     for name, own in (("network", design.network), ("unseen", design.unseen)):
@@ -127,16 +102,14 @@ def _further_record(design: OwnDesign, grid: Collection[str]) -> dict[str, objec
     return record
 
 
-def _check_method_state(
-    store: Store, state: str | None, designs: Sequence[Design], method: Method, options: MethodOptions
-) -> None:
+def _check_method_state(store: Store, state: str | None, points: Sequence[Point], method: Method) -> None:
     """Refuse a method that is not the store's. Without two digests to compare, repeat a few samples at each point."""
     if state is not None and store.method_state is not None:
         if state != store.method_state:
             raise store.refusal("the method's code, or a value that it holds or reads, has changed")
         return
     for point, (samples, stored) in {point: (samples, chunk) for point, samples, chunk in store.chunks()}.items():
-        again = run_chunk(designs[point], samples[:_SAMPLES_TO_REPEAT], method, options)
+        again = run_chunk(points[point].design, samples[:_SAMPLES_TO_REPEAT], method, points[point].options)
         if not np.allclose(
             again.to_array(),
             stored[list(again)].to_array()[:, :_SAMPLES_TO_REPEAT],
@@ -166,7 +139,8 @@ def sweep(
 
     Args:
         grid: lists of values for some of `n_observed`, `n_hidden`, `coupling_strength`, `symmetry`, `n_steps`,
-            `bias`, `self_coupling`, `duration` and `step`.
+            `bias`, `self_coupling`, `duration`, `step`, `assumed_strength` and `correlation`; for any further argument
+            that `network` or `method` names; or for `observed_fraction`. That keeps `n_hidden`, or a fixed `n_spins`.
         n_samples: networks at each point.
         method: as in `infer`.
         executor: any `concurrent.futures.Executor`, such as a Dask client's `get_executor()`. By default, none.
@@ -175,7 +149,7 @@ def sweep(
         seed: by default the store's, or a fresh one.
         progress: show a bar on a terminal or in a notebook.
         **settings: fixed values for what is not in the grid; `model`, `network` and `unseen`, as in
-            `simulate_ensemble`; and options of the method.
+            `simulate_ensemble`; and options of the method and of `network`.
 
     Returns:
         Over the grid: `overlap`, `error_counted`, `error_expected` and `free_energy` (NaN if the method gives no
@@ -193,15 +167,19 @@ def sweep(
     chunk_size = whole_number("chunk_size", chunk_size, 1)
     of_the_method = claimed_by(method, settings)
     further = {name: settings.pop(name) for name in NEW_SETTINGS if name in settings and name not in of_the_method}
-    axes = _axes(grid, {*further, *settings} - set(of_the_method), n_samples)
-    fixed = {name: settings.pop(name, default) for name, default in _DEFAULTS.items() if name not in axes}
-    arguments = {*inspect.signature(sweep).parameters, *_DEFAULTS, *NEW_SETTINGS} - {"settings"}
-    check_method_for(further.get("model", PARALLEL), method, settings, arguments)
-    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    network = further.get("network")
+    model = further.get("model", PARALLEL)
+    axes = checked_axes(grid, {*further, *settings} - set(of_the_method), n_samples, network, method)
+    if FRACTION in axes and "n_spins" in settings and "n_hidden" in (*settings, *axes):
+        raise InputError(f"With {FRACTION}, give n_spins or n_hidden, and not both.")
+    fixed = {name: settings.pop(name, default) for name, default in DEFAULTS.items() if name not in axes}
     fresh_seed = resolve_seed(seed)
-    designs = [OwnDesign(**fixed, **further, **point, seed=fresh_seed) for point in points]
+    points = points_of(axes, fixed | further, settings, method, fresh_seed)
+    arguments = {*inspect.signature(sweep).parameters, *DEFAULTS, *NEW_SETTINGS} - {"settings"}
+    check_method_for(model, method, points[0].options, arguments)
+    designs = [point.design for point in points]
     record: dict[str, Any] = {
-        "grid": {name: list(dict.fromkeys(getattr(design, name) for design in designs)) for name in axes},
+        "grid": coordinates(axes, points),
         **{name: getattr(designs[0], name) for name in fixed},
         **_further_record(designs[0], axes),
         "n_samples": n_samples,
@@ -213,13 +191,15 @@ def sweep(
     if store is not None:
         watched = settings | {name: value for name, value in further.items() if callable(value)}
         state = state_digest(method, watched)
-        kept = Store(store, record, state, version=2 if {*record, *axes} & {*NEW_SETTINGS} else 1)
+        is_new = {*record, *axes} & {"assumed_strength", "correlation"} or set(axes) - {*DEFAULTS, *FURTHER_AXES}
+        kept = Store(store, record, state, version=3 if is_new else 2 if {*record, *axes} & {*NEW_SETTINGS} else 1)
         if seed is None:
             record["seed"] = kept.settings.get("seed", fresh_seed)
             designs = [replace(design, seed=record["seed"]) for design in designs]
+            points = [point._replace(design=design) for point, design in zip(points, designs, strict=True)]
         kept.check_settings(record)
         if not is_plain(method, watched):
-            _check_method_state(kept, state, designs, method, settings)
+            _check_method_state(kept, state, points, method)
     values = np.empty((len(_QUANTITIES), len(designs), n_samples))
     done = np.zeros((len(designs), n_samples), dtype=bool)
     n_unconverged = np.zeros(len(designs), dtype=np.int64)
@@ -236,7 +216,7 @@ def sweep(
     jobs = list(_missing(done, chunk_size))
     if kept and jobs:
         kept.check_room()
-    calls = [partial(run_chunk, designs[point], samples, method, settings) for point, samples in jobs]
+    calls = [partial(run_chunk, designs[point], samples, method, points[point].options) for point, samples in jobs]
     for position, chunk in progress_bar(as_they_finish(calls, executor), "Chunks", progress, total=len(jobs)):
         finished = (*jobs[position], chunk)
         take(*finished)
@@ -248,6 +228,8 @@ def sweep(
             "where."
         )
     columns = {**_summarise(values, designs), "n_unconverged": n_unconverged}
+    if FRACTION in axes:
+        del columns[FRACTION]
     shape = [len(axis) for axis in axes.values()]
     attributes = {
         "settings": json.dumps({**record, "method": name_of(method)}),

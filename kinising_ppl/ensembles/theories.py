@@ -6,13 +6,14 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.ensembles.design import Design
+from kinising_ppl.replica.mismatched.theory import STRONGEST, MismatchedTheory, solve_mismatched
 from kinising_ppl.replica.soft import SoftTheory, solve_soft
 from kinising_ppl.replica.theory import Theory, solve
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 from kinising_ppl.replica.two_time.single_spin import Ensemble
 from kinising_ppl.replica.two_time.solver import N_PATHS, glauber_quietly, solve_quietly
 
-AnyTheory = Theory | TwoTimeTheory | SoftTheory
+AnyTheory = Theory | MismatchedTheory | TwoTimeTheory | SoftTheory
 _PATHS_FOR_A_SPIN = 4  # of the study, so that the theory's error is the smaller one
 _FEWEST_PATHS = 3000
 _MOST_STEPS = 200  # of the two-time theory, which then takes some minutes
@@ -22,7 +23,7 @@ _STRONGEST = 20.0
 
 def is_the_papers(design: Design) -> bool:
     """Whether the paper's own equations cover the ensemble."""
-    is_plain = not (design.symmetry or design.bias or design.self_coupling)
+    is_plain = not (design.symmetry or design.bias or design.self_coupling or design.has_wrong_couplings)
     return design.model == PARALLEL and is_plain and why_uncovered(design) is None
 
 
@@ -32,6 +33,11 @@ def why_uncovered(design: Design) -> str | None:
         return "your function drew its networks"
     if design.has_gaps:
         return "its seen spins have gaps"
+    if design.has_wrong_couplings:
+        if design.symmetry or design.bias or design.self_coupling:
+            return "that of wrong couplings has no symmetry, bias or self-coupling"
+        is_too_strong = max(design.coupling_strength, design.assumed_strength or 0) > STRONGEST
+        return "its couplings are too strong for the theory of wrong ones" if is_too_strong else None
     if design.model == "soft":
         if design.bias or design.self_coupling:
             return "that of soft spins has no bias and no self-coupling"
@@ -51,6 +57,9 @@ def covering_theory(design: Design, n_samples: int) -> AnyTheory | None:
         return None
     if is_the_papers(design):
         return solve(design.observed_fraction, design.coupling_strength, design.n_steps)
+    if design.has_wrong_couplings:
+        point = design.observed_fraction, design.coupling_strength, design.n_steps
+        return solve_mismatched(*point, assumed_strength=design.assumed_strength, correlation=design.correlation)
     if design.model == "soft":
         return solve_soft(design.observed_fraction, design.coupling_strength, symmetry=design.symmetry)
     ensemble = Ensemble(
@@ -71,6 +80,7 @@ def covering_theory(design: Design, n_samples: int) -> AnyTheory | None:
 
 def on_each_row(theory: AnyTheory | None, name: str, n_rows: int) -> np.ndarray:
     """The theory's `overlap` or `bayes_error`. A stationary theory has the same on every row, and no theory NaN."""
+    name = "error" if name == "bayes_error" and isinstance(theory, MismatchedTheory) else name
     return np.full(n_rows, np.nan if theory is None else getattr(theory, name).detach().numpy())
 
 
@@ -79,6 +89,13 @@ def error_on_each_row(theory: AnyTheory | None, name: str, n_rows: int) -> np.nd
     if not isinstance(theory, TwoTimeTheory):
         return np.zeros(n_rows)
     return (theory.overlap_error if name == "overlap" else theory.error_of_bayes_error).numpy()
+
+
+def why_unsure(theory: AnyTheory | None) -> str | None:
+    """Why a gap from this theory would say nothing against the study, or None."""
+    if isinstance(theory, MismatchedTheory) and not theory.stable:
+        return "replica symmetry is unstable here"
+    return None if getattr(theory, "converged", True) else "the theory did not converge"
 
 
 def checked_theory(theory: object, design: Design) -> AnyTheory:

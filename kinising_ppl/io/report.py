@@ -25,6 +25,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.arrow import has_a_cheap_entropy_production, on_the_arrow_of_time
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW
 from kinising_ppl.diagnostics.plot.style import new_figure
@@ -163,6 +164,10 @@ def _write_contrast(change: Contrast, path: PathLike, remarks: tuple[str, ...], 
     conditions = pd.DataFrame.from_dict({name: _facts_of(result) for name, result in change.fits.items()}, "index")
     surest = change.summary().head(_MOST_CHANGES)
     surest.index = pd.Index([f"{row.source} → {row.target}" for row in surest.itertuples()], name="pair")
+    entropy = None
+    with suppress(InputError):
+        if all(map(has_a_cheap_entropy_production, change.fits.values())):
+            entropy = cells(change.entropy_production())
     problems = [*remarks]
     for name, result in change.fits.items():
         problems += [
@@ -175,6 +180,7 @@ def _write_contrast(change: Contrast, path: PathLike, remarks: tuple[str, ...], 
         change=change,
         verdict=verdict(change),
         compared=list(figures),
+        entropy=entropy,
         conditions=cells(conditions.rename_axis("condition")),
         surest=cells(
             surest[["condition", "first", "second", "difference", "lower", "upper", "q_value", "significant"]]
@@ -211,7 +217,7 @@ def write_report(
         title: the heading.
         tables: further tables, by their headings.
         remarks: further warnings to show.
-        held_out: the data that was scored, for each unit's score and for signs of drift.
+        held_out: the data that was scored, for each unit's score, for signs of drift and for the arrow of time.
         check: from `predictive_check`, if one was made already.
         edges: from `connections` or `Fit.edges`. They dim the couplings, and add a graph and correlograms.
         draws: a posterior to show beside the fit.
@@ -269,6 +275,7 @@ def write_report(
         edges=None if edges is None else edges_section(edges, result.data, figures),
         posterior=None if draws is None else posterior_section(draws, figures),
         step=step,
+        arrow=on_the_arrow_of_time(result, held_out, step, of_the_network=edges is not None),
         activation=getattr(network, "activation", None),
         problems=list(dict.fromkeys(problems)),
         scores=None if scores is None else cells(scores),

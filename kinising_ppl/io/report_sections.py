@@ -23,7 +23,10 @@ _MOST_COUPLINGS = 30
 
 def cells(table: pd.DataFrame) -> dict[str, Sequence[object]]:
     """A table as text."""
-    rows = [[f"{cell:.4f}" if isinstance(cell, float) else cell for cell in row] for row in table.itertuples()]
+    rows = [
+        [f"{cell:.4f}".replace("nan", "") if isinstance(cell, float) else cell for cell in row]
+        for row in table.itertuples()
+    ]
     return {"header": [str(name or "").replace("_", " ") for name in (table.index.name, *table.columns)], "rows": rows}
 
 

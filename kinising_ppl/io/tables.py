@@ -19,6 +19,7 @@ from kinising_ppl.inference.glauber.api import GlauberPosterior
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.models.network import Network
+from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.theory import Theory
 
 
@@ -45,7 +46,7 @@ def as_table(result: object) -> pd.DataFrame:
         return result.to_dataframe()
     if isinstance(result, Posterior):
         return _by_row(result.layout, flat_rows(result.magnetization).numpy())
-    if isinstance(result, Theory):
+    if isinstance(result, Theory | MismatchedTheory):
         dataset = result.to_xarray()
         return (dataset if dataset.dims else dataset.expand_dims("point")).to_dataframe()
     if hasattr(result, "summary"):

@@ -1,6 +1,9 @@
 from .consequences import Filtering as Filtering
 from .consequences import filtering as filtering
 from .consequences import information as information
+from .mismatched.theory import MismatchedTheory as MismatchedTheory
+from .mismatched.theory import irreversibility as irreversibility
+from .mismatched.theory import solve_mismatched as solve_mismatched
 from .phases import critical_strength as critical_strength
 from .phases import phase_diagram as phase_diagram
 from .soft import SoftTheory as SoftTheory

@@ -5,6 +5,7 @@ a(psi) itself, and where psi is zero too, m is zero.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -16,12 +17,23 @@ _MOST_NODES = 20_000
 _FLOATS_AT_ONCE = 2**20
 
 
+class Truth(NamedTuple):
+    """For an observer with wrong couplings: the true field given psi, and the mean of phi along the true spin.
+
+    If psi is z standard deviations, the true field is Gaussian with the mean `scale` z and this `variance`.
+    """
+
+    scale: torch.Tensor
+    variance: torch.Tensor
+    shift: torch.Tensor
+
+
 def _prior_field(step: Step, psi: torch.Tensor) -> torch.Tensor:
     up, down, _, _ = average_spin(psi, step.unknown_variance)
     return (up.log() - down.log()) / 2
 
 
-def _mixture(step: Step) -> tuple[torch.Tensor, torch.Tensor]:
+def _mixture(step: Step, truth: Truth | None = None) -> tuple[torch.Tensor, torch.Tensor]:
     """The means and weights of the Gaussians, on a grid of psi finer than their width."""
     scale = math.sqrt(max(step.known_variance.item(), 1e-300))
     width = math.sqrt(step.conjugate)
@@ -29,8 +41,9 @@ def _mixture(step: Step) -> tuple[torch.Tensor, torch.Tensor]:
     z = torch.linspace(-REACH, REACH, 2 * half + 1, dtype=torch.float64)
     field = _prior_field(step, scale * z)
     weights = torch.softmax(-z * z / 2, 0)
-    means = torch.cat([field + step.conjugate, field - step.conjugate])
-    return means, torch.cat([weights * torch.sigmoid(2 * field), weights * torch.sigmoid(-2 * field)])
+    truth = truth or Truth(step.known_variance.clamp(min=0).sqrt(), step.unknown_variance, step.conjugate)
+    up, down, _, _ = average_spin(truth.scale * z, truth.variance)
+    return torch.cat([field + truth.shift, field - truth.shift]), torch.cat([weights * up, weights * down])
 
 
 def _without_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -46,8 +59,8 @@ def _without_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Te
     return torch.exp(-z * z / 2) / math.sqrt(2 * math.pi) * (4 * up * down / slope) / scale, torch.special.ndtr(z)
 
 
-def _with_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    means, weights = _mixture(step)
+def _with_future(step: Step, x: torch.Tensor, truth: Truth | None) -> tuple[torch.Tensor, torch.Tensor]:
+    means, weights = _mixture(step, truth)
     width = step.conjugate.sqrt()
     densities = []
     cumulatives = []
@@ -58,13 +71,13 @@ def _with_future(step: Step, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tenso
     return torch.cat(densities), torch.cat(cumulatives)
 
 
-def density_and_cdf(step: Step, m: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def density_and_cdf(step: Step, m: torch.Tensor, truth: Truth | None = None) -> tuple[torch.Tensor, torch.Tensor]:
     """p(m) and P(magnetization <= m) at a flat `m`, for a step of scalars."""
     if step.conjugate <= _NEGLIGIBLE and step.known_variance <= _NEGLIGIBLE:
         return torch.zeros_like(m).masked_fill(m == 0, math.inf), (m >= 0).to(m.dtype)
     inside = m.abs() < 1
     x = torch.atanh(m * inside)
-    density, cdf = _with_future(step, x) if step.conjugate > _NEGLIGIBLE else _without_future(step, x)
+    density, cdf = _with_future(step, x, truth) if step.conjugate > _NEGLIGIBLE else _without_future(step, x)
     return density * inside * x.cosh() ** 2, torch.where(inside, cdf.clamp(0, 1), (m > 0).to(m.dtype))
 
 

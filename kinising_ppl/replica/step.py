@@ -57,14 +57,23 @@ def _in_parts(function: Callable[[Step], torch.Tensor], step: Step) -> torch.Ten
     return values.reshape(arguments[0].shape + values.shape[1:])
 
 
+@torch.no_grad()
+def field_nodes(steepness: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Nodes z >= 0 and weights of a standard normal, for a function with a step of the width 1 / sqrt(1 + steepness).
+
+    The map z = c sinh u resolves both that step and the Gaussian's tail.
+    """
+    scale = 1.5 * (1 + steepness.clamp(min=0)).rsqrt()[:, None]
+    u = torch.asinh(REACH / scale) * (torch.arange(_FIELD_NODES, dtype=torch.float64) + 0.5) / _FIELD_NODES
+    z = scale * u.sinh()
+    weights = u.cosh() * torch.exp(-z * z / 2)
+    return z, weights / weights.sum(-1, keepdim=True)
+
+
 def _known_field(step: Step) -> tuple[torch.Tensor, torch.Tensor]:
-    """Nodes and weights for psi >= 0. The map psi = c sinh u resolves both tanh's step and the Gaussian's tail."""
-    with torch.no_grad():
-        scale = 1.5 * (1 + step.known_variance.clamp(min=0) / (1 + step.unknown_variance)).rsqrt()[:, None]
-        u = torch.asinh(REACH / scale) * (torch.arange(_FIELD_NODES, dtype=torch.float64) + 0.5) / _FIELD_NODES
-        z = scale * u.sinh()
-        weights = u.cosh() * torch.exp(-z * z / 2)
-    return root(step.known_variance)[:, None] * z, weights / weights.sum(-1, keepdim=True)
+    """Nodes and weights for psi >= 0."""
+    z, weights = field_nodes(step.known_variance / (1 + step.unknown_variance))
+    return root(step.known_variance)[:, None] * z, weights
 
 
 def _future_noise(conjugate: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -124,18 +133,18 @@ def _geometric_panels() -> tuple[torch.Tensor, torch.Tensor]:
     return torch.from_numpy(z), torch.from_numpy(weights / weights.sum())
 
 
-_PANEL_NODES, _PANEL_WEIGHTS = _geometric_panels()
+PANEL_NODES, PANEL_WEIGHTS = _geometric_panels()
 
 
 def _bayes_error(step: Step) -> torch.Tensor:
-    up, down, _, _ = average_spin(root(step.known_variance)[:, None] * _PANEL_NODES, step.unknown_variance[:, None])
+    up, down, _, _ = average_spin(root(step.known_variance)[:, None] * PANEL_NODES, step.unknown_variance[:, None])
     field = (up.log() - down.log()) / 2
     conjugate = step.conjugate[:, None]
     spread = root(step.conjugate)[:, None]
     wrong = up * torch.special.ndtr(-(field + conjugate) / spread) + down * torch.special.ndtr(
         (field - conjugate) / spread
     )
-    return wrong @ _PANEL_WEIGHTS
+    return wrong @ PANEL_WEIGHTS
 
 
 def bayes_error(step: Step) -> torch.Tensor:

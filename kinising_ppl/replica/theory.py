@@ -79,15 +79,14 @@ class Theory(Result):
     def _law(self, m: Numbers, t: int | None) -> torch.Tensor:
         m = real_tensor("m", m).detach()
         state = torch.stack([1 - self.overlap, self.conjugate_overlap], -1)
-        if self.n_steps is None and t is not None:
-            raise InputError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
+        row = row_of(t, self.n_steps)
         step = Step(
             *torch.broadcast_tensors(
                 *_equations(self.n_steps).steps(self.observed_fraction, self.coupling_strength, state)
             )
         )
         if self.n_steps is not None:
-            step = Step(*(part[..., check_row(t, self.n_steps)] for part in step))
+            step = Step(*(part[..., row] for part in step))
         points = zip(*(part.detach().flatten() for part in step), strict=True)
         laws = torch.stack([torch.stack(density_and_cdf(Step(*point), m.flatten())) for point in points], 1)
         return laws.reshape(2, *self.observed_fraction.shape, *m.shape)
@@ -98,6 +97,13 @@ def check_row(t: object, n_steps: int) -> int:
     if isinstance(t, bool) or not isinstance(t, int | np.integer) or not -n_steps - 1 <= t <= n_steps:
         raise InputError(f"t must be a row from 0 to {n_steps}, but got {t!r}. Mid-time is t={n_steps // 2}.")
     return int(t) % (n_steps + 1)
+
+
+def row_of(t: int | None, n_steps: int | None) -> int:
+    """`check_row`, or 0 for a stationary theory, which takes no `t`."""
+    if n_steps is None and t is not None:
+        raise InputError(f"A stationary theory has no rows, but got t={t}. Leave t out, or solve with n_steps.")
+    return 0 if n_steps is None else check_row(t, n_steps)
 
 
 def _equations(n_steps: int | None) -> ModuleType:

@@ -57,7 +57,9 @@ def test_a_change_at_a_later_lag_is_found_and_a_silent_unit_is_not_tested():
 
 @pytest.fixture(scope="module")
 def recording():
-    return kp.Recording(kp.KineticIsing.random(3, seed=0).simulate(899, seed=0), names=["a", "$x^$", "<b>"], bin_width=0.1)
+    return kp.Recording(
+        kp.KineticIsing.random(3, seed=0).simulate(899, seed=0), names=["a", "$x^$", "<b>"], bin_width=0.1
+    )
 
 
 def test_epochs_and_names_give_what_plain_cutting_does(recording):

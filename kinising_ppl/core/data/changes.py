@@ -100,6 +100,12 @@ class Changes(NamedTuple):
             found = found.joined(np.full(len(returning), stop), returning, states[returning])
         return found
 
+    def reversed(self) -> "Changes":
+        """The trial, run backward."""
+        last = self.at(np.array([self.duration]))[0]
+        times = self.duration - self.times[::-1]
+        return Changes(last, times, self.spins[::-1], self.states_before()[::-1], self.duration)
+
     def widened(self, n_spins: int) -> "Changes":
         """With further spins that are never seen."""
         return self._replace(

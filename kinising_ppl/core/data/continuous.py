@@ -69,6 +69,10 @@ class TimedData(Result):
     def _hiding(self, columns: np.ndarray, start: float, stop: float) -> Self:
         raise NotImplementedError
 
+    def _reversed(self) -> Self:
+        """Each trial, run backward."""
+        raise NotImplementedError
+
     def _without_entries(self, _mask: object) -> Self | None:
         """If the data has rows and this is a mask of their entries, a copy in which those are unseen."""
         return None

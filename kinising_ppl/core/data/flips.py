@@ -203,6 +203,9 @@ class Flips(TimedData):
         trials = [trial.hiding(columns, start, stop) for trial in self._trials]
         return self._of(trials, self.has_trials, self.names, self.notes)
 
+    def _reversed(self) -> Flips:
+        return self._of([trial.reversed() for trial in self._trials], self.has_trials, self.names, self.notes)
+
     def to_recording(self, bin_width: float) -> Recording:
         """The states at the start of each bin. Two flips of one spin within a bin are lost."""
         width = positive_number("bin_width", bin_width)

@@ -81,6 +81,10 @@ class Layout:
         trials = np.repeat(np.arange(self.n_trials), self.lengths)
         return self.trial_onsets()[trials] + self.since_the_first_row(trials, row_numbers(self.lengths))
 
+    def backward(self) -> np.ndarray:
+        """The rows, with those of each trial in reverse."""
+        return np.repeat(self.starts[1:] - 1, self.lengths) - row_numbers(self.lengths)
+
     def describe_rows(self) -> str:
         """The trials in words, for a message."""
         return f"{self.n_trials} trial(s) of {listing(np.unique(self.lengths))} rows"

@@ -170,6 +170,10 @@ class Traces(TimedData):
         values[np.ix_((start <= self.row_times) & (self.row_times < stop), columns)] = np.nan
         return self._with(row_values=values)
 
+    def _reversed(self) -> Traces:
+        rows = self.layout.backward()
+        return self._with(row_values=self.row_values[rows], row_times=-self.row_times[rows])
+
     def _without_entries(self, mask: object) -> Traces | None:
         entries = entries_of(mask, self.layout, self.n_spins)
         return None if entries is None else self._with(row_values=np.where(entries, np.nan, self.row_values))

@@ -16,6 +16,7 @@ from .fits import cross_validation as cross_validation
 from .fits import history as history
 from .fits import predictive as predictive
 from .fits import scores as scores
+from .planning import recording_plan as recording_plan
 from .rank_histograms import ranks as ranks
 from .responses import around_events as around_events
 from .responses import filters as filters

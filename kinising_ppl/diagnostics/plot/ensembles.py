@@ -13,9 +13,10 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.diagnostics import findings
 from kinising_ppl.diagnostics.comparison import Comparison
-from kinising_ppl.diagnostics.plot.style import curve, expect, finish, one_axes, points, several_axes
+from kinising_ppl.diagnostics.plot.style import as_text, curve, expect, finish, one_axes, points, several_axes
 from kinising_ppl.ensembles.experiments import magnetization_histogram
 from kinising_ppl.ensembles.theories import AnyTheory, error_on_each_row, on_each_row
+from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.soft import SoftTheory
 from kinising_ppl.replica.theory import Theory
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
@@ -32,11 +33,13 @@ LABELS = {
     "self_coupling": "self-coupling",
     "duration": "duration",
     "step": "step",
+    "assumed_strength": "assumed strength k",
+    "correlation": "correlation ρ with the true couplings",
 }
 
 
 def _theory_of(result: Comparison | AnyTheory) -> AnyTheory | None:
-    expect(result, Comparison, Theory, TwoTimeTheory, SoftTheory)
+    expect(result, Comparison, Theory, MismatchedTheory, TwoTimeTheory, SoftTheory)
     theory = result.theory if isinstance(result, Comparison) else result
     if theory is not None and theory.observed_fraction.ndim:
         raise InputError(
@@ -127,11 +130,14 @@ def error_curve(table: xr.Dataset | Comparison, *, x: str | None = None, ax: Axe
     frame = table.to_dataframe().reset_index()
     others = [name for name in table.dims if name != along]
     for series, (values, rows) in enumerate(frame.groupby(others) if others else [((), frame)]):
-        label = "".join(f", {name} = {value:g}" for name, value in zip(others, values, strict=True))
+        label = as_text(
+            "".join(f", {name} = {value}".removesuffix(".0") for name, value in zip(others, values, strict=True))
+        )
         rows = rows.sort_values(shown)
-        curve(ax, rows[shown], rows.error_theory, f"theory{label}", series)
+        if rows.error_theory.count():
+            curve(ax, rows[shown], rows.error_theory, f"theory{label}", series)
         points(ax, rows[shown], rows.error_counted, rows.error_counted_mcse, f"simulation{label}", series)
-    return finish(ax, LABELS[shown], "error ε at mid-time")
+    return finish(ax, LABELS.get(shown, as_text(shown)), "error ε at mid-time")
 
 
 def density(result: Comparison | AnyTheory, *, t: int | None = None, ax: Axes | None = None) -> Axes:

@@ -10,13 +10,15 @@ from typing import ClassVar, cast
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 
 from kinising_ppl.core.checks import check_options
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
-from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.core.seeds import child_seed, resolve_seed
+from kinising_ppl.learning.arrow.production import entropy_production
 from kinising_ppl.learning.conditions.differences import differences
 from kinising_ppl.learning.conditions.matching import Condition, Epochs, cut_into, matched
 from kinising_ppl.learning.fitting import fit
@@ -78,6 +80,23 @@ class Contrast(Result):
     def p_value(self) -> float:
         """Of no coupling having changed (Simes, 1986). It is the least `q_value`, or NaN if no pair could be tested."""
         return float(self.edges.q_value.min())
+
+    def entropy_production(self) -> pd.DataFrame:
+        """Each condition's `rate` from `kp.entropy_production`, and a test of its `difference` from the first one's."""
+        found = [
+            entropy_production(result, child_seed(self.seed, "condition", k))
+            for k, result in enumerate(self.fits.values())
+        ]
+        rates, errors = np.array([(each.rate, each.standard_error) for each in found]).T
+        of_differences = np.append(np.nan, np.hypot(errors[1:], errors[0]))
+        table = {
+            "rate": rates,
+            "standard_error": errors,
+            "difference": np.append(np.nan, rates[1:] - rates[0]),
+            "difference_error": of_differences,
+            "p_value": 2 * stats.norm.sf(np.abs(rates - rates[0]) / of_differences),
+        }
+        return pd.DataFrame(table, pd.Index(self.fits, name="condition"))
 
     def summary(self) -> pd.DataFrame:
         """The rows of `edges`, the surest change first."""

@@ -61,6 +61,15 @@ def _with_a_fair_rate(weak: Penalised, point: np.ndarray) -> np.ndarray:
     return replace(weak, prior=replace(weak.prior, precision=precision), holds_logs=False).mode_near(point, None)[0]
 
 
+def under_a_weak_prior(
+    penalised: Penalised, point: np.ndarray, path: np.ndarray | None, progress: bool = False
+) -> tuple[np.ndarray, Gaussian]:
+    """The mode near a fit's point, and the Laplace approximation there."""
+    weak = _weakened(penalised)
+    mode, path_at_the_mode = weak.mode_near(_with_a_fair_rate(weak, point) if weak.holds_logs else point, path)
+    return mode, gaussian_at(weak, mode, path_at_the_mode, progress)
+
+
 def _contrasts(design: Design) -> np.ndarray:
     """`(2, source, depth)`: what each weight adds to its pair's first lag, and to the sum over lags."""
     return design.by_pair(np.hstack([[term.lag_profiles[:, 0], term.lag_profiles.sum(1)] for term in design.terms]))
@@ -202,9 +211,7 @@ def edges_of(
     """The edges of a fit. With `of_the_posterior`, the estimates and intervals are those under the fit's own prior."""
     likelihood = penalised.likelihood
     design = likelihood.design
-    weak = _weakened(penalised)
-    mode, path_at_the_mode = weak.mode_near(_with_a_fair_rate(weak, point) if weak.holds_logs else point, path)
-    gaussian = gaussian_at(weak, mode, path_at_the_mode, progress)
+    mode, gaussian = under_a_weak_prior(penalised, point, path, progress)
     spreads = _Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
     skew = design.by_pair(gaussian.information.skew)
     profiles = _profiles(design, mode, spreads, skew)

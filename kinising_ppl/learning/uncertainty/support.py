@@ -11,7 +11,7 @@ from kinising_ppl.models.network import Network
 
 _MOST_FROM_THE_PRIOR = 0.2  # of a coupling's variance, under the weak prior
 # Over two errors of this size a hidden spin's odds change sevenfold, and its likelihood is far from quadratic.
-_LARGEST_HIDDEN_ERROR = 0.25
+LARGEST_HIDDEN_ERROR = 0.25
 # A hidden spin that is fitted to noise takes the strongest chance correlation, so it must pass a high bar.
 _LEAST_Z_OF_A_CHILD = 5.0
 _FEWEST_CHILDREN = 2  # what a hidden spin does to one spin alone, that spin's own bias and history could do
@@ -47,7 +47,7 @@ def judge(likelihood: Likelihood, network: Network, profiles: Profiles, share_fr
             f"not tested: {listing(names[is_idle])}. {of_the_seen} Lower n_hidden, or use more data.",
         ]
     is_weak = profiles.has_no_maximum[0] | (share_from_the_prior > _MOST_FROM_THE_PRIOR)
-    is_weak |= ~np.outer(is_seen, is_seen) & (profiles.information[0] < _LARGEST_HIDDEN_ERROR**-2)
+    is_weak |= ~np.outer(is_seen, is_seen) & (profiles.information[0] < LARGEST_HIDDEN_ERROR**-2)
     is_weak &= design.allowed & ~is_withheld
     doubts = []
     if is_weak.any():

@@ -4,7 +4,8 @@
     g = psi + zeta + memory sigma
 
 The field moves by split Hamiltonian steps (Shahbaba et al., 2014), in which the motion under its prior is exact. The
-path moves by flips of single rows. Where `memory` is only a self-coupling, the whole path is drawn at once instead.
+path moves by flips of single rows and, where spins are sluggish, of whole stretches. Where `memory` is only a
+self-coupling, the whole path is drawn at once instead.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 
+_STRETCHES = 3  # in a sweep
 _ANGLE = 1.44  # of a Hamiltonian trajectory; nearly the quarter turn that would give an independent draw of the prior
 
 
@@ -160,6 +162,37 @@ def _flip_rows(
 
 
 @compiled()
+def _flip_stretch(
+    problem: Problem,
+    spins: np.ndarray,
+    phi: np.ndarray,
+    fields: np.ndarray,
+    work: np.ndarray,
+    generator: np.random.Generator,
+) -> None:
+    """A Metropolis step that flips a random stretch of rows. It often reaches an end, where a flip costs nothing."""
+    n_rows = len(spins)
+    one = min(max(int((2 * generator.random() - 0.5) * n_rows), 0), n_rows)
+    other = min(max(int((2 * generator.random() - 0.5) * n_rows), 0), n_rows)
+    moved, new_fields, scores = work[0], work[1], work[2]
+    for t in range(n_rows):
+        moved[t] = spins[t]
+        new_fields[t] = fields[t]
+    gain = -_likelihood(spins, fields, problem.update_probability, scores)
+    for t in range(min(one, other), max(one, other)):
+        pull = phi[t] + problem.penalty[t, t] * moved[t]
+        for u in range(n_rows):
+            pull -= problem.penalty[t, u] * moved[u]
+            new_fields[u] -= 2 * moved[t] * problem.memory[t, u]
+        gain -= 2 * moved[t] * pull
+        moved[t] = -moved[t]
+    if math.log(generator.random()) < gain + _likelihood(moved, new_fields, problem.update_probability, scores):
+        for t in range(n_rows):
+            spins[t] = moved[t]
+            fields[t] = new_fields[t]
+
+
+@compiled()
 def _draw_path(
     problem: Problem,
     spins: np.ndarray,
@@ -233,6 +266,8 @@ def run_chains(
             if not is_seen and problem.is_markov:
                 _draw_path(problem, spins[path], phi[path], fields[path], means, work, generator)
             elif not is_seen:
+                for _ in range(_STRETCHES * (problem.update_probability < 1)):
+                    _flip_stretch(problem, spins[path], phi[path], fields[path], work, generator)
                 _flip_rows(problem, spins[path], phi[path], fields[path], means, work, generator)
             _move_field(problem, spins[path], white[path], fields[path], scores, work, generator)
             if sweep >= 0:

@@ -1,0 +1,1 @@
+"""The replica theory of inference with wrong couplings."""
