@@ -40,6 +40,7 @@ nav:
       - recordings.md
       - fitting.md
       - spike-trains.md
+      - checks.md
       - edges.md
       - changes.md
       - retina.md
@@ -49,10 +50,13 @@ nav:
       - soft-spins.md
       - paper.md
       - ensembles.md
+      - unknown-couplings.md
   - The mathematics:
       - mathematics.md
       - calibration.md
+      - edges-measured.md
       - changes-measured.md
+      - unknown-couplings-measured.md
   - Reference:
       - command.md
       - storage.md

@@ -1,4 +1,4 @@
-"""Connections on public simulations, and large posteriors. Writes tables of docs/edges.md and docs/bayesian.md."""
+"""Connections in simulations, and large posteriors. Writes tables of docs/edges-measured.md and docs/bayesian.md."""
 
 import os
 import warnings
@@ -6,49 +6,90 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import spiking
 from measure import duration, publish, run, timed
 from scipy.io import loadmat
 from sklearn.metrics import matthews_corrcoef, roc_auc_score
 
 import kinising_ppl as kp
 
+Trains = dict[str, np.ndarray]
+Weights = dict[tuple[str, str], float]
+HEADER = ["Recording", "Test", "AUC", "MCC", "Found", "False", "Right sign", "r with weights"]
 
-def benchmarks() -> dict[str, tuple[dict[str, np.ndarray], dict[tuple[str, str], bool]]]:
-    """Spike times in seconds, and whether each pair with a known answer is connected."""
+
+def by_pair(weights: np.ndarray) -> Weights:
+    return {(f"u{a}", f"u{b}"): weights[a, b] for a, b in np.ndindex(weights.shape) if a != b}
+
+
+def benchmarks() -> dict[str, tuple[Trains, Weights]]:
+    """Spike times in seconds, and the weight of each pair with a known answer."""
     folder = Path(os.environ["KINISING_RECORDINGS"]) / "connectivity"
     spycon = np.load(folder / "spycon_example.npz")
     ren = loadmat(folder / "ren_20_neurons.mat", simplify_cells=True)["data"]
-    weights = ren["syn"]["w_syn"]
     return {
         "spycon": (
             {f"u{unit:g}": spycon["times"][spycon["ids"] == unit] for unit in np.unique(spycon["ids"])},
-            {(f"u{a:g}", f"u{b:g}"): weight != 0 for a, b, weight in spycon["marked_edges"] if not np.isnan(weight)},
+            {(f"u{a:g}", f"u{b:g}"): weight for a, b, weight in spycon["marked_edges"] if not np.isnan(weight)},
         ),
-        "Ren": (
-            {f"u{unit}": times / 1000 for unit, times in enumerate(ren["spk"])},
-            {(f"u{a}", f"u{b}"): weights[a, b] != 0 for a, b in np.ndindex(weights.shape) if a != b},
-        ),
+        "Ren": ({f"u{unit}": times / 1000 for unit, times in enumerate(ren["spk"])}, by_pair(ren["syn"]["w_syn"])),
     }
 
 
-def connectivity() -> None:
-    def rows() -> Iterator[list[str]]:
-        for name, (trains, truth) in benchmarks().items():
-            recording = kp.read_recording(trains, bin_width=0.005)
-            screen_time = timed(kp.screen_connections, recording)[1]
-            table, whole_time = timed(lambda data: kp.connections(kp.fit(data, lags=16, seed=0)), recording)
-            table = table.set_index(["source", "target"]).loc[list(truth)]
-            for label, p_values, calls, seconds in (
-                ("The model", table.p_value, table.significant, whole_time - screen_time),
-                ("The screen", table.screen_p_value, table.screen_significant, screen_time),
-                ("Both", table.joint_p_value, table.connected, whole_time),
-            ):
-                answers = np.array(list(truth.values()))
-                scores = f"{roc_auc_score(answers, -p_values):.3f}", f"{matthews_corrcoef(answers, calls):.2f}"
-                counts = f"{(calls & answers).sum()} of {answers.sum()}", f"{(calls & ~answers).sum()}"
-                yield [name, label, *scores, *counts, duration(seconds)]
+def scores(name: str, trains: Trains, truth: Weights) -> Iterator[list[str]]:
+    """A row for the model alone, for the screen alone, and for `connected`."""
+    table = kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.005), lags=16, seed=0))
+    table = table.set_index(["source", "target"]).loc[list(truth)]
+    weights = np.array(list(truth.values()))
+    is_real = weights != 0
+    for label, p_values, calls, effects in (
+        ("The model", table.p_value, table.significant, table.total),
+        ("The screen", table.screen_p_value, table.screen_significant, table.effect),
+        ("`connected`", table.joint_p_value, table.connected, table.effect),
+    ):
+        found = calls & is_real
+        measures = ["", "", ""]
+        if is_real.any():
+            measures = [f"{roc_auc_score(is_real, -p_values):.3f}", f"{matthews_corrcoef(is_real, calls):.2f}"]
+            measures.append(f"{found.sum()} of {is_real.sum()}")
+        signs = f"{(effects[found] * weights[found] > 0).sum()} of {found.sum()}" if found.any() else ""
+        varies = found.any() and np.ptp(weights[found]) > 0
+        correlation = f"{np.corrcoef(effects[found], weights[found])[0, 1]:.2f}" if varies else ""
+        yield [name, label, *measures, f"{(calls & ~is_real).sum()}", signs, correlation]
 
-    publish("connectivity", ["Benchmark", "Test", "AUC", "MCC", "Found", "False", "Time"], rows())
+
+def connectivity() -> None:
+    publish("connectivity", HEADER, (row for name, case in benchmarks().items() for row in scores(name, *case)))
+
+
+def simulations() -> None:
+    """The seeds are not those on which the method was developed."""
+    cases = {
+        "Delays of 1 to 20 ms, 30 minutes": {},
+        "The same, 1 hour": {"minutes": 60},
+        "The same, 2 hours": {"minutes": 120},
+        "Synapses 1.6 times as strong, 30 minutes": {"strength": 1.6},
+        "2.2 times, near runaway": {"strength": 2.2},
+        "Delays of 1 to 4 ms, shared drive": {"longest_delay": 4, "shared_drive": 0.08},
+        "No synapse, shared drive": {"strength": 0, "shared_drive": 0.08},
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for seed, (name, options) in enumerate(cases.items(), start=10):
+            network = spiking.simulate(**options, seed=seed)
+            yield from list(scores(name, network.trains, by_pair(network.weights)))[1:]
+
+    publish("simulated connectivity", HEADER, rows())
+
+
+def screen_time() -> None:
+    def rows() -> Iterator[list[object]]:
+        generator = np.random.default_rng(0)
+        for n_units in (30, 300):
+            trains = {unit: generator.uniform(0, 3600, 18_000) for unit in range(n_units)}
+            yield [n_units, duration(timed(kp.screen_connections, kp.read_recording(trains, bin_width=0.02))[1])]
+
+    publish("screen time", ["Units", "Time"], rows())
 
 
 def past_the_exact_range() -> None:
@@ -67,4 +108,4 @@ def past_the_exact_range() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kp.DataWarning)
-    run(connectivity, past_the_exact_range)
+    run(connectivity, simulations, screen_time, past_the_exact_range)

@@ -34,7 +34,7 @@ def refitted(network: kp.KineticIsing, n_steps: int, seed: int) -> tuple[float, 
 
 
 def _learned(n_steps: int, seed: int) -> tuple[float, ...]:
-    """rho, k / k* and the error of a fit; then the theory's with those of all couplings, and of the hidden spins' own."""
+    """rho, k / k* and the error of a fit; then the theory's, from all couplings and from the hidden spins' own."""
     warnings.simplefilter("ignore")
     network = kp.KineticIsing.random(20, 1.0, n_hidden=4, seed=seed)
     learned = kp.align(_fit(network, n_steps, seed, n_restarts=1, drift=False), network).network

@@ -15,8 +15,12 @@ from .diagnostics.calibration import Calibration as Calibration
 from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
+from .diagnostics.hidden_summary import summarise_hidden as summarise_hidden
 from .diagnostics.predictive import PredictiveCheck as PredictiveCheck
 from .diagnostics.predictive import predictive_check as predictive_check
+from .diagnostics.spike_checks import bits_per_spike as bits_per_spike
+from .diagnostics.spike_checks import time_rescaling as time_rescaling
+from .diagnostics.tuning import tuning_curves as tuning_curves
 from .diagnostics.verdict import verdict as verdict
 from .ensembles.correlations import two_time_correlations as two_time_correlations
 from .ensembles.study import Study as Study

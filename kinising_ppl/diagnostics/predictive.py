@@ -12,25 +12,21 @@ import torch
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import one_of, require_memory, whole_number
-from kinising_ppl.core.data.encoding import count_seen, is_seen, seen_part
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
-from kinising_ppl.core.results import Result
+from kinising_ppl.core.results import Result, added_in_format
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.diagnostics.spike_statistics import statistics
 from kinising_ppl.learning.draws import networks_of, trials_of
 from kinising_ppl.learning.result import AnyFit, Fit
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
 from kinising_ppl.models.parallel.simulation import replicate
 from kinising_ppl.models.problem import bind
 
-STATISTICS = {
-    "rate": "share of active bins",
-    "equal_time": "equal-time correlation",
-    "delayed": "correlation at a delay of one step",
-}
-_ROWS_AT_ONCE = 2**14
+_MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,9 +35,12 @@ class PredictiveCheck(Result):
 
     Attributes:
         observed: for each statistic, its values in the data. `rate` has one for each seen unit; `equal_time` one for
-            each pair i < j; `delayed` one for each (i at t + 1, j at t), row by row.
+            each pair i < j; `delayed` one for each (i at t + 1, j at t), row by row. `correlograms` is like it, for
+            2 to 4 steps and then for 5 to 16. `intervals` has each unit's share of intervals of up to 1, 2, 4, ..., 64
+            bins. `active_together` is the share of the bins in which at least 1, 2, ... units are active.
         simulated: the same with a first axis of replicates.
         seed: the one used.
+        ran_away: the replicates in which some unit stayed far more active than it ever is in the data.
 
     Examples:
         >>> network = kp.KineticIsing.random(4, seed=0)
@@ -52,60 +51,57 @@ class PredictiveCheck(Result):
     observed: dict[str, torch.Tensor]
     simulated: dict[str, torch.Tensor]
     seed: int
+    ran_away: tuple[int, ...] | None = added_in_format(3, default=None)
 
     _axes: ClassVar = {"observed": ("statistic",), "simulated": ("simulated_statistic",)}
+
+    @property
+    def n_replicates(self) -> int:
+        """The number of simulations."""
+        return len(next(iter(self.simulated.values())))
+
+    def _kept(self, name: str) -> torch.Tensor:
+        """The replicates that did not run away. The others would widen the range until it held anything."""
+        return self.simulated[name][np.setdiff1d(np.arange(self.n_replicates), self.ran_away or ())]
 
     def summary(self) -> pd.DataFrame:
         """For each statistic, the `share_inside` the replicates' range, and the `share_expected` of a right model.
 
-        `rms_gap` is the distance of the data from the replicates' mean, and `rms_spread` that of one replicate.
+        `rms_gap` is the distance of the data from the replicates' mean, and `rms_spread` that of one replicate. A row
+        has `passed` if the gap is within two spreads. Replicates that ran away are left out, and fail every row.
         """
         rows = {}
         for name, observed in self.observed.items():
-            if len(observed):
-                simulated = self.simulated[name]
+            simulated = self._kept(name)
+            if len(observed) and len(simulated) < 2:
+                rows[name] = [0.0, 1 - 2 / (self.n_replicates + 1), np.nan, np.nan]
+            elif len(observed):
                 inside = (simulated.amin(0) <= observed) & (observed <= simulated.amax(0))
                 gap = (observed - simulated.mean(0)).square().mean().sqrt()
                 spread = simulated.var(0).mean().sqrt()
                 rows[name] = [inside.double().mean().item(), 1 - 2 / (len(simulated) + 1), gap.item(), spread.item()]
-        return pd.DataFrame.from_dict(
+        table = pd.DataFrame.from_dict(
             rows, orient="index", columns=["share_inside", "share_expected", "rms_gap", "rms_spread"]
         )
+        return table.assign(passed=(table.rms_gap <= _MOST_SPREADS * table.rms_spread) & (not self.ran_away))
+
+    @property
+    def passed(self) -> bool:
+        """Whether every row of the summary has."""
+        return bool(self.summary().passed.all())
 
     def __repr__(self) -> str:
-        n_replicates = len(next(iter(self.simulated.values())))
-        return f"PredictiveCheck of {n_replicates} replicates, seed {self.seed}:\n{self.summary().round(4)}"
-
-
-def _pair_sums(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The sums of products of two columns, on the same row and a step apart. One row more only ends the last step."""
-    own = rows[:_ROWS_AT_ONCE]
-    return np.stack([own.T @ own, rows[steps + 1].T @ rows[steps]])
-
-
-def _statistics(values: np.ndarray, has_next: np.ndarray) -> dict[str, np.ndarray]:
-    """Each mean is over the entries, or pairs of entries, that were seen. A constant unit has correlations of 0."""
-    n = values.shape[1]
-    complete = count_seen(values) == values.size
-    mean = seen_part(values).sum(0) / count_seen(values, axis=0)
-    scale = np.divide(1, np.sqrt(1 - mean**2), out=np.zeros(n), where=np.abs(mean) < 1)
-    products = np.zeros((2, n, n))  # at equal times, and a step apart
-    counts = np.zeros((2, n, n))
-    for first in range(0, len(values), _ROWS_AT_ONCE):
-        rows = values[first : first + _ROWS_AT_ONCE + 1]
-        steps = np.flatnonzero(has_next[first : first + _ROWS_AT_ONCE])
-        seen = is_seen(rows).astype(np.float32)
-        products += _pair_sums(seen * ((rows - mean) * scale).astype(np.float32), steps)
-        counts += _pair_sums(seen[:, :1] if complete else seen, steps)  # without gaps, every pair has the same count
-    equal_time, delayed = products / np.maximum(counts, 1)
-    return {"rate": (1 + mean) / 2, "equal_time": equal_time[np.triu_indices(n, 1)], "delayed": delayed.ravel()}
+        ran_away = f", of which {len(self.ran_away)} ran away" if self.ran_away else ""
+        return (
+            f"PredictiveCheck of {self.n_replicates} replicates{ran_away}, seed {self.seed}:\n{self.summary().round(4)}"
+        )
 
 
 def _networks_and_data(
     model: AnyFit | Network | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
 ) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
-        return [], bind(model.network, model.data if data is None else data, inputs).trials
+        return [], bind(model.network, model._new_trials(model.data if data is None else data, inputs)).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
             raise InputError(
@@ -126,9 +122,10 @@ def predictive_check(
     inputs: Inputs | None = None,
     n_replicates: int = 39,
     group: str = "posterior",
+    stable: bool = False,
     seed: int | None = None,
 ) -> PredictiveCheck:
-    """Rates, equal-time and delayed correlations of the seen spins, in the data and in simulations of the model.
+    """Rates, correlations, intervals and joint activity of the seen spins, in the data and in simulations of the model.
 
     Each replicate has the data's lengths, first rows, inputs and gaps and a fit's drift. It costs N^2 operations a row.
 
@@ -138,12 +135,13 @@ def predictive_check(
         inputs: those of `data`.
         n_replicates: with 39, the data of a right model falls inside their range 95% of the time.
         group: for draws, `"posterior"` or `"prior"`.
+        stable: as in `Fit.simulate`.
         seed: fresh by default.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(300, seed=0)
         >>> list(kp.predictive_check(kp.fit(spins), seed=0).summary().index)
-        ['rate', 'equal_time', 'delayed']
+        ['rate', 'equal_time', 'delayed', 'correlograms', 'intervals', 'active_together']
     """
     n = whole_number("n_replicates", n_replicates, 2)
     group = one_of("group", group, ("posterior", "prior"))
@@ -152,15 +150,22 @@ def predictive_check(
     seen = np.flatnonzero(trials.ever_seen)
     generator = stream(seed, "predictive check")
     require_memory(
-        24.0 * n * len(seen) ** 2 + 14.0 * trials.values.size,
+        56.0 * n * len(seen) ** 2 + 14.0 * trials.values.size,
         "The predictive check",
         "Lower n_replicates, or use fewer units.",
     )
-    observed = _statistics(trials.values[:, seen], trials.has_next)
+    observed = statistics(trials.values[:, seen], trials)
     if isinstance(model, Fit):
-        simulations = model._predictor().replicates(trials, n, generator)
+        simulations = model._predictor().replicates(trials, n, generator, stable)
     else:
-        simulations = (replicate(network, trials, generator) for network in networks)
-    replicates = [_statistics(spins[:, seen], trials.has_next) for spins in simulations]
+        simulations = (replicate(network, trials, generator, stable=stable) for network in networks)
+    levels = runaway_levels(trials.values)
+    replicates, ran_away = [], []
+    for number, spins in enumerate(simulations):
+        replicates.append(statistics(spins[:, seen], trials))
+        if has_run_away(spins, levels):
+            ran_away.append(number)
     simulated = {name: torch.from_numpy(np.stack([each[name] for each in replicates])) for name in observed}
-    return PredictiveCheck({name: torch.from_numpy(value) for name, value in observed.items()}, simulated, seed)
+    return PredictiveCheck(
+        {name: torch.from_numpy(value) for name, value in observed.items()}, simulated, seed, tuple(ran_away) or None
+    )

@@ -9,7 +9,9 @@ import pandas as pd
 
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.any_family import AnyData
+from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, as_trials
+from kinising_ppl.core.spike_times import suspects
 from kinising_ppl.diagnostics.drift import Finding, on_drift
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
@@ -20,8 +22,14 @@ from kinising_ppl.models.soft.network import SoftSpins
 
 _STANDARD_ERRORS = 2
 _LEAST_GAIN = 1e-4  # for each step; two models that are nearly the same differ surely, but by nothing that matters
-_WORDS = {"rate": "rates", "equal_time": "equal-time correlations", "delayed": "delayed correlations"}
-_MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
+_WORDS = {
+    "rate": "rates",
+    "equal_time": "equal-time correlations",
+    "delayed": "delayed correlations",
+    "intervals": "intervals between spikes",
+    "active_together": "the number of units active together",
+}
+_RUNAWAY = "runaway"
 _SIMULATED_ENTRIES = 2e8
 
 
@@ -55,16 +63,26 @@ def on_scores(scores: pd.DataFrame, unit: str, step: str) -> list[str]:
     ]
 
 
-def resemblance(summary: pd.DataFrame, alike: str) -> tuple[str, list[str]]:
-    """A sentence on the summary of a predictive check, and the statistics in which the simulations are off."""
-    unlike = list(summary.index[summary.rms_gap > _MOST_SPREADS * summary.rms_spread])
+def _joined(phrases: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))
+
+
+def resemblance(check: PredictiveCheck, alike: str) -> tuple[str, list[str]]:
+    """A sentence on a predictive check, and the statistics in which the simulations are off."""
+    if check.ran_away:
+        return (
+            f"It fails the predictive check: {len(check.ran_away)} of {check.n_replicates} simulations ran away into "
+            "lasting activity. Its predictions one step ahead may be good all the same."
+        ), [_RUNAWAY]
+    summary = check.summary()
+    unlike = list(summary.index[~summary.passed])
     if not unlike:
         return f"Its simulations resemble the data in {alike}.", unlike
     shares = (
         f"{_WORDS.get(name, name.replace('_', ' '))} ({summary.share_inside[name]:.0%} inside their range)"
         for name in unlike
     )
-    return f"Its simulations are unlike the data in {' and '.join(shares)}.", unlike
+    return f"Its simulations are unlike the data in {_joined(list(shares))}.", unlike
 
 
 def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drift: Finding) -> list[str]:
@@ -77,7 +95,9 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
     has_exact_readings = isinstance(result.network, SoftSpins) and result.network.reading_noise is None
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,
-        "add history with lags=64 (--lags 64)": lacks_history and (OWN_HISTORY in loses_to or "delayed" in unlike),
+        "add history with lags=64 (--lags 64)": lacks_history
+        and (OWN_HISTORY in loses_to or bool({"delayed", "intervals"} & {*unlike})),
+        "pass stable=True to fit.simulate and to kp.predictive_check": _RUNAWAY in unlike,
         "add time-dependent inputs (--time-basis), since the couplings may only stand in for the stimulus": any(
             "time-dependent" in name for name in unbeaten
         ),
@@ -93,6 +113,27 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
         "fit a steady stretch alone, or add the task's stages as covariates": drift.held_out_differs and not has_drift,
     }
     return [advice for advice, applies in conditions.items() if applies]
+
+
+def _on_sorting(recording: Recording) -> list[str]:
+    """A sentence on the units and pairs whose spike times look like artefacts, if there are any."""
+    counted = suspects.near_zero(recording)
+    if counted is None:
+        return []
+    names = recording.names or range(recording.n_units)
+    found = {sign: [str(names[i]) for i in np.flatnonzero(units)] for sign, units in suspects.of_units(counted).items()}
+    for sign, pairs in suspects.of_pairs(counted).items():
+        found[sign] = [f"{names[i]} and {names[j]}" for i, j in np.argwhere(np.triu(pairs | pairs.T))]
+    signs = "; ".join(f"“{sign}” ({listing(own, 3)})" for sign, own in found.items() if own)
+    if not signs:
+        return []
+    twins = found[suspects.SHARED_SPIKES] or found[suspects.SHARED_REFRACTORINESS]
+    mend = (
+        " Shared spikes or refractoriness mean one neuron sorted twice: keep one, with recording.select."
+        if twins
+        else ""
+    )
+    return [f"The spike sorting is suspect: {signs}.{mend}"]
 
 
 def _untested(table: pd.DataFrame) -> str:
@@ -150,17 +191,19 @@ def verdict(
     """
     if isinstance(result, Contrast):
         return _on_a_contrast(result)
-    summary = (check or affordable_check(check_any_fit(result))).summary()
+    check = check or affordable_check(check_any_fit(result))
     sentences = ["No data was scored, so nothing shows that the fit generalises."]
     if scores is not None:
         sentences = on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")
     first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
-    on_simulations, unlike = resemblance(summary, f"{first_moments} and correlations")
+    on_simulations, unlike = resemblance(check, f"{first_moments} and correlations")
     sentences.append(on_simulations)
     drift = Finding([], False, False)
     if isinstance(result, Fit):
         drift = on_drift(result, None if held_out is None else as_trials(cast(SpinData, held_out)))
     sentences += drift.sentences
+    if isinstance(result, Fit):
+        sentences += _on_sorting(result.data)
     if (varying := result.varying_couplings) is not None:
         sentences.append(_on_varying_couplings(varying))
     if advice := _advice(result, scores, unlike, drift):

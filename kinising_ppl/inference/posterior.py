@@ -11,7 +11,7 @@ import torch
 
 from kinising_ppl.core.checks import optional_module
 from kinising_ppl.core.data.encoding import is_unseen
-from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, row_numbers, starts_and_shape
+from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, row_numbers, starts_and_shape, stretches
 from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
@@ -97,12 +97,17 @@ class Posterior(Result):
         return table.set_index([pd.Index(values, name=name) for name, values in index.items()])
 
     def to_pynapple(self) -> object:
-        """`to_dataframe` as a `TsdFrame`, timed at the middle of each bin."""
+        """`to_dataframe` as a `TsdFrame`, timed at the middle of each bin. Its support is where anything was seen."""
         if self.row_times is None or (np.diff(self.row_times) <= 0).any():
             raise InputError("pynapple needs one clock for all trials. Use to_dataframe, or a recording with times.")
-        table = self.to_dataframe()
-        centres = self.row_times + (self.bin_width or 0) / 2
-        return optional_module("pynapple", "neuro").TsdFrame(centres, table.to_numpy(), columns=list(table))
+        pynapple = optional_module("pynapple", "neuro")
+        is_blank = flat_rows(self.unseen).all(1).numpy()
+        is_kept = ~is_blank | is_blank.all()
+        table = self.to_dataframe()[is_kept]
+        starts = self.row_times[is_kept]
+        support = pynapple.IntervalSet(*stretches(starts, self.bin_width)) if self.bin_width else None
+        centres = starts + (self.bin_width or 0) / 2
+        return pynapple.TsdFrame(centres, table.to_numpy(), time_support=support, columns=list(table))
 
     @property
     def prediction(self) -> Spins:

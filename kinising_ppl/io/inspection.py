@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.families import by_family
-from kinising_ppl.io.spike_faults import fire_together, units_with_strays
+from kinising_ppl.io.spike_faults import sorting_flags, units_with_strays
 
 
 @by_family
@@ -18,7 +17,7 @@ def inspect_recording(recording: SpinData) -> pd.DataFrame:
     """One row for each unit: its `active` bins, their `share` of the seen ones, its `gaps`, and `flags` in words.
 
     `rate`, the active bins a second, is there if the bin width is known. The cost is one pass over the spins.
-    Where spike times were kept, the flags include stray ones, and units that fire together far above chance.
+    Where spike times were kept, the flags include stray ones, spikes counted twice, and a neuron sorted twice.
 
     Examples:
         >>> kp.inspect_recording([[1, 1, 0], [0, 0, 0]])["flags"].tolist()
@@ -38,9 +37,8 @@ def inspect_recording(recording: SpinData) -> pd.DataFrame:
     if isinstance(recording, Recording):
         for unit in units_with_strays(recording):
             flags[unit]["has a stray spike time, far from all others"] = True
-        together = fire_together(recording)
-        for unit, partners in enumerate(() if together is None else together):
-            flags[unit][f"fires within 0.5 ms of {listing(np.array(counts.names)[partners], 3)}"] = partners.any()
+        for unit, words in enumerate(sorting_flags(recording, counts.names)):
+            flags[unit] |= dict.fromkeys(words, True)
     table = pd.DataFrame(
         {"active": counts.up, "share": counts.up / np.maximum(counts.up + counts.down, 1)},
         pd.Index(counts.names, name="unit"),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import cast
@@ -27,13 +26,18 @@ from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.arrow import has_a_cheap_entropy_production, on_the_arrow_of_time
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
-from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW
-from kinising_ppl.diagnostics.plot.style import new_figure
+from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.diagnostics.verdict import affordable_check, verdict
 from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
-from kinising_ppl.io.report_sections import cells, edges_section, figure_for_couplings, posterior_section
+from kinising_ppl.io.report_sections import (
+    cells,
+    edges_section,
+    figure_for_couplings,
+    posterior_section,
+    spikes_section,
+)
 from kinising_ppl.learning.baselines import score_at_constant_rates
 from kinising_ppl.learning.bayes.hidden import hidden_posterior
 from kinising_ppl.learning.conditions.contrast import Contrast
@@ -42,7 +46,7 @@ from kinising_ppl.learning.planning import plan_experiment
 from kinising_ppl.learning.result import AnyFit, ContinuousFit, Fit, check_any_fit
 
 _ROWS_SHOWN = 500
-_ROWS_OF_VARYING_COUPLINGS = 3
+_MOST_VARYING_COUPLINGS = 12
 _MOST_CHANGES = 30
 _DRAWS_OF_HIDDEN_SPINS = 50
 
@@ -98,9 +102,8 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
         figures["drift"] = new_figure(10, 3)
         plot.drift(result, ax=figures["drift"].subplots())
     if (varying := result.varying_couplings) is not None:
-        n_rows = min(math.ceil(len(varying.tests) / PANELS_IN_A_ROW), _ROWS_OF_VARYING_COUPLINGS)
-        figures["varying"] = figure = new_figure(10, 0.3 + 1.9 * n_rows)
-        plot.varying_couplings(result, most=n_rows * PANELS_IN_A_ROW, ax=figure.subplots(n_rows, PANELS_IN_A_ROW))
+        figures["varying"], axes = new_panels(min(len(varying.tests), _MOST_VARYING_COUPLINGS), 1.9)
+        plot.varying_couplings(result, most=_MOST_VARYING_COUPLINGS, ax=axes)
     if result.hidden:
         figures["hidden"] = new_figure(10, 2.6)
         plot.hidden_states(result, ax=figures["hidden"].subplots())
@@ -108,6 +111,13 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
         figures["units"] = new_figure(10, 2.8)
         plot.spin_scores(result, score, score_at_constant_rates(result, held_out, unit), ax=figures["units"].subplots())
     return figures
+
+
+def _predictive(check: PredictiveCheck) -> Figure:
+    n_rows = len(check.observed) // 3
+    figure = new_figure(10, 3.2 * n_rows)
+    plot.predictive(check, ax=figure.subplots(n_rows, 3))
+    return figure
 
 
 def _around_events(result: Fit, events: Mapping[str, Events]) -> dict[str, Figure]:
@@ -134,10 +144,9 @@ def write_page(template: str, path: PathLike, figures: dict[str, Figure], **cont
 def _write_draws(
     draws: ArviZData, path: PathLike, check: PredictiveCheck | None, remarks: tuple[str, ...], **contents: object
 ) -> None:
-    figures = {"predictive": new_figure(10, 3.3)}
-    posterior = posterior_section(draws, figures)
     check = check or predictive_check(draws, seed=0)
-    plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
+    figures = {"predictive": _predictive(check)}
+    posterior = posterior_section(draws, figures)
     if hidden := mean_network(draws).hidden:
         figures["hidden"] = new_figure(10, min(4.0, 1.2 + 0.2 * len(hidden)))
         spins = hidden_posterior(draws, n_draws=_DRAWS_OF_HIDDEN_SPINS, seed=0)
@@ -241,22 +250,22 @@ def write_report(
     figures = {
         "couplings": figure_for_couplings(network.n_spins),
         "history": new_figure(6, 3),
-        "predictive": new_figure(10, 3.3),
+        "predictive": _predictive(check),
     }
     around: dict[str, Figure] = {}
-    plan = units = None
+    plan = units = spikes = None
     if isinstance(result, Fit):
         step = "step"
         around = _around_events(result, events or {})
         figures |= {"activity": _activity(result), **_responses(result, cast(SpinData, held_out), unit), **around}
         plan = plan_experiment(result) if result.hidden else None
+        spikes = spikes_section(result, cast(SpinData, held_out), figures)
         units = cells(inspect_recording(result.data))
     else:
         step = "unit of time"
         figures["activity"] = _activity_in_time(cast(ContinuousFit, result))
     plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
-    plot.predictive(check, ax=figures["predictive"].subplots(1, 3))
     if scores is not None:
         figures["scores"] = new_figure(8, 2.4)
         plot.scores(scores, ax=figures["scores"].subplots()).set_xlabel(f"held-out log likelihood ({unit} a {step})")
@@ -285,5 +294,6 @@ def write_report(
         errors=plan and cells(plan.summary()),
         check=cells(check.summary()),
         units=units,
+        spikes=spikes,
         tables=extras,
     )

@@ -1,6 +1,5 @@
 """The parts of a report on edges and on draws. Each adds its figures, and returns what its template shows."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,11 +9,17 @@ from matplotlib.figure import Figure
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.spike_times.correlograms import refusal
 from kinising_ppl.diagnostics import plot
-from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW, called
-from kinising_ppl.diagnostics.plot.style import new_figure
-from kinising_ppl.learning.connections.correlograms import refusal
+from kinising_ppl.diagnostics.hidden_summary import summarise_hidden
+from kinising_ppl.diagnostics.plot.edges import called
+from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
+from kinising_ppl.diagnostics.plot.units import MOST_UNITS
+from kinising_ppl.diagnostics.spike_checks import bits_per_spike, time_rescaling
+from kinising_ppl.diagnostics.tuning import tuning_curves
 from kinising_ppl.learning.draws import couplings_of, mean_network
+from kinising_ppl.learning.result import Fit
 
 _MOST_CORRELOGRAMS = 120
 _CORRELOGRAMS_IN_A_FIGURE = 24
@@ -41,15 +46,41 @@ def edges_in_words(edges: pd.DataFrame, data: Recording | TimedData) -> str:
     seen = edges[edges.kind == "seen"]
     by_the_model = f"Of {len(seen):,} ordered pairs of seen units, the model finds {seen.significant.sum():,}"
     if "connected" in edges:
+        connected = seen[seen.connected]
+        n_suspect = (connected.suspect.fillna("") != "").sum() if "suspect" in seen else 0
+        doubt = f" Of those, {n_suspect:,} are marked in the column `suspect`." if n_suspect else ""
         return (
-            f"{by_the_model} significant. The screen for sharp causal peaks finds {seen.screen_significant.sum():,}, "
-            f"and the two tests together find {seen.connected.sum():,}."
+            f"Of {len(seen):,} ordered pairs of seen units, {len(connected):,} are connected.{doubt} The screen of "
+            f"correlograms alone finds {seen.screen_significant.sum():,}, "
+            f"and the model alone {seen.significant.sum():,}."
         )
     if isinstance(data, TimedData):
         return f"{by_the_model} significant. They may only share a drive."
     reason = refusal(data)
     mend = f"The recording is too coarse to screen for that. {reason}" if reason else "kp.connections screens for that."
     return f"{by_the_model} significant. They may only share a drive. {mend}"
+
+
+def _effects(rows: pd.DataFrame) -> dict[str, Sequence[object]]:
+    """The table to print: the gain at the peak and the transmission, each with its interval."""
+
+    def with_bounds(values: pd.DataFrame, form: str) -> list[str]:
+        return [
+            "" if np.isnan(size) else f"{size:{form}} ({low:{form}} to {high:{form}})"
+            for size, low, high in values.values
+        ]
+
+    gains, transmissions = (rows[[name, f"{name}_lower", f"{name}_upper"]] for name in ("effect", "transmission"))
+    table = {
+        "gain": with_bounds(np.exp(gains), ".2f"),
+        "transmission": with_bounds(transmissions, "+.2%"),
+        "latency (ms)": [f"{1000 * latency:.1f}" for latency in rows.latency],
+        "q": [f"{q:.1g}" for q in rows.joint_q_value],
+        "suspect": rows.suspect.fillna("").tolist(),
+    }
+    return cells(
+        pd.DataFrame(table, pd.Index([f"{row.source} → {row.target}" for row in rows.itertuples()], name="pair"))
+    )
 
 
 def edges_section(edges: pd.DataFrame, data: Recording | TimedData, figures: dict[str, Figure]) -> dict[str, object]:
@@ -66,13 +97,30 @@ def edges_section(edges: pd.DataFrame, data: Recording | TimedData, figures: dic
     n_shown = min(len(rows), _MOST_CORRELOGRAMS)
     for first in range(0, n_shown, _CORRELOGRAMS_IN_A_FIGURE):
         part = rows.iloc[first : first + _CORRELOGRAMS_IN_A_FIGURE]
-        n_rows = math.ceil(len(part) / PANELS_IN_A_ROW)
         names.append(f"correlograms {first}")
-        figures[names[-1]] = figure = new_figure(10, 0.3 + 1.7 * n_rows)
-        plot.correlograms(data, part, most=len(part), ax=figure.subplots(n_rows, PANELS_IN_A_ROW))
+        figures[names[-1]], axes = new_panels(len(part), 1.7)
+        plot.correlograms(data, part, most=len(part), ax=axes)
     if n_shown < len(rows):
         summary += f" The surest {n_shown} have their correlograms below, and kp.plot.correlograms draws any others."
-    return {"summary": summary, "correlograms": names}
+    effects = _effects(rows.head(n_shown)) if n_shown and "effect" in rows else None
+    return {"summary": summary, "correlograms": names, "effects": effects}
+
+
+def spikes_section(fit: Fit, held_out: SpinData | None, figures: dict[str, Figure]) -> dict[str, object]:
+    """Each unit's scores on the held-out data, the place fields, and the summary of the hidden spins."""
+    section: dict[str, object] = {"hidden": cells(summarise_hidden(fit)) if fit.hidden else None}
+    if held_out is not None:
+        tests = time_rescaling(fit, held_out)
+        figures["rescaling"] = new_figure(7, 3.2)
+        plot.time_rescaling(fit, held_out, ax=figures["rescaling"].subplots())
+        section["units"] = cells(bits_per_spike(fit, held_out).join(tests[["distance", "q_value", "rejected"]]))
+        section["rescaling"] = f"It rejects {tests.rejected.sum():,} of {tests.p_value.count():,} units."
+    section["places"] = places = {name: f"tuning to {name}" for name in fit.data.place_bases or ()}
+    for name, key in places.items():
+        curves = tuning_curves(fit, name)
+        figures[key], axes = new_panels(min(curves.sizes["unit"], MOST_UNITS), 1.9)
+        plot.tuning_curves(curves, ax=axes)
+    return section
 
 
 def posterior_section(draws: ArviZData, figures: dict[str, Figure]) -> dict[str, object]:

@@ -1,17 +1,19 @@
 """Signs in the spike times that a recording is not what it seems."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.stats import binom
 
+from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.spike_times import suspects
 
-_TOGETHER = 0.0005  # seconds: less than any synapse takes
-_AROUND = 0.01  # the pairs within this say how many to expect, whatever the slower correlations
-_TIMES_CHANCE = 3
-_FALSE_ALARMS = 0.001  # for a whole recording
 _MOST_STRAYS = 3  # at each end
 _FEWEST_SPIKES = 100
-_MOST_UNITS = 3000
+_OF_TWINS = {
+    suspects.SHARED_SPIKES: "fires within 0.5 ms of",
+    suspects.SHARED_REFRACTORINESS: "shares its refractory period with",
+}
 
 
 def units_with_strays(recording: Recording) -> set[int]:
@@ -24,35 +26,15 @@ def units_with_strays(recording: Recording) -> set[int]:
     return set(units[(times < first - margin) | (times > last + margin)].tolist())
 
 
-def fire_together(recording: Recording) -> np.ndarray | None:
-    """`(unit, unit)`: true where spikes coincide far above chance, as when one neuron was sorted twice."""
-    n = recording.n_units
-    rows, units = recording.spike_rows, recording.spike_units
-    if recording.spike_times is None or rows is None or units is None or n > _MOST_UNITS:
-        return None
-    # Trials may share a clock, so they are laid end to end.
-    times = rows * (recording.bin_width or 0) + (recording.spike_times - recording.row_times[rows])
-    order = np.argsort(times)
-    times = times[order]
-    units = units[order].astype(np.int64)
-    intervals = np.diff(times)
-    if not ((intervals > 1e-7) & (intervals < _TOGETHER)).any():  # the clock is too coarse to tell
-        return None
-    together = np.zeros(n * n)
-    around = np.zeros(n * n)
-    firsts = np.arange(len(times))
-    for distance in range(1, len(times)):
-        firsts = firsts[firsts + distance < len(times)]
-        firsts = firsts[times[firsts + distance] - times[firsts] <= _AROUND]
-        if not len(firsts):
-            break
-        pairs = units[firsts] * n + units[firsts + distance]
-        is_together = times[firsts + distance] - times[firsts] <= _TOGETHER
-        together += np.bincount(pairs[is_together], minlength=n * n)
-        around += np.bincount(pairs[~is_together], minlength=n * n)
-    together, around = (counts.reshape(n, n) + counts.reshape(n, n).T for counts in (together, around))
-    by_chance = _TOGETHER / _AROUND  # the share of the pairs that would be together
-    n_pairs = together + around
-    is_sure = binom.sf(together - 1, n_pairs, by_chance) < _FALSE_ALARMS / n**2
-    is_far_above = is_sure & (together > _TIMES_CHANCE * by_chance * n_pairs)
-    return is_far_above & ~np.eye(n, dtype=bool)
+def sorting_flags(recording: Recording, names: Sequence[str]) -> list[list[str]]:
+    """For each unit, the signs that it counts spikes twice, or that one neuron was sorted into it and another."""
+    flags: list[list[str]] = [[] for _ in names]
+    if (counted := suspects.near_zero(recording)) is None:
+        return flags
+    for unit in np.flatnonzero(suspects.of_units(counted)[suspects.DOUBLE_COUNTS]):
+        flags[unit].append(suspects.DOUBLE_COUNTS)
+    pairs = suspects.of_pairs(counted)
+    for sign, words in _OF_TWINS.items():
+        for unit in np.flatnonzero(pairs[sign].any(1)):
+            flags[unit].append(f"{words} {listing(np.array(names)[pairs[sign][unit]], 3)}")
+    return flags

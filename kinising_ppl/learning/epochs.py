@@ -29,6 +29,11 @@ class Epochs(NamedTuple):
             f"{self.trials.n_trials:,} epochs, which count as independent trials."
         )
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Those of the whole that lie in an epoch."""
+        return ranges(self.whole.starts[self.pieces.trials] + self.pieces.firsts, self.pieces.lengths)
+
     def per_trial(self, per_epoch: np.ndarray) -> np.ndarray:
         """Sums over the epochs of each trial."""
         return np.bincount(self.pieces.trials, per_epoch, self.whole.n_trials)
@@ -36,7 +41,7 @@ class Epochs(NamedTuple):
     def in_whole_layout(self, posterior: Posterior) -> Posterior:
         """A posterior of the epochs in the data's layout. On a blank row, each spin gets its mean magnetization."""
         whole = self.whole
-        rows = ranges(whole.starts[self.pieces.trials] + self.pieces.firsts, self.pieces.lengths)
+        rows = self.rows
 
         def spread(values: torch.Tensor, elsewhere: torch.Tensor) -> torch.Tensor | list[torch.Tensor]:
             filled = elsewhere.to(values.dtype).expand(whole.n_rows, values.shape[1]).clone()

@@ -101,6 +101,7 @@ class Outcome(NamedTuple):
     chosen: Penalty | None  # by the data
     stopped: bool
     n_last_iterations: int
+    other_points: list[np.ndarray]  # where the restarts but the best ended
 
     @property
     def point(self) -> np.ndarray:
@@ -270,4 +271,5 @@ def learn(
     if search is not None and not n_last_iterations:
         n_last_iterations = search.n_iterations
     chosen = None if search is None else search.choice.penalty(design)
-    return Outcome(fitter.best, levels, chosen, stopped, n_last_iterations)
+    others = sorted(fitter.runs, key=lambda run: -run.level)[1:]
+    return Outcome(fitter.best, levels, chosen, stopped, n_last_iterations, [run.monitor.point for run in others])

@@ -135,6 +135,7 @@ def fit(
     network, posterior, doubts = likelihood.ending(outcome.point, best.estimator, seed)
     for doubt in doubts:
         warn(doubt)
+    others = [likelihood.network(point).couplings[:, list(network.hidden)] for point in outcome.other_points]
     return FITS[family](
         network=network,
         posterior=posterior,
@@ -157,4 +158,5 @@ def fit(
         kept_weights=likelihood.design.kept_weights(outcome.point),
         drift_basis=asked.drift,
         modulation_basis=modulation,
+        restart_couplings=torch.stack(others) if others else None,
     )

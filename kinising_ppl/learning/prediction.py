@@ -95,7 +95,7 @@ class Predictor:
             fields[rows] += seen_part(values[rows - 1]) @ couplings[level].T
         return _with_field(network, trials, fields, np.eye(network.n_spins))
 
-    def replicates(self, data: Trials, n: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+    def replicates(self, data: Trials, n: int, generator: np.random.Generator, stable: bool) -> Iterator[np.ndarray]:
         """Spins that could have been this data, as `replicate` draws them."""
         network, trials = self._with_drift(data)
         varying = None
@@ -104,4 +104,4 @@ class Predictor:
             levels = basis.levels_of(data)
             network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))
             varying = self.network.couplings + torch.from_numpy(couplings), levels
-        return (replicate(network, trials, generator, varying) for _ in range(n))
+        return (replicate(network, trials, generator, varying, stable=stable) for _ in range(n))

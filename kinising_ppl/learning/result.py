@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,18 +12,23 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from kinising_ppl.core.checks import check_options, listing, require_memory
+from kinising_ppl.core.checks import check_options, require_memory
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData, hide
-from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.data.layout import Spins
+from kinising_ppl.core.data.recording import Recording, Selection, positions
 from kinising_ppl.core.data.trials import Inputs, Trials
-from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.families import PARALLEL, function_for
 from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.spike_times.suspects import shows_a_fast_shared_drive
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.new_data import like_the_training_data
+from kinising_ppl.learning.one_step import chances_of_up
 from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.prediction import Predictor
@@ -37,6 +42,7 @@ from kinising_ppl.learning.uncertainty.varying import VaryingCouplings, varying_
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
 
 EXACT_OBJECTIVE = "penalised log evidence"
 _EDGES: WeakKeyDictionary[AnyFit, Edges] = WeakKeyDictionary()  # kept for as long as their fit is
@@ -65,10 +71,12 @@ class AnyFit(Result):
     kept_weights: dict[str, torch.Tensor] | None
     drift_basis: DriftBasis | None
     modulation_basis: ModulationBasis | None
+    restart_couplings: torch.Tensor | None
 
     _axes: ClassVar = {
         "history": ("iteration",),
         "restarts": ("restart",),
+        "restart_couplings": ("other_restart", "target", "hidden_spin"),
         "mask": ("target", "source"),
         "lag_basis": ("basis_lag", "function"),
     }
@@ -76,13 +84,21 @@ class AnyFit(Result):
     def _new_data(self, data: AnyData, inputs: Inputs | None) -> Trials | TimedData:
         found = as_data(data, inputs, self.network.family)
         if isinstance(found, Trials) and isinstance(self.data, Recording):
-            ours, theirs = self.data.input_names, found.input_names
-            if ours and theirs and ours != theirs:
-                raise InputError(
-                    f"The fit's inputs are {listing(ours)}, but the data's are {listing(theirs)}. "
-                    "Add the same covariates in the same order."
-                )
+            return like_the_training_data(found, self.data.as_trials())
         return found
+
+    def _new_trials(self, data: AnyData, inputs: Inputs | None) -> Trials:
+        found = self._new_data(data, inputs)
+        if not isinstance(found, Trials):
+            raise InputError(
+                "This needs spins in bins. In continuous time, use kp.filter_spins to predict, and "
+                "fit.network.simulate to simulate."
+            )
+        return found
+
+    def _on(self, data: Trials) -> tuple[KineticIsing, Trials]:
+        """A plain network and data whose fields are the fit's, with any drift and varying couplings."""
+        return cast(tuple[KineticIsing, Trials], self._predictor().on(data))
 
     def as_seen(self, data: AnyData, inputs: Inputs | None = None) -> Trials | TimedData:
         """New data with the fit's hidden spins hidden, wherever they stand."""
@@ -144,12 +160,68 @@ class AnyFit(Result):
             )
         return score
 
+    def predict(
+        self,
+        recording: AnyData,
+        *,
+        held_out: Selection | None = None,
+        inputs: Inputs | None = None,
+        method: str = "auto",
+        n_particles: int = 256,
+        seed: int | None = None,
+    ) -> Spins:
+        """Each entry's probability of +1, given all earlier rows. The hidden spins are summed out.
+
+        Args:
+            recording: spins in bins, with the training data's columns.
+            held_out: units to predict from the others alone. Their own entries are not read.
+            inputs: its stimulus, unless it is a recording that has one.
+            method: `"exact"`, `"particle"`, or `"auto"`, which is exact while that is cheap. Units that are held out
+                of a fit with history need the particle filter.
+            n_particles: of that filter.
+            seed: for it; by default the fit's.
+
+        Returns:
+            An array shaped like the spins. The first row of a trial or an epoch has nothing before it, and is NaN.
+
+        Examples:
+            >>> spins = kp.KineticIsing([[0.0, 0.0], [1.0, 0.0]]).simulate(5000, seed=0)
+            >>> kp.fit(spins).predict([[1, 1], [1, 1]])[1].round(decimals=1).tolist()
+            [0.5, 0.9]
+        """
+        data = self._new_trials(recording, inputs)
+        units = positions("units", [] if held_out is None else held_out, data.n_columns, data.names or self.data.names)
+        units = np.unique(units)
+        network, trials = self._on(data.hiding(units))
+        chances = chances_of_up(network, trials, units, method, n_particles, self.seed if seed is None else seed)
+        return data.restore(np.ascontiguousarray(chances[:, : data.n_columns]))
+
+    def simulate(self, like: AnyData | None = None, *, stable: bool = False, seed: int | None = None) -> Recording:
+        """A recording that could have been this one: with its trials, first rows, covariates, gaps and drift.
+
+        Args:
+            like: spins in bins. By default the training data.
+            stable: make a unit rest for the length of its history, whenever it has fired faster than it ever does in
+                that data. This keeps a fit of bursting units from running away.
+            seed: fresh by default.
+
+        Examples:
+            >>> kp.fit(kp.KineticIsing.random(3, seed=0).simulate(99, seed=0)).simulate(seed=0)
+            Recording(3 units, 100 bins)
+        """
+        data = self._new_trials(self.data if like is None else like, None)
+        (spins,) = self._predictor().replicates(data, 1, stream(resolve_seed(seed), "simulate"), stable)
+        spins = np.ascontiguousarray(spins[:, : data.n_columns])
+        if not stable and has_run_away(spins, runaway_levels(data.values)):
+            warn("The simulation ran away: some units stay far more active than in the data. Pass stable=True.")
+        return Recording(replace(data, values=spins))
+
     def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> pd.DataFrame:
         """Each coupling with its interval, and a test of whether its source acts on its target at all.
 
         The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. The
         first call costs a second fit and, with unseen spins, some hundreds of E-steps. A significant pair may still
-        only share a drive: see `screen_connections`.
+        only share a drive: see `connections`. If the spike times show a fast one, that warns.
 
         Args:
             level: of the interval from `lower` to `upper`.
@@ -170,7 +242,15 @@ class AnyFit(Result):
             [[0, 1]]
         """
         level, fdr = probability("level", level), probability("fdr", fdr)
-        return self._edges(progress).table(level, fdr)
+        table = self._edges(progress).table(level, fdr)
+        is_called = table.significant & (table.kind == "seen")
+        if is_called.any() and isinstance(self.data, Recording) and shows_a_fast_shared_drive(self.data):
+            warn(
+                "Many of these units fire together within 10 ms, in both orders, as under a shared drive. The model "
+                "takes that for couplings, so a significant pair need not be connected. Use kp.connections(fit).",
+                DataWarning,
+            )
+        return table
 
     def _at_the_optimum(self) -> tuple[Penalised, np.ndarray, np.ndarray | None]:
         """The objective, the point and, beyond the exact range, a likely path."""
@@ -260,6 +340,7 @@ class Fit(AnyFit):
         kept_weights: by the names of their terms, the weights that the network does not show, such as the history's.
         drift_basis: the functions of the `drift`, if there is any. The network is that of the average drift.
         modulation_basis: those of the `varying_couplings`. The network has their mean.
+        restart_couplings: `(restart, target, hidden spin)`, those from the hidden spins in each restart but the best.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(200, seed=0)
@@ -288,6 +369,7 @@ class Fit(AnyFit):
     kept_weights: dict[str, torch.Tensor] | None = added_in_format(3, default=None)
     drift_basis: DriftBasis | None = added_in_format(3, default=None)
     modulation_basis: ModulationBasis | None = added_in_format(3, default=None)
+    restart_couplings: torch.Tensor | None = added_in_format(3, default=None)
 
     def _upgrade(self) -> None:
         """In format 1, only the fit knew of hidden spins that do not come last."""
@@ -324,6 +406,7 @@ class ContinuousFit(AnyFit):
     kept_weights: None = added_in_format(3, default=None)
     drift_basis: None = added_in_format(3, default=None)
     modulation_basis: None = added_in_format(3, default=None)
+    restart_couplings: torch.Tensor | None = added_in_format(3, default=None)
 
     _since_format: ClassVar = 2
 

@@ -19,7 +19,7 @@ def timid(network, observed, factor):
 
 
 def test_an_axis_that_the_network_does_not_take_is_refused():
-    with pytest.raises(kp.InputError, match="sparse does not take coupling_strength"):
+    with pytest.raises(kp.InputError, match="does not take coupling_strength"):
         kp.sweep({"coupling_strength": [0.5, 1]}, network=sparse, **SMALL)
 
 

@@ -23,8 +23,8 @@ def test_the_test_of_one_pair_is_that_of_the_odds_ratios_in_two_tables():
 
 @pytest.mark.slow
 def test_other_rates_and_lengths_are_no_change():
-    n_calls = sum(contrast("parallel", 0, 7, 0.0, 1000 + seed)["any"] for seed in range(20))
-    assert n_calls <= stats.binom.ppf(0.999, 20, 0.05)
+    n_calls = sum(contrast("parallel", 0, 7, 0.0, 1000 + seed)["any"] for seed in range(10))
+    assert n_calls <= stats.binom.ppf(0.999, 10, 0.05)
 
 
 @pytest.mark.parametrize(

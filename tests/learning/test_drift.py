@@ -49,8 +49,10 @@ def test_the_drift_is_the_true_gain_on_the_recordings_own_clock():
     found = kp.fit(train, seed=0)
     truth = gain[np.round(found.drift.time.values * 2).astype(int)]
     assert len(truth) == 32_000 and np.std(found.drift.mean("spin") - truth) < 0.2 * gain.std()
-    scores = kp.score_baselines(found, test, repeats=False)
-    assert scores.gain["independent units"] > 4 * scores.gain_error["independent units"]
+    fields = (gain - 1).reshape(40, 1000, 1)[4::5, 1:]
+    best = -np.logaddexp(0, -2 * fields * test.spins[:, 1:].numpy()).sum(-1).mean()
+    scores = kp.score_baselines(found, test, repeats=False).score
+    assert best - scores["fit"] < 0.1 * (best - scores["independent units"])
 
 
 def test_the_evidence_is_that_of_the_plain_formula(recording):
@@ -74,8 +76,7 @@ def test_a_held_out_row_is_predicted_from_earlier_rows_alone(recording):
 
 def test_a_basis_of_time_does_no_harm_on_a_held_out_end(recording):
     train, test = kp.hold_out(recording.with_inputs(kp.time_basis(recording, 45)))
-    with pytest.warns(kp.DataWarning):
-        scores = kp.score_baselines(kp.fit(train, seed=0), test)
+    scores = kp.score_baselines(kp.fit(train, seed=0), test)
     assert scores.gain["independent units"] > -0.05
 
 

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 import kinising_ppl as kp
 from kinising_ppl.cli.app import app
+from kinising_ppl.core.spike_times import correlograms
 from kinising_ppl.learning import curvature
-from kinising_ppl.learning.connections import correlograms
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*shared a bin")
@@ -155,7 +155,7 @@ def test_a_coarse_clock_leaves_no_comb_in_a_correlogram(tick):
 def test_correlograms_count_pairs_within_trials_and_need_fine_times():
     spins = np.zeros((2, 50, 2))
     spins[0, [10, 48], 0] = spins[0, 13, 1] = spins[1, 1, 1] = 1
-    counts, lags = correlograms.correlograms(kp.Recording(spins, bin_width=0.001))
+    counts, lags, _ = correlograms.correlograms(kp.Recording(spins, bin_width=0.001))
     assert np.round(1000 * lags[counts[0, 1] > 0]).tolist() == [-35, 3]
     frames = kp.read_recording(dict(enumerate(np.random.default_rng(0).integers(0, 900, (2, 300)) / 30)), bin_width=0.1)
     for coarse in (spins, kp.Recording(spins, bin_width=0.005), frames):

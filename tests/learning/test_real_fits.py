@@ -120,7 +120,8 @@ def test_spikes_go_back_out_to_pynapple():
     back = kp.read_recording(recording.to_pynapple(), bin_width=0.01)
     assert np.array_equal(back.values, recording.values)
     posterior = kp.fit(recording, 1, seed=0).posterior
-    np.testing.assert_array_equal(posterior.to_pynapple()["spin 3"].values, posterior.magnetization[:, 3])
+    in_an_epoch = ~posterior.unseen.all(1)
+    np.testing.assert_array_equal(posterior.to_pynapple()["spin 3"].values, posterior.magnetization[in_an_epoch, 3])
 
 
 def test_mean_field_estimates_err_as_roudi_and_hertz_predict():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import Numbers, positive_number, real_number, real_tensor, require_memory, whole_number
+from kinising_ppl.core.data import place
 from kinising_ppl.core.data.layout import ranges
 from kinising_ppl.core.errors import DataWarning, InputError, warn
 
@@ -57,6 +58,8 @@ class Position:
         signal: one or two coordinates, in any form that a sampled signal may have.
         n_functions: tents along each coordinate. Each product of them becomes an input.
         period: for an angle, such as `2 * pi`.
+        limits: `(low, high)`, or such a pair for each coordinate. By default the tents span the signal's range. Either
+            way, a fit puts new data on the tents that it learned with.
 
     Examples:
         >>> place = kp.Position(([0.0, 1.0], [0.0, 50.0]), n_functions=3)
@@ -67,14 +70,7 @@ class Position:
     signal: object
     n_functions: int = 8
     period: float | None = None
-
-
-def _tents(share: np.ndarray, n: int, *, wraps: bool = False) -> np.ndarray:
-    """`(value, function)` for values from 0 to 1. Each row sums to 1."""
-    distance = np.abs(share[:, None] * (n if wraps else n - 1) - np.arange(n))
-    return (
-        (1 - (np.minimum(distance, n - distance) if wraps else distance)).clip(0) if n > 1 else np.ones_like(distance)
-    )
+    limits: Numbers | None = None
 
 
 def _is_pynapple(value: object) -> bool:
@@ -114,7 +110,7 @@ def _event_columns(name: str, events: Events, bins: Bins) -> Columns:
         raise InputError(f"No event of {name} reaches a bin. Its times must be in seconds, on the recording's clock.")
     require_memory(24.0 * n * max(len(bins.starts), len(rows)), f"The inputs of {name}", "Use a shorter window.")
     responses = np.zeros((len(bins.starts), n))
-    np.add.at(responses, rows, _tents((bins.centres[rows] - onsets[event]) / length, n))
+    np.add.at(responses, rows, place.tents((bins.centres[rows] - onsets[event]) / length, n))
     return {name if n == 1 else f"{name} {start + length * k / (n - 1):+.3g} s": responses[:, k] for k in range(n)}
 
 
@@ -164,22 +160,35 @@ def _resampled(name: str, times: np.ndarray, values: np.ndarray, bins: Bins, per
     return np.where(ends > firsts, means, np.interp(bins.centres, times, values))
 
 
-def _position_columns(name: str, position: Position, bins: Bins) -> Columns:
+def _limits(name: str, position: Position, coordinates: Columns) -> list[list[float]]:
+    if position.period is not None:
+        if position.limits is not None:
+            raise InputError(f"Give {name} a period or limits, and not both.")
+        return [[0.0, positive_number("period", position.period)] for _ in coordinates]
+    if position.limits is None:
+        return [
+            [float(pick(values[np.isfinite(values)])) for pick in (np.min, np.max)] for values in coordinates.values()
+        ]
+    limits = np.atleast_2d(real_tensor("limits", position.limits).numpy())
+    if limits.shape not in ((1, 2), (len(coordinates), 2)) or (limits[:, 0] >= limits[:, 1]).any():
+        raise InputError(f"The limits of {name} must be (low, high), or such a pair for each of its coordinates.")
+    return np.broadcast_to(limits, (len(coordinates), 2)).tolist()
+
+
+def position_columns(name: str, position: Position, bins: Bins) -> tuple[Columns, place.PlaceBasis]:
+    """The inputs that stand for a position, and their basis."""
     n = whole_number("n_functions", position.n_functions, 2)
     period = None if position.period is None else positive_number("period", position.period)
     times, coordinates = _samples(name, position.signal)
     if len(coordinates) > 2:
         raise InputError(f"A position has one or two coordinates, but {name} has {len(coordinates)}.")
     require_memory(24.0 * len(bins.starts) * n ** len(coordinates), f"The inputs of {name}", "Lower n_functions.")
-    products = np.ones((len(bins.starts), 1))
-    for label, values in coordinates.items():
-        place = _resampled(label, times, values, bins, period)
-        share = (
-            place / period % 1 if period else (place - np.nanmin(values)) / (np.nanmax(values) - np.nanmin(values) or 1)
-        )
-        tents = _tents(share, n, wraps=period is not None)
-        products = (products[:, :, None] * tents[:, None]).reshape(len(place), -1)
-    return {f"{name} {k}": column for k, column in enumerate(products.T)}
+    places = np.column_stack([_resampled(label, times, values, bins, period) for label, values in coordinates.items()])
+    basis = place.PlaceBasis(limits=_limits(name, position, coordinates), n_functions=n, wraps=period is not None)
+    low, high = np.transpose(basis["limits"])
+    if position.limits is not None and (n_beyond := ((places < low) | (places > high)).any(1)[bins.matters].sum()):
+        warn(f"In {n_beyond:,} bins, {name} lies beyond its limits, and counts as on them.", DataWarning)
+    return dict(zip(place.input_names(name, basis), place.expanded(places, basis).T, strict=True)), basis
 
 
 def _interval_columns(name: str, table: pd.DataFrame, bins: Bins) -> Columns:
@@ -206,11 +215,9 @@ def _interval_columns(name: str, table: pd.DataFrame, bins: Bins) -> Columns:
 
 
 def columns_of(name: str, covariate: Any, bins: Bins) -> Columns:
-    """The inputs that stand for one covariate, by name."""
+    """The inputs that stand for any other covariate, by name."""
     if isinstance(covariate, str) or hasattr(covariate, "__fspath__"):
         raise InputError(f"{name} is a path. Pass kp.read_covariates(path).")
-    if isinstance(covariate, Position):
-        return _position_columns(name, covariate, bins)
     if type(covariate).__name__ == "IntervalSet":
         covariate = covariate.as_dataframe().rename(columns={"start": "start_time", "end": "stop_time"})
     if isinstance(covariate, pd.DataFrame) and {"start_time", "stop_time"} <= set(covariate):

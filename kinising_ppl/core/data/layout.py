@@ -133,3 +133,9 @@ def row_numbers(lengths: np.ndarray) -> np.ndarray:
 def ranges(begins: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """`arange(begin, begin + length)` for each pair, joined."""
     return np.arange(lengths.sum()) + np.repeat(begins - starts_of(lengths)[:-1], lengths)
+
+
+def stretches(bin_starts: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the stop of each run of bins that follow one another without a pause."""
+    breaks = np.diff(bin_starts) > 1.5 * width
+    return bin_starts[np.append(True, breaks)], bin_starts[np.append(breaks, True)] + width

@@ -11,7 +11,8 @@ import torch
 
 from kinising_ppl.core.checks import listing, optional_module, positive_number, real_number, real_tensor, unique_names
 from kinising_ppl.core.data.encoding import is_seen
-from kinising_ppl.core.data.layout import Spins, ranges, row_numbers, starts_of
+from kinising_ppl.core.data.layout import Spins, ranges, row_numbers, starts_of, stretches
+from kinising_ppl.core.data.place import PlaceBasis
 from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
@@ -57,6 +58,7 @@ class Recording(Result):
     A recording that was read from spike times keeps those of its seen bins: see `spike_trains`. The attributes
     `spike_times` (in seconds), `spike_units` and `spike_rows` have an entry for each spike, and are otherwise None.
     Trials that were taken from a longer recording keep their place in it as `trial_onsets`, where `times` do not tell.
+    `place_bases` holds the limits of each `Position`.
 
     Examples:
         >>> recording = kp.Recording([[0, 1], [1, 1], [0, 0], [1, 0]], names=["a", "b"], bin_width=0.02)
@@ -78,6 +80,7 @@ class Recording(Result):
     spike_rows: np.ndarray | None = added_in_format(2, default=None)
     input_names: tuple[str, ...] | None = added_in_format(2, default=None)
     trial_onsets: np.ndarray | None = added_in_format(3, default=None)
+    place_bases: dict[str, PlaceBasis] | None = added_in_format(3, default=None)
 
     _axes: ClassVar = {
         "values": ("row", "unit"),
@@ -126,6 +129,7 @@ class Recording(Result):
             "input_values": trials.inputs,
             "input_starts": trials.input_starts,
             "input_names": trials.input_names,
+            "place_bases": trials.place_bases,
             "notes": tuple(notes),
             **{name: getattr(spins, name) if keeps_its_clock else None for name in _SPIKE_FIELDS},
         }
@@ -153,6 +157,7 @@ class Recording(Result):
             inputs=self.input_values,
             input_starts=self.input_starts,
             input_names=self.input_names,
+            place_bases=self.place_bases,
         )
 
     @property
@@ -242,7 +247,7 @@ class Recording(Result):
             >>> recording.with_covariates(speed=([-1.0, 3.0], [0.0, 4.0])).inputs.tolist()
             [[1.25], [1.75]]
         """
-        from kinising_ppl.core.data.covariates import Bins, columns_of  # pandas is slow to import
+        from kinising_ppl.core.data.covariates import Bins, Position, columns_of, position_columns  # it loads pandas
 
         if self.bin_width is None:
             raise InputError("Covariates need a recording with times. Make it with bin_width=.")
@@ -250,15 +255,24 @@ class Recording(Result):
         bins = Bins(self.row_times, self.bin_width, np.any(is_seen(self.values), axis=1))
         names = list(self.input_names or (f"input {k}" for k in range(trials.n_inputs)))
         blocks = [] if trials.inputs is None else [trials.inputs.detach().numpy()[trials.input_rows()]]
+        bases = dict(self.place_bases or {})
         for name, covariate in covariates.items():
-            columns = columns_of(name, covariate, bins)
+            if isinstance(covariate, Position):
+                columns, bases[name] = position_columns(name, covariate, bins)
+            else:
+                columns = columns_of(name, covariate, bins)
             names += columns
             blocks += columns.values()
         if not blocks:
             return self
         inputs = torch.from_numpy(np.column_stack(blocks))
         part = Recording(self)
-        vars(part).update(input_values=inputs, input_starts=self.starts[:-1], input_names=unique_names(names))
+        vars(part).update(
+            input_values=inputs,
+            input_starts=self.starts[:-1],
+            input_names=unique_names(names),
+            place_bases=bases or None,
+        )
         return part
 
     def to_spike_times(self) -> dict[str, np.ndarray]:
@@ -283,11 +297,7 @@ class Recording(Result):
         pynapple = optional_module("pynapple", "neuro")
         trains = self.to_spike_times()
         assert self.bin_width is not None
-        starts = self.row_times[is_seen(self.values).any(1)]
-        breaks = np.diff(starts) > 1.5 * self.bin_width
-        support = pynapple.IntervalSet(
-            starts[np.append(True, breaks)], starts[np.append(breaks, True)] + self.bin_width
-        )
+        support = pynapple.IntervalSet(*stretches(self.row_times[is_seen(self.values).any(1)], self.bin_width))
         units = {unit: pynapple.Ts(times, time_support=support) for unit, times in enumerate(trains.values())}
         return pynapple.TsGroup(units, time_support=support, metadata={"name": list(trains)})
 

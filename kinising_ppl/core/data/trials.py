@@ -13,6 +13,7 @@ import torch
 from kinising_ppl.core.checks import Numbers, listing, real_tensor, require_memory, unique_names
 from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, count_seen, decode, encode, is_seen, is_unseen
 from kinising_ppl.core.data.layout import Layout, Spins, ranges, starts_of
+from kinising_ppl.core.data.place import PlaceBasis
 from kinising_ppl.core.data.splits import Pieces, whole_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import refuse_other_families
@@ -27,12 +28,14 @@ class Trials(Layout):
         inputs: `(input row, input)`, or None.
         input_starts: for each trial, the input row that drives its first row. All zero if the trials share inputs.
         input_names: one for each input, if they have any.
+        place_bases: those of the positions among the inputs, by name.
     """
 
     values: np.ndarray
     inputs: torch.Tensor | None = None
     input_starts: np.ndarray | None = None
     input_names: tuple[str, ...] | None = None
+    place_bases: dict[str, PlaceBasis] | None = None
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], n_rows: int, n_spins: int) -> Trials:
@@ -87,7 +90,7 @@ class Trials(Layout):
         return replace(self, values=self.values.take(columns, axis=1), names=names)
 
     def without_inputs(self) -> Trials:
-        return replace(self, inputs=None, input_starts=None, input_names=None)
+        return replace(self, inputs=None, input_starts=None, input_names=None, place_bases=None)
 
     def input_rows(self) -> np.ndarray:
         """For each row, the input row that drives it (0 if there are no inputs)."""
@@ -153,7 +156,7 @@ class Trials(Layout):
                 f"inputs need one row for each row of spins ({listing(expected)}), but have {listing(rows)}. "
                 "Row t drives row t, and n_steps transitions make n_steps + 1 rows."
             )
-        return replace(self, inputs=flat, input_starts=np.resize(starts_of(rows)[:-1], self.n_trials), input_names=None)
+        return replace(self.without_inputs(), inputs=flat, input_starts=np.resize(starts_of(rows)[:-1], self.n_trials))
 
     def broadcast(self, shape: tuple[int, ...]) -> Trials:
         """Repeat the trials over batch axes. The inputs are not copied."""

@@ -25,3 +25,5 @@ from .responses import input_weights as input_weights
 from .responses import spin_scores as spin_scores
 from .spins import posterior as posterior
 from .spins import raster as raster
+from .units import time_rescaling as time_rescaling
+from .units import tuning_curves as tuning_curves

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.axes import Axes
 from kinising_ppl.core.checks import listing, whole_number
 from kinising_ppl.core.data.trials import as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.diagnostics.plot.edges import PANELS_IN_A_ROW, ends_of
+from kinising_ppl.diagnostics.plot.edges import ends_of
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
     SIGNED,
@@ -19,6 +18,7 @@ from kinising_ppl.diagnostics.plot.style import (
     as_text,
     expect,
     finish,
+    grid_of_panels,
     name_ticks,
     one_axes,
     several_axes,
@@ -71,12 +71,11 @@ def varying_couplings(result: Fit, *, most: int = 12, ax: Sequence[Axes] | None 
     if (found := result.varying_couplings) is None:
         raise InputError("The fit's couplings are constant. Fit with vary_with= to let them vary.")
     rows = found.summary().sort_values("p_value", kind="stable").head(whole_number("most", most, 1))
-    n_rows = math.ceil(len(rows) / PANELS_IN_A_ROW)
-    axes = several_axes(ax, n_rows, PANELS_IN_A_ROW, (10, 0.3 + 1.9 * n_rows))
     variable = str(found.mean.dims[0])
     width = result.data.bin_width if variable == TIME else None
     levels = found.mean[variable].values * (width or 1)
     label = variable if variable != TIME else "time in the trial (s)" if width else "step in the trial"
+    axes = grid_of_panels(ax, len(rows), 1.9, as_text(label), "coupling")
     for axis, row in zip(axes, rows.itertuples(), strict=False):
         mean, error = (
             each.sel(target=row.target, source=row.source).values for each in (found.mean, found.standard_error)
@@ -87,13 +86,6 @@ def varying_couplings(result: Fit, *, most: int = 12, ax: Sequence[Axes] | None 
         axis.axhline(mean.mean(), color="black", linestyle="--", linewidth=0.6)
         test = "not tested" if np.isnan(row.q_value) else f"q = {row.q_value:.1g}"
         axis.set_title(as_text(f"{row.source!s:.12} → {row.target!s:.12}, {test}"), fontsize="small")
-        axis.tick_params(labelsize="x-small")
-    for axis in axes[len(rows) :]:
-        axis.set_axis_off()
-    for axis in axes[max(len(rows) - PANELS_IN_A_ROW, 0) : len(rows)]:
-        axis.set_xlabel(as_text(label), fontsize="small")
-    for axis in axes[::PANELS_IN_A_ROW]:
-        axis.set_ylabel("coupling", fontsize="small")
     return axes
 
 

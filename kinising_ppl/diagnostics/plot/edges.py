@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,12 +11,12 @@ from matplotlib.patches import FancyArrowPatch
 
 from kinising_ppl.core.data.recording import Recording, positions
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.diagnostics.plot.style import COLOURS, expect, one_axes, several_axes
-from kinising_ppl.learning.connections.correlograms import correlograms as count_pairs
+from kinising_ppl.diagnostics.plot.style import COLOURS, expect, grid_of_panels, one_axes
+from kinising_ppl.learning.connections.screen import LONGEST_LATENCY, MOST_LATENCY, Screen
 
 _MOST_ARROWS = 400
 _MOST_LABELS = 80
-PANELS_IN_A_ROW = 4
+_PAST_THE_PEAK = 0.001  # seconds
 
 
 def ends_of(edges: pd.DataFrame, names: tuple[str, ...] | None, n_spins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +31,7 @@ def called(edges: pd.DataFrame) -> pd.DataFrame:
         raise InputError("This plot takes the table of Fit.edges, screen_connections or connections.")
     is_joint = "connected" in edges
     rows = edges[edges["connected" if is_joint else "significant"] & (edges.source != edges.target)]
-    effect = next(name for name in ("screen_score", "score", "total", "coupling") if name in edges)
+    effect = next(name for name in ("transmission", "screen_score", "score", "total", "coupling") if name in edges)
     return rows.assign(sign=np.sign(rows[effect])).sort_values("joint_p_value" if is_joint else "p_value")
 
 
@@ -40,7 +39,8 @@ def graph(edges: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The spins on a circle, with an arrow for each pair that the table calls, up to the surest 400.
 
     Arrows are red where a source excites, and blue and dashed where it inhibits. The table is that of `Fit.edges`,
-    `screen_connections` or `connections`.
+    `screen_connections` or `connections`. With the last two, an arrow's width grows with its `effect`, and a suspect
+    one is faint.
 
     Examples:
         >>> ax = kp.plot.graph(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(500, seed=0)).edges())
@@ -50,10 +50,13 @@ def graph(edges: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     spins = list(dict.fromkeys(edges.source))
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(spins)) / len(spins)
     places = dict(zip(spins, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
-    for source, target, sign in rows[["source", "target", "sign"]].head(_MOST_ARROWS).itertuples(index=False):
+    sizes = rows.effect.abs().fillna(1.0).clip(upper=2.5) if "effect" in rows else 0.4
+    arrows = rows.assign(width=0.5 + sizes, is_suspect=rows.suspect.fillna("") != "" if "suspect" in rows else False)
+    arrows = arrows[["source", "target", "sign", "width", "is_suspect"]].head(_MOST_ARROWS)
+    for source, target, sign, width, is_suspect in arrows.itertuples(index=False):
         colour, dashes = (COLOURS[1], "-") if sign > 0 else (COLOURS[0], "--")
         arrow = FancyArrowPatch(places[source], places[target], arrowstyle="-|>", connectionstyle="arc3,rad=0.12")
-        arrow.set(color=colour, linestyle=dashes, linewidth=0.9, mutation_scale=11)
+        arrow.set(color=colour, linestyle=dashes, linewidth=width, alpha=0.35 if is_suspect else 1, mutation_scale=11)
         arrow.shrinkA = arrow.shrinkB = 5
         ax.add_patch(arrow)
     ax.plot(np.cos(angles), np.sin(angles), "o", color="black", markersize=5)
@@ -74,6 +77,8 @@ def correlograms(
 ) -> np.ndarray:
     """The target's spikes around the source's, for the `most` surest pairs that a table calls. Four go in a row.
 
+    The black line is the screen's baseline, and the coloured one adds its bump.
+
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))
         >>> recording = kp.read_recording({"a": first, "b": np.append(noise, first[::5] + 0.002)}, bin_width=0.005)
@@ -85,20 +90,23 @@ def correlograms(
     rows = rows[rows.kind == "seen"].head(most) if "kind" in rows else rows.head(most)
     if rows.empty:
         raise InputError("The table calls no pair of seen units, so there is no correlogram to draw.")
-    counts, lags = count_pairs(recording)
-    n_rows = math.ceil(len(rows) / PANELS_IN_A_ROW)
-    axes = several_axes(ax, n_rows, PANELS_IN_A_ROW, (10, 0.3 + 1.7 * n_rows))
-    borders = 1000 * (np.append(lags, 2 * lags[-1] - lags[-2]) - (lags[1] - lags[0]) / 2)
-    ends = zip(*ends_of(rows, recording.names, recording.n_units), strict=True)
-    for axis, row, (source, target) in zip(axes, rows.itertuples(), ends, strict=False):
-        axis.stairs(counts[source, target], borders, fill=True, color=COLOURS[1] if row.sign > 0 else COLOURS[0])
-        axis.axvline(0, color="black", linewidth=0.5)
-        axis.set_title(f"{str(row.source)[:12]} → {str(row.target)[:12]}", fontsize="small", parse_math=False)
-        axis.tick_params(labelsize="x-small")
-    for axis in axes[len(rows) :]:
-        axis.set_axis_off()
-    for axis in axes[max(len(rows) - PANELS_IN_A_ROW, 0) : len(rows)]:
-        axis.set_xlabel("lag (ms)", fontsize="small")
-    for axis in axes[::PANELS_IN_A_ROW]:
-        axis.set_ylabel("spikes", fontsize="small")
+    latest = rows.latency.max() + _PAST_THE_PEAK if "latency" in rows else 0
+    ends = ends_of(rows, recording.names, recording.n_units)
+    is_shown = np.zeros((recording.n_units,) * 2, dtype=bool)
+    is_shown[ends] = True
+    screen = Screen.of(recording, min(max(LONGEST_LATENCY, latest), MOST_LATENCY), is_shown)
+    lags = 1000 * screen.counted.lags
+    borders = np.append(lags, 2 * lags[-1] - lags[-2]) - (lags[1] - lags[0]) / 2
+    axes = grid_of_panels(ax, len(rows), 1.7, "lag (ms)", "spikes")
+    for axis, row, source, target in zip(axes, rows.itertuples(), *ends, strict=False):
+        pair = np.argmax((screen.sources == source) & (screen.targets == target))
+        baseline = screen.sizes.baseline[pair]
+        with_the_bump = baseline + screen.sizes.excess[pair]
+        axis.stairs(screen.counted.counts[source, target], borders, fill=True, color="0.8")
+        axis.plot(screen.bank.lags, with_the_bump, color=COLOURS[1] if row.sign > 0 else COLOURS[0], linewidth=1.2)
+        axis.plot(screen.bank.lags, baseline, color="black", linewidth=0.8)
+        axis.axvline(0, color="black", linewidth=0.4)
+        axis.set_ylim(bottom=0)
+        doubt = ", suspect" if isinstance(getattr(row, "suspect", None), str) and row.suspect else ""
+        axis.set_title(f"{row.source!s:.12} → {row.target!s:.12}{doubt}", fontsize="small", parse_math=False)
     return axes

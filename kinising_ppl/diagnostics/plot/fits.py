@@ -23,7 +23,8 @@ from kinising_ppl.diagnostics.plot.style import (
     points,
     several_axes,
 )
-from kinising_ppl.diagnostics.predictive import STATISTICS, PredictiveCheck
+from kinising_ppl.diagnostics.predictive import PredictiveCheck
+from kinising_ppl.diagnostics.spike_statistics import STATISTICS
 from kinising_ppl.learning.draws import are_draws, couplings_of, mean_network
 from kinising_ppl.learning.result import AnyFit, Fit
 from kinising_ppl.learning.selection import CrossValidation
@@ -140,18 +141,21 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
 
 
 def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
-    """Simulated against real rates and correlations, on three axes. Bars, where few enough, span the replicates.
+    """Simulated against real statistics, three in a row. Bars, where few enough, span the replicates.
+
+    Three axes in `ax` get the first three statistics. Replicates that ran away are left out, unless all did.
 
     Examples:
         >>> network = kp.KineticIsing.random(4, seed=0)
         >>> axes = kp.plot.predictive(kp.predictive_check(network, network.simulate(100, seed=0), seed=0))
     """
     expect(result, PredictiveCheck)
-    axes = several_axes(ax, 1, 3, (11, 3.6))
-    for axis, name in zip(axes, result.observed, strict=True):
+    n_rows = 1 if ax is not None and np.size(np.array(ax, dtype=object)) == 3 else len(result.observed) // 3
+    axes = several_axes(ax, n_rows, 3, (11, 3.4 * n_rows))
+    for axis, name in zip(axes, result.observed, strict=False):
         title = STATISTICS.get(name, name.replace("_", " "))
         observed = result.observed[name].numpy()
-        simulated = result.simulated[name].numpy()
+        simulated = (kept if len(kept := result._kept(name)) else result.simulated[name]).numpy()
         few = len(observed) <= _MOST_BARS
         if few:
             axis.vlines(observed, simulated.min(0), simulated.max(0), color="0.7", linewidth=1)
@@ -163,4 +167,6 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
             curve(axis, span, span, "equal", 1)
         axis.locator_params(nbins=5)
         finish(axis, "real", "simulated", legend_at="upper left").set_title(title, fontsize="medium")
+    if result.ran_away:
+        axes[0].set_ylabel(f"simulated ({len(result.ran_away)} of {result.n_replicates} ran away)", color=COLOURS[1])
     return axes

@@ -1,5 +1,6 @@
 """What the plots share. Series differ by marker and dash as well as by colour."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 MARKERS = ("o", "s", "^", "D", "v")
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _MOST_NAMED_TICKS = 45
-
-
+PANELS_IN_A_ROW = 4
 VEIL = np.array([0.88, 0.88, 0.88, 0.85])  # grey, and nearly opaque
 SIGNED = "RdBu_r"  # white at zero, red above it and blue below
 
@@ -48,6 +48,34 @@ def several_axes(ax: Sequence[Axes] | None, n_rows: int, n_columns: int, size: t
     if len(axes) != n_rows * n_columns:
         raise InputError(f"This plot needs {n_rows * n_columns} axes in ax=, but got {len(axes)}.")
     return axes
+
+
+def size_of_panels(n_panels: int, height: float) -> tuple[int, tuple[float, float]]:
+    """The rows that so many panels take, and the size of their figure."""
+    n_rows = math.ceil(n_panels / PANELS_IN_A_ROW)
+    return n_rows, (10, 0.3 + height * n_rows)
+
+
+def grid_of_panels(ax: Sequence[Axes] | None, n_panels: int, height: float, xlabel: str, ylabel: str) -> np.ndarray:
+    """Small axes, four in a row, with labels along the bottom and the left. Any spare ones are switched off."""
+    n_rows, size = size_of_panels(n_panels, height)
+    axes = several_axes(ax, n_rows, PANELS_IN_A_ROW, size)
+    for axis in axes:
+        axis.tick_params(labelsize="x-small")
+    for axis in axes[n_panels:]:
+        axis.set_axis_off()
+    for axis in axes[max(n_panels - PANELS_IN_A_ROW, 0) : n_panels]:
+        axis.set_xlabel(xlabel, fontsize="small")
+    for axis in axes[::PANELS_IN_A_ROW]:
+        axis.set_ylabel(ylabel, fontsize="small")
+    return axes
+
+
+def new_panels(n_panels: int, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure for a file, and the axes that `grid_of_panels` takes."""
+    n_rows, size = size_of_panels(n_panels, height)
+    figure = new_figure(*size)
+    return figure, list(np.ravel(figure.subplots(n_rows, PANELS_IN_A_ROW)))
 
 
 def points(ax: Axes, x: Numbers, y: Numbers, error: Numbers, label: str | None, series: int = 0) -> None:

@@ -12,8 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-# The mixture has about two free shares more. Where the couplings are Gaussian, it gains this much once in a hundred.
-LEAST_GAIN = 4.0  # nats
 _GRID_RATIO = 3.0  # between neighbouring variances
 _NARROWEST = 0.01  # of the variance with which the best known pair is measured
 _EM_STEPS = 60

@@ -9,8 +9,10 @@ from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.learning.priors.evidence import Choice, Quadratic
 from kinising_ppl.learning.priors.fixed import FixedPrior
-from kinising_ppl.learning.priors.mixture import LEAST_GAIN, Cavities, best_mixture, gaussian_log_evidence
+from kinising_ppl.learning.priors.mixture import Cavities, best_mixture, gaussian_log_evidence
 
+# The mixture has about two free shares more. Where the couplings are Gaussian, it gains this much once in a hundred.
+_LEAST_GAIN = 4.0  # nats
 _OPERATIONS_FOR_WHOLE_BLOCKS = 4e9  # beyond this, a pair's cavity holds the other pairs at their estimates
 _UPDATES = 8
 _UPDATES_TO_TELL = 2  # whether the mixture has any chance
@@ -77,7 +79,7 @@ def sparser(
     n_updates = _UPDATES_OF_FIXED_CAVITIES if pairs.quadratic is None else _UPDATES
     gains = np.zeros(len(classes))
     for update in range(n_updates):
-        if update == _UPDATES_TO_TELL and choice.pair_factors is None and gains.max() < LEAST_GAIN / 2:
+        if update == _UPDATES_TO_TELL and choice.pair_factors is None and gains.max() < _LEAST_GAIN / 2:
             return None
         cavities = pairs.cavities(Choice(precisions, factors).prior(design), classes)
         for k, (own, own_groups, own_cavities) in enumerate(zip(classes, groups, cavities, strict=True)):
@@ -88,7 +90,7 @@ def sparser(
             before = np.exp(np.log(variances / mixture.variances).mean()) / factors[own]
             precisions[own_groups] = 1 / mixture.variances
             factors[own] = 1 / (kept * before + (1 - kept) * mixture.factors)
-    is_sparse = gains > LEAST_GAIN
+    is_sparse = gains > _LEAST_GAIN
     if choice.pair_factors is not None:  # a class that has the mixture keeps it
         is_sparse |= [(choice.pair_factors[own] != 1).any() for own in classes]
     for own, own_groups, keeps_the_mixture in zip(classes, groups, is_sparse, strict=True):

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from kinising_ppl.learning.penalised import Penalised
-from kinising_ppl.learning.priors.mixture import LEAST_GAIN, Cavities, best_mixture, gaussian_log_evidence
+from kinising_ppl.learning.priors.mixture import Cavities
 from kinising_ppl.learning.significance import probability, with_discoveries
 from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.uncertainty.edges import Edges, pairs_table
@@ -18,7 +18,10 @@ _NESTED = (2, 4, 8, 16)  # a pair is tested on so many of the slowest functions
 # A coincidence of two rare units has the information 16, and a chi-square needs five of them for each function.
 _INFORMATION_FOR_A_FUNCTION = 80.0
 _WIDEST = 1.0  # the largest variance of a weight
-_MIXTURE_STEPS = 4
+_HEIGHTS = _WIDEST / 3.0 ** np.arange(12)
+_CORNERS = np.geomspace(1, 16, 9)
+_FALL = 8
+_FDR = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,20 +78,23 @@ def _p_values(cavities: Cavities) -> np.ndarray:
     return np.minimum(np.fmin.reduce(found) * np.isfinite(found).sum(0), 1)
 
 
-def _prior_variances(cavities: Cavities, of_the_fit: np.ndarray) -> np.ndarray:
-    """`(pair, function)`. If only some pairs vary, the fit's one Gaussian would flatten them, so each gets its own."""
-    variances = of_the_fit
-    for _ in range(_MIXTURE_STEPS):
-        variances, factors, log_evidence = best_mixture(cavities, variances, _WIDEST)
-    if log_evidence - gaussian_log_evidence(cavities, of_the_fit) > LEAST_GAIN:
-        return np.outer(factors, variances)
-    return np.broadcast_to(of_the_fit, cavities.slopes.shape)
+def _own_variances(cavities: Cavities) -> np.ndarray:
+    """`(pair, function)`: the prior that each pair's own evidence prefers, among some that fall beyond a corner."""
+    n_functions = cavities.slopes.shape[1]
+    shapes = 1 / (1 + (np.arange(1, n_functions + 1) / _CORNERS[:, None]) ** _FALL)
+    candidates = (_HEIGHTS[:, None, None] * shapes).reshape(-1, n_functions)
+    evidence = []
+    for variances in candidates:
+        precisions = cavities.curvatures + np.diag(1 / variances)
+        explained = (cavities.slopes * np.linalg.solve(precisions, cavities.slopes[..., None])[..., 0]).sum(1)
+        evidence.append(explained - np.linalg.slogdet(precisions)[1] - np.log(variances).sum())
+    return candidates[np.argmax(evidence, axis=0)]
 
 
 def varying_couplings_of(
     penalised: Penalised, point: np.ndarray, path: np.ndarray | None, edges: Edges, *, adapts: bool
 ) -> VaryingCouplings:
-    """Those of a fit, whose edges give the constant part. With `adapts`, the prior may differ between the pairs."""
+    """Those of a fit, whose edges give the constant part. With `adapts`, a pair that varies may widen its prior."""
     design = penalised.likelihood.design
     seen = design.data.seen
     ((term, own),) = ((term, own) for term, own in design.placed() if isinstance(term, Modulation))
@@ -96,7 +102,13 @@ def varying_couplings_of(
     columns = np.arange(own.start, own.stop).reshape(len(seen) + 1, -1)[:-1]
     cavities = _cavities(penalised, point, path, columns)
     variances = 1 / penalised.prior.precision[seen[0], columns[0]].clip(1 / _WIDEST)
-    variances = _prior_variances(cavities, variances) if adapts else variances[None]
+    variances = np.tile(variances, (len(cavities.slopes), 1))
+    of_pairs = _p_values(cavities)
+    if adapts:  # where few pairs vary, the prior that all share would flatten those
+        varies = with_discoveries(pd.DataFrame({"p_value": of_pairs}), _FDR).significant.to_numpy()
+        variances[varies] = np.maximum(
+            variances[varies], _own_variances(Cavities(*(each[varies] for each in cavities)))
+        )
     covariances = np.linalg.inv(cavities.curvatures + np.eye(term.n_functions) / variances[:, None])
     weights = (covariances @ cavities.slopes[..., None])[..., 0]
 
@@ -108,7 +120,7 @@ def varying_couplings_of(
     mean = edges.shrunk + among_all(functions @ weights.T)
     variance = among_all(((functions @ covariances) * functions).sum(-1).T)
     variance += design.allowed * edges.profiles.standard_error[0] ** 2
-    p_values = among_all(_p_values(cavities)[None])[0]
+    p_values = among_all(of_pairs[None])[0]
     tests = pairs_table(edges.network, {"lowest": mean.min(0), "highest": mean.max(0), "p_value": p_values})
     names = list(edges.network.names or range(design.n_spins))
     axes = {term.basis.variable: term.basis.levels, "target": names, "source": names}

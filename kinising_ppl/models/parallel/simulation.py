@@ -6,21 +6,20 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from kinising_ppl.core.checks import Numbers, listing, require_memory, whole_number
+from kinising_ppl.core.checks import Numbers, require_memory, whole_number
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, encode, is_unseen
 from kinising_ppl.core.data.trials import Inputs, Trials
-from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.history import SPIKE_HEIGHT, by_source
 from kinising_ppl.models.network import Network
+from kinising_ppl.models.parallel.runaway import NO_EXHAUSTION, Exhaustion, warn_of_runaway
 from kinising_ppl.models.problem import Problem, bind
 
 DEFAULT_STEPS = 20
-_ROWS_OF_A_RUNAWAY = 100  # longer than a burst
-_NEARLY_ALWAYS = 0.9
 
 
 @compiled()
@@ -33,6 +32,7 @@ def _draw_rows(
     drive_of_row: np.ndarray,
     uniforms: np.ndarray,
     feedback: np.ndarray,
+    exhaustion: Exhaustion,
 ) -> None:
     """Replace each unseen entry by +1 with probability sigmoid(2 g). A first row has no field.
 
@@ -41,7 +41,11 @@ def _draw_rows(
     n = spins.shape[1]
     previous = np.empty(n)
     odds = np.empty(n)
+    n_recent = np.zeros(n, np.int64)
+    rests_until = np.zeros(n, np.int64)
     for trial in range(len(starts) - 1):
+        n_recent[:] = 0
+        rests_until[:] = 0
         for row in range(starts[trial], starts[trial + 1]):
             matrix = couplings[network_of_row[row]]
             for i in range(n):
@@ -52,6 +56,14 @@ def _draw_rows(
                         field += matrix[i, j] * previous[j]
                 odds[i] = -2 * field
             exp_in_place(odds)
+            for i in range(len(exhaustion.most) * (row > starts[trial])):
+                n_recent[i] += spins[row - 1, i] == 1
+                if row - exhaustion.n_rows > starts[trial]:
+                    n_recent[i] -= spins[row - 1 - exhaustion.n_rows, i] == 1
+                if n_recent[i] > exhaustion.most[i] and row >= rests_until[i]:
+                    rests_until[i] = row + exhaustion.n_rows
+                if row < rests_until[i]:
+                    spins[row, i] = -1
             for i in range(n):
                 if spins[row, i] == UNSEEN:
                     spins[row, i] = 2 * (uniforms[row, i] * (1 + odds[i]) < 1) - 1
@@ -62,7 +74,9 @@ def _draw_rows(
                 previous[i] = spins[row, i]
 
 
-def fill_forward(problem: Problem, uniforms: np.ndarray, *, feed_back: bool = False) -> np.ndarray:
+def fill_forward(
+    problem: Problem, uniforms: np.ndarray, *, feed_back: bool = False, exhaustion: Exhaustion = NO_EXHAUSTION
+) -> np.ndarray:
     """The problem's spins, with each unseen entry drawn given the rows before it.
 
     Only with `feed_back` do the drawn spikes enter the history, as they must in a simulation and must not in a gap.
@@ -74,27 +88,10 @@ def fill_forward(problem: Problem, uniforms: np.ndarray, *, feed_back: bool = Fa
         feedback = by_source(problem.network.lagged_couplings)
         drive = drive.copy()
     starts = problem.trials.starts
-    _draw_rows(spins, starts, couplings, problem.network_of_row, drive, problem.drive_of_row, uniforms, feedback)
+    _draw_rows(
+        spins, starts, couplings, problem.network_of_row, drive, problem.drive_of_row, uniforms, feedback, exhaustion
+    )
     return spins
-
-
-def _warn_of_runaway(network: Network, spins: np.ndarray) -> None:
-    """Feedback may lock a unit that rarely fires into firing always. `spins` are `(trial, time, N)`."""
-    if network.lagged_couplings is None or spins.shape[1] < _ROWS_OF_A_RUNAWAY:
-        return
-    usual = network.start_rates
-    if usual is None:
-        at_rest = network.biases - network.couplings.sum(1) - network.lagged_couplings.sum((1, 2))
-        usual = torch.sigmoid(2 * at_rest)
-    at_the_end = (spins[:, -_ROWS_OF_A_RUNAWAY:] == 1).mean(1).max(0)
-    is_locked = (at_the_end > _NEARLY_ALWAYS) & (to_numpy(usual) < 1 - _NEARLY_ALWAYS)
-    is_locked[list(network.hidden)] = False
-    if is_locked.any():
-        names = listing(network.names[i] if network.names else i for i in np.flatnonzero(is_locked))
-        warn(
-            f"The simulation ran away: these units end up firing in nearly every bin: {names}. The filters feed back "
-            "too strongly. If they come from a fit, fit again with fewer lags or a higher penalty."
-        )
 
 
 def blank_trials(network: Network, n_steps: int | None, n_trials: int | None, inputs: Inputs | None) -> Trials:
@@ -137,7 +134,7 @@ def simulate(
         drawn = np.where(uniforms[firsts] < to_numpy(network.start_rates), 1, -1)
         trials.values[firsts] = np.where(is_unseen(trials.values[firsts]), drawn, trials.values[firsts])
     spins = fill_forward(bind(network.replace(n_hidden=0), trials), uniforms, feed_back=True)
-    _warn_of_runaway(network, spins.reshape(trials.n_trials, -1, network.n_spins))
+    warn_of_runaway(network, spins.reshape(trials.n_trials, -1, network.n_spins))
     return torch.from_numpy(spins.astype(np.float64)).reshape(*(trials.shape or ()), -1, network.n_spins)
 
 
@@ -146,10 +143,13 @@ def replicate(
     trials: Trials,
     generator: np.random.Generator,
     varying: tuple[torch.Tensor, np.ndarray] | None = None,
+    *,
+    stable: bool = False,
 ) -> np.ndarray:
     """`(row, N)` compact spins that could have been this data: with its first rows, its inputs and its gaps.
 
     `varying` holds several matrices of couplings in place of the network's, and which of them leads into each row.
+    If `stable`, a unit that fires faster than it ever does in the data must rest.
     """
     problem = bind(network, trials)
     values = problem.trials.values
@@ -160,6 +160,8 @@ def replicate(
     if varying is not None:
         row_maps = varying[1], from_first_rows.drive_of_row
         from_first_rows = replace(from_first_rows, couplings=varying[0], row_maps=row_maps)
-    spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True)
+    n_lags = 1 if network.lagged_couplings is None else network.lagged_couplings.shape[-1] + 1
+    exhaustion = Exhaustion.beyond(values, n_lags) if stable else NO_EXHAUSTION
+    spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True, exhaustion=exhaustion)
     spins[problem.trials.unseen] = UNSEEN
     return spins

@@ -16,7 +16,7 @@ import numpy as np
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 
-_STRETCHES = 3  # in a sweep
+_STRETCHES = 8  # in a sweep
 _ANGLE = 1.44  # of a Hamiltonian trajectory; nearly the quarter turn that would give an independent draw of the prior
 
 
@@ -165,12 +165,16 @@ def _flip_rows(
 def _flip_stretch(
     problem: Problem,
     spins: np.ndarray,
+    white: np.ndarray,
     phi: np.ndarray,
     fields: np.ndarray,
     work: np.ndarray,
     generator: np.random.Generator,
 ) -> None:
-    """A Metropolis step that flips a random stretch of rows. It often reaches an end, where a flip costs nothing."""
+    """A Metropolis step that flips a random stretch of rows, and half the time the unknown field that holds it too.
+
+    The stretch often reaches an end, where a flip costs nothing.
+    """
     n_rows = len(spins)
     one = min(max(int((2 * generator.random() - 0.5) * n_rows), 0), n_rows)
     other = min(max(int((2 * generator.random() - 0.5) * n_rows), 0), n_rows)
@@ -186,10 +190,16 @@ def _flip_stretch(
             new_fields[u] -= 2 * moved[t] * problem.memory[t, u]
         gain -= 2 * moved[t] * pull
         moved[t] = -moved[t]
+    turns_the_field = generator.random() < 0.5
+    for t in range(min(one, other), max(one, other) * turns_the_field):
+        for u in range(n_rows):
+            new_fields[u] -= 2 * white[t] * problem.root[t, u]
     if math.log(generator.random()) < gain + _likelihood(moved, new_fields, problem.update_probability, scores):
         for t in range(n_rows):
             spins[t] = moved[t]
             fields[t] = new_fields[t]
+        for t in range(min(one, other), max(one, other) * turns_the_field):
+            white[t] = -white[t]
 
 
 @compiled()
@@ -267,7 +277,7 @@ def run_chains(
                 _draw_path(problem, spins[path], phi[path], fields[path], means, work, generator)
             elif not is_seen:
                 for _ in range(_STRETCHES * (problem.update_probability < 1)):
-                    _flip_stretch(problem, spins[path], phi[path], fields[path], work, generator)
+                    _flip_stretch(problem, spins[path], white[path], phi[path], fields[path], work, generator)
                 _flip_rows(problem, spins[path], phi[path], fields[path], means, work, generator)
             _move_field(problem, spins[path], white[path], fields[path], scores, work, generator)
             if sweep >= 0:

@@ -66,11 +66,17 @@ def _read_binned(series: Series, reading: Reading) -> Found:
 
 
 def read_object(source: Series, reading: Reading) -> Found:
-    """A `TsGroup`, a `Ts`, or a `Tsd` or `TsdFrame` of counts."""
+    """A `TsGroup`, a `Ts`, or a `Tsd` or `TsdFrame` of counts. A group's column `name` names its units."""
     if hasattr(source, "keys"):
-        spikes = read_units({key: source[key] for key in list(source.keys())}, reading)
-        spikes.observed = {}
         metadata = pd.DataFrame(source.metadata)
+        keys = list(source.keys())
+        names = (
+            metadata["name"].tolist()
+            if "name" in metadata and metadata["name"].dropna().nunique() == len(keys)
+            else keys
+        )
+        spikes = read_units({name: source[key] for name, key in zip(names, keys, strict=True)}, reading)
+        spikes.observed = {}
         columns = {str(name): metadata[name].tolist() for name in metadata}
         return keep_by_columns(_within(spikes, np.asarray(source.time_support.values)), dict(columns), reading)
     return _read_binned(source, reading) if hasattr(source, "values") else read_units({0: source}, reading)

@@ -10,7 +10,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 
 _BIN = 0.001  # seconds
-_REACH = 0.04
+REACH = 0.05
 _COARSEST_CLOCK = 0.002
 _SAME_TIME = 1e-7
 
@@ -20,9 +20,10 @@ class Correlograms(NamedTuple):
 
     counts: np.ndarray
     lags: np.ndarray
+    n_spikes: np.ndarray
 
 
-def _spikes(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+def _spikes(recording: Recording, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Times in order, and their units. Trials are laid end to end, too far apart for any pair to span two."""
     assert recording.bin_width is not None
     if recording.spike_times is None or recording.spike_rows is None or recording.spike_units is None:
@@ -32,7 +33,7 @@ def _spikes(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
         rows, units = recording.spike_rows, recording.spike_units
         within_bins = recording.spike_times - recording.row_times[rows]
     trials = np.searchsorted(recording.starts, rows, side="right")
-    times = rows * recording.bin_width + within_bins + trials * (2 * _REACH + recording.bin_width)
+    times = rows * recording.bin_width + within_bins + trials * (2 * reach + recording.bin_width)
     order = np.argsort(times, kind="stable")
     return times[order], units[order].astype(np.int64)
 
@@ -76,15 +77,16 @@ def _count(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarra
                     counts[units[source], units[target], k] += 1
 
 
-def correlograms(recording: Recording) -> Correlograms:
-    """Of all ordered pairs, within 40 ms. A bin is near 1 ms, and a whole number of the clock's ticks."""
+def correlograms(recording: Recording, reach: float = REACH) -> Correlograms:
+    """Of all ordered pairs, within `reach` seconds. A bin is near 1 ms, and a whole number of the clock's ticks."""
     if reason := refusal(recording):
         raise InputError(f"This recording is too coarse to show a synapse's latency. {reason}")
     tick = _tick(recording)
     width = tick * max(1, round(_BIN / tick)) if tick else _BIN
-    middle = round(_REACH / width)
+    middle = round(reach / width)
     n = recording.n_units
     require_memory(4.0 * n * n * (2 * middle + 1), f"The correlograms of {n} units", "Select fewer units.")
     counts = np.zeros((n, n, 2 * middle + 1), dtype=np.int32)
-    _count(*_spikes(recording), width, counts)
-    return Correlograms(counts, width * np.arange(-middle, middle + 1))
+    times, units = _spikes(recording, reach)
+    _count(times, units, width, counts)
+    return Correlograms(counts, width * np.arange(-middle, middle + 1), np.bincount(units, minlength=n))

@@ -1,0 +1,109 @@
+"""Signs in the correlograms that a unit or a pair is an artefact of spike sorting, or shares a fast drive."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import binom
+
+from kinising_ppl.core.data.recording import Recording
+from kinising_ppl.core.spike_times.correlograms import Correlograms, correlograms, refusal
+
+_FALSE_ALARMS = 0.001  # of each kind, for a whole recording
+DOUBLE_COUNTS = "counts spikes twice"
+SHARED_SPIKES = "shared spike times"
+SHARED_REFRACTORINESS = "shared refractory period"
+_MOST_WITH_A_HILL = 0.1  # of the pairs
+_UNITS_FOR_A_DRIVE = 60
+_MOST_UNITS = 1500
+_REACH = 0.015  # seconds
+
+
+class _Window(NamedTuple):
+    """The counts at some lags, and how many bins those are."""
+
+    counts: np.ndarray
+    n_bins: int
+
+    @classmethod
+    def of(cls, counts: np.ndarray, lags: np.ndarray, nearest: float, farthest: float) -> "_Window":
+        """On both sides, in milliseconds."""
+        distances = np.round(1000 * np.abs(lags), 6)
+        is_inside = (distances >= nearest) & (distances < farthest)
+        return cls(counts[..., is_inside].sum(-1), int(is_inside.sum()))
+
+    def _share(self, other: "_Window", factor: float) -> float:
+        return factor * self.n_bins / max(factor * self.n_bins + other.n_bins, 1e-9)
+
+    def is_above(self, other: "_Window", factor: float) -> np.ndarray:
+        """Where its counts in a bin are surely more than `factor` times the other's."""
+        chances = binom.sf(self.counts - 1, self.counts + other.counts, self._share(other, factor))
+        return (chances < _FALSE_ALARMS / chances.size) & (min(self.n_bins, other.n_bins) > 0)
+
+    def is_below(self, other: "_Window", factor: float) -> np.ndarray:
+        return other.is_above(self, 1 / factor)
+
+
+def near_zero(recording: Recording) -> Correlograms | None:
+    """The short correlograms that the signs need; None without fine spike times, or with too many units."""
+    if recording.spike_times is None or recording.n_units > _MOST_UNITS or refusal(recording):
+        return None
+    return correlograms(recording, _REACH)
+
+
+def of_units(counted: Correlograms) -> dict[str, np.ndarray]:
+    """For each sign, the units that show it."""
+    own = counted.counts.diagonal().T[:, counted.lags >= 0]
+    lags = counted.lags[counted.lags >= 0]
+    own = np.where(lags == 0, own // 2, own)  # each coincidence was counted both ways
+    at_once, refractory, later = (_Window.of(own, lags, *ends) for ends in ((0, 0.4), (0.4, 1.6), (8, 14.5)))
+    return {
+        DOUBLE_COUNTS: at_once.is_above(refractory, 2) & at_once.is_above(later, 1),
+        "fires like noise": refractory.is_above(later, 0.5),
+    }
+
+
+def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
+    """For each sign, the `(unit, unit)` pairs that show it. The first two mean that one cell was sorted twice."""
+    ends = ((0, 0.4), (0.4, 1.6), (1.6, 2.6), (3, 11))
+    at_once, next_to_it, second, around = (_Window.of(counted.counts, counted.lags, *each) for each in ends)
+    share_spikes = at_once.is_above(around, 3) & at_once.is_above(next_to_it, 2)
+    share_refractoriness = next_to_it.is_below(around, 0.3) & second.is_below(around, 0.3)
+    # A synapse raises the lags on one side of zero, and must not pass for a gap at zero.
+    sides = (np.where(side * counted.lags > 0, counted.counts, 0) for side in (-1, 1))
+    before, after = (_Window.of(each, counted.lags, 0.4, 11) for each in sides)
+    lower_side = _Window(np.minimum(before.counts, after.counts), before.n_bins // 2)
+    share_refractoriness &= next_to_it.is_below(lower_side, 0.5)
+    found = {
+        SHARED_SPIKES: share_spikes,
+        SHARED_REFRACTORINESS: share_refractoriness & ~share_spikes,
+        "peak at zero lag": at_once.is_above(around, 1.5) & ~share_spikes,
+        "dead time of one electrode": at_once.is_below(lower_side, 0.5) & ~share_refractoriness,
+    }
+    return {sign: pairs & ~np.eye(len(pairs), dtype=bool) for sign, pairs in found.items()}
+
+
+def in_words(counted: Correlograms, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each of these pairs, its signs and those of its units, or an empty text."""
+    signs = {sign: pairs[sources, targets] for sign, pairs in of_pairs(counted).items()}
+    for sign, units in of_units(counted).items():
+        signs |= {f"source {sign}": units[sources], f"target {sign}": units[targets]}
+    words = np.array(list(signs))
+    return np.array(["; ".join(words[row]) for row in np.column_stack(list(signs.values()))], dtype=object)
+
+
+def are_twins(words: np.ndarray) -> np.ndarray:
+    """Whether these signs say that a pair is one cell."""
+    return np.array([str(each).startswith((SHARED_SPIKES, SHARED_REFRACTORINESS)) for each in words], dtype=bool)
+
+
+def shows_a_fast_shared_drive(recording: Recording) -> bool:
+    """Whether the spike times of many pairs lie within 10 ms, in both orders, more often than further apart."""
+    if recording.spike_times is None or refusal(recording):
+        return False
+    busiest = np.argsort(-np.count_nonzero(recording.values == 1, axis=0))[:_UNITS_FOR_A_DRIVE]
+    counted = correlograms(recording if len(busiest) == recording.n_units else recording.select(units=busiest))
+    after = np.where(counted.lags > 0, counted.counts, 0)
+    near, far = (_Window.of(after, counted.lags, *ends) for ends in ((0.4, 10.4), (30, 50)))
+    has_a_hill = near.is_above(far, 1.0)
+    in_both_orders = (has_a_hill & has_a_hill.T)[np.triu_indices(len(after), 1)]
+    return in_both_orders.sum() > _MOST_WITH_A_HILL * len(in_both_orders)

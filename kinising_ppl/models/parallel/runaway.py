@@ -1,0 +1,81 @@
+"""Simulations that excite themselves into lasting activity: how to tell one, and how to keep one stable.
+
+A fit sees only the activity of real data, so nothing in its likelihood keeps a free simulation from leaving that range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from kinising_ppl.core.checks import listing
+from kinising_ppl.core.data.encoding import count_seen
+from kinising_ppl.core.errors import warn
+from kinising_ppl.core.tracing import to_numpy
+from kinising_ppl.models.network import Network
+
+_ROWS_OF_A_STRETCH = 100  # longer than a burst
+_NEARLY_ALWAYS = 0.9
+_RARE = 0.25  # a unit that is active in more of the bins has no quiet state to run away from
+_SHORTEST_REST = 32  # rows
+
+
+def _are_rare(values: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(values == 1, axis=0) < _RARE * count_seen(values, axis=0)
+
+
+class Exhaustion(NamedTuple):
+    """A unit that has fired more than its `most` within `n_rows` rests for as many, which clears its history."""
+
+    most: np.ndarray
+    n_rows: int
+
+    @classmethod
+    def beyond(cls, values: np.ndarray, n_lags: int) -> "Exhaustion":
+        """Each rare unit may fire as often as it ever does in this data."""
+        n_rows = max(n_lags, _SHORTEST_REST)
+        most = np.full(values.shape[1], n_rows)
+        for unit in np.flatnonzero(_are_rare(values)):
+            spikes = np.flatnonzero(values[:, unit] == 1)
+            most[unit] = (np.searchsorted(spikes, spikes + n_rows) - np.arange(len(spikes))).max(initial=1)
+        return cls(most, n_rows)
+
+
+NO_EXHAUSTION = Exhaustion(np.zeros(0, dtype=np.int64), 0)
+
+
+def _activity_by_stretch(values: np.ndarray) -> np.ndarray:
+    n_stretches = len(values) // _ROWS_OF_A_STRETCH
+    whole = values[: n_stretches * _ROWS_OF_A_STRETCH].reshape(n_stretches, _ROWS_OF_A_STRETCH, values.shape[1])
+    return np.count_nonzero(whole == 1, axis=1) / _ROWS_OF_A_STRETCH
+
+
+def runaway_levels(values: np.ndarray) -> np.ndarray:
+    """For each unit, an activity far above any that the data shows: twice its highest, or halfway from there to 1."""
+    highest = _activity_by_stretch(values).max(0, initial=0)
+    return np.where(_are_rare(values), np.minimum(2 * highest + 0.1, (1 + highest) / 2), np.inf)
+
+
+def has_run_away(values: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether some unit stays above its level for two stretches in a row."""
+    is_above = _activity_by_stretch(values) > levels
+    return bool((is_above[1:] & is_above[:-1]).any())
+
+
+def warn_of_runaway(network: Network, spins: np.ndarray) -> None:
+    """Feedback may lock a unit that rarely fires into firing always. `spins` are `(trial, time, N)`."""
+    if network.lagged_couplings is None or spins.shape[1] < _ROWS_OF_A_STRETCH:
+        return
+    usual = network.start_rates
+    if usual is None:
+        at_rest = network.biases - network.couplings.sum(1) - network.lagged_couplings.sum((1, 2))
+        usual = torch.sigmoid(2 * at_rest)
+    at_the_end = (spins[:, -_ROWS_OF_A_STRETCH:] == 1).mean(1).max(0)
+    is_locked = (at_the_end > _NEARLY_ALWAYS) & (to_numpy(usual) < 1 - _NEARLY_ALWAYS)
+    is_locked[list(network.hidden)] = False
+    if is_locked.any():
+        names = listing(network.names[i] if network.names else i for i in np.flatnonzero(is_locked))
+        warn(
+            f"The simulation ran away: these units end up firing in nearly every bin: {names}. The filters feed back "
+            "too strongly. If they come from a fit, use fit.simulate(stable=True)."
+        )

@@ -1,0 +1,155 @@
+"""Effects, latencies, explaining away and suspects, on spikes that do not come from the package's model."""
+
+import numpy as np
+import pytest
+import spiking
+from scipy.stats import binom, mannwhitneyu
+
+import kinising_ppl as kp
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*shared a bin")
+PAIR = ["source", "target"]
+
+
+def poisson(generator, rate=10, seconds=600):
+    return generator.uniform(0, seconds, generator.poisson(rate * seconds))
+
+
+def relayed(generator, spikes, chance, delay, constant=0.001):
+    """Each spike is passed on by chance, after a delay and an alpha function."""
+    caused = spikes[generator.random(len(spikes)) < chance]
+    return caused + delay + generator.gamma(2, constant, len(caused))
+
+
+def refractory(spikes):
+    spikes = np.sort(spikes)
+    return spikes[np.diff(spikes, prepend=-1) > 0.003]
+
+
+def connections(trains, **options):
+    return kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.02), drift=False), **options).set_index(PAIR)
+
+
+def test_intervals_cover_the_transmission_and_the_gain_at_every_latency():
+    generator = np.random.default_rng(0)
+    delays = np.arange(0.0005, 0.021, 0.001)
+    sources = [poisson(generator) for _ in delays]
+    trains = {f"s{k}": spikes for k, spikes in enumerate(sources)}
+    trains |= {
+        f"t{k}": np.append(poisson(generator), relayed(generator, sources[k], 0.04, delay))
+        for k, delay in enumerate(delays)
+    }
+    recording = kp.read_recording(trains, bin_width=0.02)
+    table = kp.screen_connections(recording).set_index(PAIR)
+    planted = [(f"s{k}", f"t{k}") for k in range(len(delays))]
+    found = table.loc[planted]
+    assert found.significant.all() and np.abs(found.latency - delays - 0.001).max() < 0.0021
+    fewest = binom.ppf(0.001, len(found), 0.95)
+    assert ((found.transmission_lower < 0.04) & (found.transmission_upper > 0.04)).sum() >= fewest
+    gain = np.log1p(0.04 / (np.e * 0.001) / 10.4)
+    assert ((found.effect_lower < gain) & (gain < found.effect_upper)).sum() >= fewest
+    rest = table.drop(planted)
+    assert (rest.p_value < 0.05).sum() <= binom.ppf(0.999, len(rest), 0.05)
+    near = kp.screen_connections(recording, max_latency=0.006).set_index(PAIR)
+    assert near.latency.max() <= 0.006 and near.significant[planted[:4]].all() and not near.significant[planted[-1]]
+    with pytest.raises(kp.InputError, match="in seconds"):
+        kp.screen_connections(recording, max_latency=25)
+
+
+def test_a_chain_and_a_common_input_are_explained_away():
+    generator = np.random.default_rng(0)
+    a = poisson(generator)
+    b, d = (np.append(poisson(generator, 5), relayed(generator, a, 0.3, delay, 0.0005)) for delay in (0.001, 0.006))
+    c = np.append(poisson(generator, 5), relayed(generator, b, 0.3, 0.002, 0.0005))
+    table = connections({"a": a, "b": b, "c": c, "d": d})
+    assert table.screen_significant[[("a", "c"), ("b", "d")]].all()
+    assert table.index[table.connected].tolist() == [("a", "b"), ("a", "d"), ("b", "c")]
+    strong = table[table.connected]
+    assert (strong.transmission_lower < 0.3).all() and (strong.transmission_upper > 0.3).all()
+    assert (strong.effect_lower > 2).all() and (strong.transmission_upper - strong.transmission_lower < 0.1).all()
+    assert list(table)[:4] == ["connected", "effect", "effect_lower", "effect_upper"]
+    wider = connections({"a": a, "b": b, "c": c, "d": d}, level=0.999)
+    assert wider.effect_lower["a", "b"] < table.effect_lower["a", "b"]
+    lines = kp.plot.correlograms(
+        kp.read_recording({"a": a, "b": b, "c": c, "d": d}, bin_width=0.02), table.reset_index()
+    )[0].lines
+    assert lines[0].get_ydata().max() > 5 * lines[1].get_ydata().max()
+
+
+def test_a_stimulus_that_reaches_two_units_in_turn_is_explained_by_the_fit():
+    generator = np.random.default_rng(0)
+    cues = np.arange(0.1, 199, 0.1) + generator.integers(0, 25, 1989) * 0.002
+    trains = {
+        name: np.append(poisson(generator, 5, 200), relayed(generator, cues, 0.3, delay, 0.0003))
+        for name, delay in (("a", 0.002), ("b", 0.006))
+    }
+    trains["a"] = np.append(trains["a"], 0.0)
+    recording = kp.read_recording(trains, bin_width=0.002)
+    assert kp.connections(kp.fit(recording, lags=4, drift=False)).connected.any()
+    with_cues = recording.with_covariates(cue=kp.Events(cues, (0.0, 0.012), 12))
+    assert not kp.connections(kp.fit(with_cues, lags=4, drift=False)).connected.any()
+
+
+def test_artefacts_of_sorting_are_marked_and_twins_are_never_connected():
+    generator = np.random.default_rng(0)
+    onsets = poisson(generator, 1.5)
+    cell = refractory(np.append(onsets, relayed(generator, onsets, 0.6, 0.004, 0.0005)))
+    clean, other, split = (refractory(poisson(generator, rate)) for rate in (10, 10, 30))
+    is_first = generator.random(len(split)) < 0.5
+    nearest = np.abs(other - clean[np.searchsorted(clean, other).clip(1, len(clean) - 1) - np.array([[0], [1]])]).min(0)
+    doubled = refractory(poisson(generator))
+    trains = {
+        "twin 1": cell[generator.random(len(cell)) < 0.8],
+        "twin 2": cell[generator.random(len(cell)) < 0.8],
+        "half 1": split[is_first],
+        "half 2": split[~is_first],
+        "clean": clean,
+        "beside it": other[nearest > 0.0006],
+        "noise": poisson(generator),
+        "doubled": np.append(doubled, doubled[::10] + 0.0002),
+        "apart": refractory(poisson(generator)),
+    }
+    table = connections(trains)
+    assert table.screen_significant["twin 1", "twin 2"] and not table.connected.any()
+    assert table.suspect["twin 1", "twin 2"] == "shared spike times"
+    assert table.suspect["half 1", "half 2"] == "shared refractory period"
+    assert table.suspect["clean", "beside it"] == "dead time of one electrode"
+    assert table.suspect["noise", "clean"] == "source fires like noise"
+    assert table.suspect["clean", "doubled"] == "target counts spikes twice"
+    assert table.suspect["clean", "apart"] == ""
+    recording = kp.read_recording(trains, bin_width=0.02)
+    flags = kp.inspect_recording(recording)["flags"]
+    assert flags["doubled"] == "counts spikes twice" and "half 2" in flags["half 1"] and flags["apart"] == ""
+    assert "“shared spike times” (twin 1 and twin 2)" in " ".join(kp.verdict(kp.fit(recording, drift=False)))
+    assert "suspect" not in " ".join(kp.verdict(kp.fit(recording.select(units=["twin 1", "apart"]), drift=False)))
+
+
+def test_the_edges_warn_of_a_fast_shared_drive_and_of_nothing_else():
+    generator = np.random.default_rng(0)
+    events = poisson(generator, 5, 200)
+    own = {f"u{k}": poisson(generator, 5, 200) for k in range(5)}
+    driven = {name: np.append(each, relayed(generator, events, 0.6, 0, 0.005)) for name, each in own.items()}
+    fit = kp.fit(kp.read_recording(driven, bin_width=0.005), drift=False)
+    with pytest.warns(kp.DataWarning, match=r"Use kp.connections\(fit\)"):
+        assert fit.edges().query("kind == 'seen'").significant.sum() > 10
+    assert not kp.connections(fit).connected.any()
+    own["u1"] = np.append(own["u1"], relayed(generator, own["u0"], 0.2, 0.003))
+    assert kp.fit(kp.read_recording(own, bin_width=0.005), drift=False).edges().significant.any()
+
+
+@pytest.mark.slow
+def test_synapses_with_long_delays_are_found_among_integrate_and_fire_cells():
+    network = spiking.simulate(200, 20, seed=100)
+    table = connections(network.trains).query("kind == 'seen'")
+    weights = network.weights[~np.eye(20, dtype=bool)]
+    is_real = weights != 0
+    area = (
+        mannwhitneyu(table.joint_p_value[~is_real], table.joint_p_value[is_real]).statistic
+        / is_real.sum()
+        / (~is_real).sum()
+    )
+    assert area > 0.5 + 4 * np.sqrt(1 / 12 / is_real.sum())
+    assert (table.connected & ~is_real).sum() <= binom.ppf(0.999, table.connected.sum(), 0.05)
+    found = table.connected.to_numpy() & is_real
+    assert (np.sign(table.effect[found]) == np.sign(weights[found])).all()
+    assert (table.latency[found] > 0.012).any()
