@@ -1,4 +1,4 @@
-"""Drift, conditions and couplings that vary, on data whose truth is known. Writes the tables of docs/calibration.md.
+"""Drift, conditions and couplings that vary, on data whose truth is known. Writes the tables of changes-measured.md.
 
 The part `maze` needs the public recordings in the folder that KINISING_RECORDINGS names.
 """
@@ -10,7 +10,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pandas as pd
-from measure import duration, publish, repeated, run, timed
+from measure import DOCS, duration, publish, repeated, run, timed
 from releases import w_maze
 
 import kinising_ppl as kp
@@ -78,7 +78,7 @@ def under_drift(shape: str, seed: int) -> dict[str, float]:
 def drift() -> None:
     def rows() -> Iterator[list[object]]:
         for shape in SHAPES:
-            found = runs(partial(under_drift, shape), 24)
+            found = runs(partial(under_drift, shape), 72 if shape == SHAPES[-1] else 24)
             without = kp.fit(drifting(shape, 0, PLANTED), lags=8, drift=False).edges().query("kind == 'seen'")
             rate = f"{found['below 5%'].mean():.1%}"
             counts = [f"{found[name].sum()} of {len(found)}" for name in ("has drift", "found")]
@@ -208,6 +208,8 @@ def maze() -> None:
 
     def row(title: str, epochs: dict[str, object]) -> list[object]:
         found = kp.compare_conditions(recording, epochs=epochs, lags=64, seed=0)
+        if "rest" in epochs:
+            kp.plot.contrast(found)[0].figure.savefig(DOCS / "figures" / "run-and-rest.png", dpi=100)
         edges = found.edges.dropna()
         return [
             title,
