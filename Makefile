@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # Two test processes of one thread each keep two cores busier than one process of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-all test-bounds test-arviz lint docs notebooks bench
+.PHONY: install demo test test-slow test-all test-bounds test-arviz test-oldest lint docs notebooks bench
 
 install: $(VENV)/.core
 
@@ -31,6 +31,14 @@ test-bounds: $(VENV)/.dev
 
 test-arviz: $(VENV)/.dev
 	$(PYTEST) -m "arviz and not slow"
+
+# The lowest version of each library that pyproject.toml allows, but for torch, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\)>=\([0-9.]*\).*/\1==\2.*/p' pyproject.toml | grep -v ^torch > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch==2.13.0
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not slow" -W "ignore::DeprecationWarning"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

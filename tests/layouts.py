@@ -242,13 +242,13 @@ def _(path, trains):
 @writes("asdf.mat", named=True)
 def _(path, trains):
     scipy.io.savemat(
-        path, {"asdf_raw": cells([*(1.0 * samples(t) for t in trains), 1000 / RATE, [len(trains), 10 * RATE]])}
+        path, {"asdf_raw": cells([*(1.0 + samples(t) for t in trains), 1000 / RATE, [len(trains), 10 * RATE]])}
     )
 
 
 @writes("asdf2.mat", named=True)
 def _(path, trains):
-    raster = cells([1.0 * samples(train) for train in trains])
+    raster = cells([1.0 + samples(train) for train in trains])
     scipy.io.savemat(path, {"asdf2": {"raster": raster, "binsize": 1000 / RATE, "nbins": 10 * RATE, "expsys": "MEA"}})
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import kinising_ppl as kp
-from kinising_ppl.cli.options import Activation, Duration, Leak, Noise, Rate, Reader, Start, StateColumn, Step, Ties
+from kinising_ppl.cli.options import Activation, Duration, Leak, Noise, Rate, Reader, StateColumn, Step, Ties
 from kinising_ppl.cli.output import check_target, show, write
 from kinising_ppl.cli.sources import network_class, network_from, timed_data_from
 from kinising_ppl.core.errors import InputError
@@ -76,7 +76,6 @@ def infer(
     seed: int | None,
     as_json: bool,
     reader: Reader,
-    start: Start = None,
     duration: Duration = None,
     ties: Ties = None,
     state_column: StateColumn = None,
@@ -92,7 +91,7 @@ def infer(
     given = network_from(
         network, n_hidden, model, **_given(model, rate=rate, leak=leak, noise=noise, activation=activation)
     )
-    reader = reader | {"start": start, "duration": duration, "ties": ties, "state_column": state_column, "step": step}
+    reader = reader | {"duration": duration, "ties": ties, "state_column": state_column, "step": step}
     data: Any = timed_data_from(file, model, reader)
     options: dict[str, Any] = {"seed": seed, "progress": True} if model == "glauber" else {}
     options |= {} if max_iterations is None else {"max_iterations": max_iterations}
@@ -119,14 +118,13 @@ def inspect(
     out: Path | None,
     as_json: bool,
     reader: Reader,
-    start: Start = None,
     duration: Duration = None,
     ties: Ties = None,
     state_column: StateColumn = None,
     step: Step = None,
 ) -> None:
     check_target(out, _TABLES, file)
-    reader = reader | {"start": start, "duration": duration, "ties": ties, "state_column": state_column, "step": step}
+    reader = reader | {"duration": duration, "ties": ties, "state_column": state_column, "step": step}
     data = timed_data_from(file, model, reader)
     write(data, out)
     facts = {"n_units": data.n_spins, "n_trials": data.n_trials, "total_duration": data.total_duration}

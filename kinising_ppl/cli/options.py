@@ -25,7 +25,6 @@ Correlation = Annotated[float, Option(help="Infer with couplings that have this 
 Duration = Annotated[float | None, Option(help="For glauber and soft: the time that is watched.")]
 Step = Annotated[float | None, Option(help="For soft: the time between two readings.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
-Start = Annotated[str | None, Option(help="For glauber: when the watching began, or first. By default 0.")]
 Ties = Annotated[str | None, Option(help="For glauber: refuse or spread flips at one instant.")]
 StateColumn = Annotated[str | None, Option(help="For glauber: its name or position from 0.")]
 Rate = Annotated[float | None, Option(help="For glauber: updates of a spin in a unit of time.")]
@@ -60,6 +59,10 @@ READER_FLAGS: dict[str, tuple[type, str]] = {
     "decimal": (str, "The decimal mark."),
     "empty_rows": (str, "gap or skip, for rows of empty cells."),
     "encoding": (str, "Of a text file that is neither UTF-8 nor UTF-16."),
+    "start": (str, "When the first bin starts, in seconds. For glauber: when the watching began, or first."),
+    "stop": (float, "For spike times: when the last bin ends, in seconds."),
+    "threshold": (float, "For amplitudes in bins: a value above it is +1."),
+    "coding": (str, "For codes in bins: the state of each, such as 2=1,0=0,9=gap."),
     "units": (str, "The units to keep: names, or positions such as 0:40, separated by commas."),
 }
 
@@ -68,7 +71,6 @@ READER_FLAGS: dict[str, tuple[type, str]] = {
 class ClockFlags:
     """What only the readers in continuous time take."""
 
-    start: Start = None
     duration: Duration = None
     ties: Ties = None
     state_column: StateColumn = None

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import kinising_ppl as kp
-from kinising_ppl.cli.options import Reader
+from kinising_ppl.cli.options import Reader, numbers
 from kinising_ppl.core.errors import InputError
 
 
@@ -19,6 +19,8 @@ def recording_from(path: Path, reader: Reader) -> kp.Recording:
 
     options = _library_options(reader)
     units = options.pop("units")
+    if options["start"] is not None:
+        options["start"] = numbers("--start", options["start"], float)[0]
     if options["trials"] is not None and Path(options["trials"]).is_file():
         options["trials"] = read_intervals(options["trials"])
     recording = kp.read_recording(path, **options)

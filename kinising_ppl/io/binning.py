@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.checks import listing, positive_number, real_tensor, require_memory
+from kinising_ppl.core.checks import listing, positive_number, real_number, real_tensor, require_memory
 from kinising_ppl.core.data.encoding import UNSEEN, count_seen, is_seen
 from kinising_ppl.core.data.layout import ranges, row_numbers, starts_of
 from kinising_ppl.core.data.recording import Recording
@@ -165,7 +165,27 @@ def _mark_gaps(values: np.ndarray, times: np.ndarray, width: float, spikes: Spik
         reading.note(f"{n_gaps:,} entries are gaps, because their unit was not observed for the whole bin.")
 
 
+def _window(spikes: SpikeTrains, width: float, reading: Reading) -> np.ndarray | None:
+    """For each trial, the interval that `start=` and `stop=` give. An end that is not given is that of the spikes."""
+    start, stop = reading.get("start"), reading.get("stop")
+    if start is None and stop is None:
+        return None
+    if start is None:
+        start = width * _bins(spikes.times.min(keepdims=True), spikes.ticks, 0.0, width)[0]
+    start = real_number("start", in_seconds(start))
+    if stop is None:
+        stop = start + width * (_bins(spikes.times.max(keepdims=True), spikes.ticks, start, width)[0] + 1)
+    stop = real_number("stop", in_seconds(stop))
+    if reading.get("trials") is not None or not start < stop:
+        raise InputError(
+            f"start must lie before stop, and neither goes with trials=, but got {start:g} and {stop:g} s."
+        )
+    return np.tile([start, stop], (spikes.n_trials, 1))
+
+
 def _placed(spikes: SpikeTrains, width: float, reading: Reading) -> _Placed:
+    if (window := _window(spikes, width, reading)) is not None:
+        return _by_intervals(spikes, window, width, reading)
     given = reading.get("trials")
     if given is not None and spikes.trials is not None:
         raise InputError("The data has trials of its own, so leave trials= out, or pass trial_column=False.")

@@ -12,6 +12,7 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, as_path
 from kinising_ppl.io.clock import stated_ticks
+from kinising_ppl.io.number_files import without_remarks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.formats import opening
 from kinising_ppl.io.readers.roles import role_of
@@ -46,7 +47,7 @@ def _text_table(path: PathLike) -> pd.DataFrame:
     (clock,) = clocks
     clock.require(np.isfinite(clock.numbers), "a time")
     table = {"time": clock.numbers / (stated_ticks(clock.name, reading) or 1.0)}
-    for column in columns:
+    for column in without_remarks(columns, reading):
         if column is not clock and role_of(column.name) != "index":
             column.require(column.missing | np.isfinite(column.numbers), "a number or an empty cell")
             table[column.name] = column.numbers.astype(np.float64)

@@ -11,7 +11,7 @@ from kinising_ppl.io.number_files import ends_among, numbers_in, seconds_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.tables.cells import Column, as_name
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
-from kinising_ppl.io.readers.tables.meaning import is_row_number
+from kinising_ppl.io.readers.tables.spikes_or_spins import is_row_number
 
 _WORDS_FOR_A_NAME = ({"condition"}, {"name", "label", "state", "tag", "tags", "type"}, {"epoch"})  # the surest first
 _LAYOUT = "The table needs a row for each epoch, and columns named condition, start and stop."

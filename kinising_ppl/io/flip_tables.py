@@ -12,16 +12,16 @@ from kinising_ppl.io.clock import stated_unit, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column, tidy
-from kinising_ppl.io.readers.tables.choice import as_option, named_by, with_role, without
 from kinising_ppl.io.readers.tables.frames import Table
-from kinising_ppl.io.readers.tables.meaning import is_row_number
+from kinising_ppl.io.readers.tables.named_columns import as_option, named_by, with_role, without
+from kinising_ppl.io.readers.tables.spikes_or_spins import is_row_number
 from kinising_ppl.io.timed_tables import rows_of_trials, times_in, units_in
 
 _ONSET = {"onset", "onsets", "start", "begin", "on", "from"}
 _OFFSET = {"offset", "offsets", "stop", "end", "off", "to"}
 _STATE = {"state", "value", "status", "level"}
-_UP = ("on", "up", "open", "active", "high", "+")
-_DOWN = ("off", "down", "closed", "inactive", "low")
+_UP = ("on", "up", "open", "active", "high", "+", "start", "begin", "onset")
+_DOWN = ("off", "down", "closed", "inactive", "low", "stop", "end", "offset")
 
 
 class Rows(NamedTuple):
@@ -44,7 +44,9 @@ def _states(column: Column) -> np.ndarray:
     for row in np.flatnonzero(np.isnan(numbers) & ~column.missing):
         word = tidy(str(column.cells[row]))
         numbers[row] = 1.0 if word in _UP else 0.0 if word in _DOWN else np.nan
-    column.require(np.isin(numbers, (-1, 0, 1)) | column.missing, "a state: +1 or -1, 1 or 0, or on or off")
+    column.require(
+        np.isin(numbers, (-1, 0, 1)) | column.missing, "a state: +1 or -1, 1 or 0, on or off, or start or stop"
+    )
     return encode(numbers)
 
 
@@ -81,7 +83,9 @@ def _roles(table: Table, reading: Reading) -> tuple[list[Column], list[Column], 
     if trials is None:
         trials = [column for column in free if role_of(column.name) in ("trial", "session", "subject")]
     if units is None:
-        units = with_role(("unit", "id", "channel"), free, "unit_column") or _with_a_word({"spin"}, free)
+        units = with_role(("unit", "id", "channel"), free, "unit_column") or _with_a_word(
+            {"spin", "behavior", "behaviour", "sensor"}, free
+        )
     if len(units) != 1 or (len(clocks), len(states)) not in ((1, 1), (2, 0)):
         raise InputError(
             "Flips need the columns time, unit and state, or unit, onset and offset. The table has "
@@ -108,7 +112,14 @@ def _interval_times(onset: Column, offset: Column, reading: Reading) -> np.ndarr
         if (stated_unit(onset.name) is None) != (stated_unit(offset.name) is None):
             raise InputError(f"Only one of {onset.label} and {offset.label} states a unit of time. Name both alike.")
         times = np.array([times_in(onset, reading), times_in(offset, reading)])
-    offset.require(times[1] > times[0], "an offset after its onset")
+    offset.require(times[1] >= times[0], "an offset after its onset")
+    if reading.options.get("ties") != "spread":
+        offset.require(
+            times[1] > times[0], "an offset after its onset (ties='spread' gives an instant a short duration)"
+        )
+    elif (is_instant := times[1] == times[0]).any():
+        times = times + [[0], [1]] * is_instant[None] * np.diff(np.unique(times)).min(initial=1.0) / 4
+        reading.note(f"{is_instant.sum()} interval(s) of no length now last a quarter of the clock's step.", loud=True)
     return times
 
 

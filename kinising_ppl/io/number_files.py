@@ -21,7 +21,7 @@ from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column, as_name
 from kinising_ppl.io.readers.tables.files import read_table_file
 from kinising_ppl.io.readers.tables.frames import Table
-from kinising_ppl.io.readers.tables.meaning import is_row_number
+from kinising_ppl.io.readers.tables.spikes_or_spins import is_row_number
 
 _SOURCE_WORDS = {"source", "from", "pre", "presynaptic"}
 _WORDS_FOR_ENDS = ({"start", "onset", "begin"}, {"stop", "end", "offset"})
@@ -46,7 +46,7 @@ def numbers_in(path: PathLike, reading: Reading) -> Iterator[Table | torch.Tenso
         raise InputError(str(error) if file.name in str(error) else f"{file.name}: {error}") from error
 
 
-def _without_remarks(columns: list[Column], reading: Reading) -> list[Column]:
+def without_remarks(columns: list[Column], reading: Reading) -> list[Column]:
     """A column with text and no number at all is one of remarks."""
     remarks = [column for column in columns if np.isnan(column.numbers).all() and not column.has_dates]
     for column in remarks:
@@ -90,7 +90,7 @@ def _row_labels(labels: Column, names: list[str] | None) -> tuple[np.ndarray, li
 def _couplings(table: Table, reading: Reading) -> tuple[np.ndarray, list[str] | None]:
     first, *others = table.columns
     n_rows = len(first.cells)
-    others = _without_remarks(others, reading)
+    others = without_remarks(others, reading)
     if len(others) == n_rows + 1 and is_row_number(first):  # an index, and then the labels
         first = others.pop(0)
     elif (
@@ -156,7 +156,7 @@ def read_intervals(path: PathLike) -> torch.Tensor:
         if isinstance(found, torch.Tensor):
             return found
         if (columns := ends_among(found.columns)) is None:
-            columns = [column for column in _without_remarks(found.columns, reading) if role_of(column.name) != "trial"]
+            columns = [column for column in without_remarks(found.columns, reading) if role_of(column.name) != "trial"]
             columns = columns[1:] if len(columns) > 2 and is_row_number(columns[0]) else columns
         return real_tensor("trials", seconds_of(columns))
 
@@ -252,7 +252,7 @@ def _inputs(table: Table, recording: Recording | None, reading: Reading) -> tupl
         raise InputError(
             f"Both {clocks[0].label} and {clocks[1].label} could be the time. If one is an input, rename it."
         )
-    inputs = _without_remarks([column for column in columns if column is not trial and column not in clocks], reading)
+    inputs = without_remarks([column for column in columns if column is not trial and column not in clocks], reading)
     if clocks:
         rows = _rows_by_time(clocks[0], trials, recording)
     elif index is not None and trial is None:

@@ -13,6 +13,8 @@ from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.io.binning import bin_spikes
 from kinising_ppl.io.clock import in_seconds
+from kinising_ppl.io.coding import is_coded
+from kinising_ppl.io.non_units import only_units
 from kinising_ppl.io.number_files import read_inputs
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.formats import read_source
@@ -39,6 +41,10 @@ def read_recording(
     decimal: str | None = None,
     empty_rows: str | None = None,
     encoding: str | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+    threshold: float | None = None,
+    coding: Mapping[float, int | None] | str | None = None,
 ) -> Recording:
     """Read spins or spike times, in time linear in their number. The result's `notes` say what was decided.
 
@@ -53,11 +59,12 @@ def read_recording(
         trials: for spike times, `(start, stop)` pairs in seconds, or the name of an NWB interval table.
         inputs: a stimulus with one row for each bin, or the path of a file of such numbers.
         variable: the array of an `.npz`, `.mat` or HDF5 file, the sheet of a workbook, or an NWB table of units. A
-            pattern such as `"unit*"` takes each array that it matches as one unit.
-        axes: the order of a binned array's axes, such as `"trial,unit,time"`.
+            pattern such as `"unit*"` takes each array, or each file of a folder, that it matches as one unit.
+        axes: the order of a binned array's axes, such as `"trial,unit,time"`, or `"trial,time"` for one unit.
         time_unit: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"` or `"h"`.
         sample_rate: in Hz, if times count samples.
-        labels: the sorter's or the curator's labels to keep, such as `"good"`. By default all but noise.
+        labels: the sorter's or the curator's labels to keep, such as `"good"`. By default all but noise;
+            `"all"` keeps every train.
         layout: `"spins"` or `"spikes"`: whether a row is a bin or a spike. Or `"columns"` or `"rows"`, if each of
             those holds one unit's spike times.
         time_column: its name or position. False ignores it and takes the rows as consecutive bins.
@@ -69,6 +76,10 @@ def read_recording(
         decimal: `"."` or `","`.
         empty_rows: `"gap"` or `"skip"`, for rows of empty cells in a table of spins without times.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
+        start: for spike times, when the first bin starts, in seconds. By default it is the first spike's bin.
+        stop: when the last bin ends.
+        threshold: for amplitudes in bins, such as deconvolved calcium. A value above it is +1.
+        coding: for codes in bins, the state of each: `{2: 1, 0: 0, 9: None}` or `"2=1,0=0,9=gap"`.
 
     Examples:
         >>> recording = kp.read_recording({"a": [0.01, 0.05], "b": [0.02]}, bin_width=0.02)
@@ -78,7 +89,12 @@ def read_recording(
     reading = Reading({name: value for name, value in locals().items() if name not in ("source", "inputs")})
     if bin_width is not None:
         reading.options["bin_width"] = in_seconds(bin_width)
+    if is_coded(reading) and layout is None:
+        reading.options["layout"] = "spins"
+        reading.get("layout")
     found = read_source(source, reading)
+    if isinstance(found, SpikeTrains) and not isinstance(source, Mapping):
+        found = only_units(found, reading)
     recording = bin_spikes(found, reading) if isinstance(found, SpikeTrains) else found
     if recording.bin_width is not None and recording.bin_width == bin_width:
         reading.get("bin_width")

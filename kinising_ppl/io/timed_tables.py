@@ -16,9 +16,9 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.arrays import dense
 from kinising_ppl.io.readers.formats import opening, variables_of
 from kinising_ppl.io.readers.tables.cells import Column, tidy
-from kinising_ppl.io.readers.tables.choice import named_by, with_role
 from kinising_ppl.io.readers.tables.files import read_table_file
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
+from kinising_ppl.io.readers.tables.named_columns import named_by, with_role
 from kinising_ppl.io.spikes import Numbering
 from kinising_ppl.io.storage import load
 

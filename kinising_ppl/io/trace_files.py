@@ -14,9 +14,9 @@ from kinising_ppl.core.files import PathLike
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column
-from kinising_ppl.io.readers.tables.choice import as_option, named_by, without
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
-from kinising_ppl.io.readers.tables.meaning import is_row_number
+from kinising_ppl.io.readers.tables.named_columns import as_option, named_by, without
+from kinising_ppl.io.readers.tables.spikes_or_spins import is_row_number
 from kinising_ppl.io.timed_tables import chosen, open_source, rows_of_trials, times_in, units_in
 
 _AXES = ("trial", "time", "unit")

@@ -63,5 +63,4 @@ def test_ordinary_files_are_asked_only_what_they_do_not_say():
         "cells.mat",
         "an array for each unit.npz",
         "nested.mat",
-        "structs.mat",
     }

@@ -353,7 +353,7 @@ def test_names_with_line_ends_and_spaces_survive_csv(tmp_path):
 
 
 def test_only_the_wanted_variable_is_loaded(tmp_path):
-    large = np.zeros((2000, 2000))
+    large = np.random.default_rng(0).integers(0, 100, (1500, 1500)).astype(float)
     np.savez_compressed(tmp_path / "a.npz", spikes=BINS, lfp=large)
     scipy.io.savemat(tmp_path / "a.mat", {"lfp": large, "other": {"lfp": large}, "spikes": BINS}, do_compression=True)
     write_v73(tmp_path / "b.mat", {"lfp": large, "spikes": BINS})

@@ -8,12 +8,13 @@ from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
+from kinising_ppl.io.coding import advice_on
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers import padded
 from kinising_ppl.io.readers.binned import binned_spins
 from kinising_ppl.io.readers.cell_arrays import read_cells
 from kinising_ppl.io.readers.tables.frames import table_of_frame
-from kinising_ppl.io.readers.tables.meaning import read_table
+from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.spikes import Found
 
 _LARGEST_COUNT = 30
@@ -78,10 +79,13 @@ def read_array(array: np.ndarray | sparse.sparray, name: str, reading: Reading) 
         array.ndim == 2 and min(array.shape) > 2 and not are_whole(np.nan_to_num(array[:1000]).ravel())
     )
     if is_wide_and_fractional and reading.layout() is None:
+        as_times = (
+            " If it lists spikes, pass layout='spikes' with unit_column= and time_column=. For one unit's times in "
+            "each column or row, pass layout='columns' or layout='rows'."
+        )
         raise InputError(
-            f"This array of shape {array.shape} holds neither spins nor counts. If it lists spikes, pass "
-            "layout='spikes' with unit_column= and time_column=. For one unit's times in each column or row, pass "
-            "layout='columns' or layout='rows'."
+            f"This array of shape {array.shape} holds values that are neither spins nor counts. {advice_on(array)}"
+            + as_times * (not padded.are_amplitudes(array))
         )
     if not lists_spikes(array, reading):
         return Recording(binned_spins(array, reading), bin_width=reading.get("bin_width"))

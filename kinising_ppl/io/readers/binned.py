@@ -7,6 +7,7 @@ import numpy as np
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
+from kinising_ppl.io.coding import advice_on, is_coded, recoded
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import note_shared
 
@@ -34,9 +35,13 @@ def axis_order(given: object, expected: tuple[str, ...], shape: tuple[int, ...],
 
 
 def without_counts(array: np.ndarray, reading: Reading) -> np.ndarray:
-    """The array itself, or 0 and 1 if it holds counts."""
+    """The array itself, or 0 and 1 if it holds counts, or what an option makes of it."""
+    if is_coded(reading):
+        return recoded(array, reading)
     largest = np.fmax.reduce(array, axis=None)
     if not (largest > 1 and np.fmin.reduce(array, axis=None) >= 0 and are_whole(counts := np.nan_to_num(array))):
+        if largest > 1 or not are_whole(np.nan_to_num(array[:1000]).ravel()):
+            raise InputError(f"These values are neither spins nor counts. {advice_on(array)}")
         return array
     if largest > _LARGEST_COUNT and reading.layout() != "spins":
         raise InputError(
@@ -59,6 +64,10 @@ def binned_spins(array: np.ndarray, reading: Reading) -> np.ndarray:
             options = "'trial,time,unit' or 'trial,unit,time'" if array.ndim == 3 else "'time,unit' or 'unit,time'"
             raise InputError(f"The shape {shape} does not show which axis is which. Pass axes=, such as {options}.")
         axes = "time,unit" if shape[0] >= shape[1] else "unit,time"
-        reading.note("The longer axis was taken as time; axes= changes that.")
+        reading.note(
+            "The longer axis was taken as time, and the other as units. For one unit's trials, pass axes='trial,time'."
+        )
+    if array.ndim == 2 and sorted(axis_names(axes)) == ["time", "trial"]:
+        return without_counts(array.transpose(axis_order(axes, ("trial", "time"), shape, reading))[..., None], reading)
     order = axis_order(axes, ("trial", "time", "unit")[-array.ndim :], shape, reading)
     return without_counts(array.transpose(order), reading)

@@ -1,6 +1,6 @@
 """Arrays of arrays, such as MATLAB's cells: spike times or bins for each unit, or a matrix for each trial."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -11,38 +11,18 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.binned import axis_names, axis_order, binned_spins, without_counts
+from kinising_ppl.io.readers.containers.variable import as_cells, is_nested, leaves
 from kinising_ppl.io.readers.padded import rises
 from kinising_ppl.io.spikes import Found, SpikeTrains, join_trains
 
 _LARGEST_COUNT = 30
 
 
-def as_cells(entries: Sequence[object]) -> np.ndarray:
-    """A vector of cells. NumPy would merge entries of equal length into a matrix."""
-    cells = np.empty(len(entries), dtype=object)
-    for position, entry in enumerate(entries):
-        cells[position] = entry
-    return cells
-
-
-def _is_nested(entry: object) -> bool:
-    return isinstance(entry, np.ndarray) and entry.dtype == object and entry.size > 0
-
-
-def _leaves(cells: np.ndarray, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays that are not empty, each named by its position at every level."""
-    for position, entry in enumerate(cells.flat):
-        if _is_nested(entry):
-            yield from _leaves(entry, f"{prefix}{position}.")
-        elif np.size(entry):
-            yield f"{prefix}{position}", entry
-
-
 def _unnested(cells: np.ndarray, reading: Reading) -> tuple[np.ndarray, list[str] | None]:
     """Cells of cells as one vector of units with their names, or as a grid of units and trials."""
     inner = list(cells.flat)
-    is_grid = all(map(_is_nested, inner)) and len({entry.size for entry in inner}) == 1
-    is_grid = is_grid and not any(_is_nested(leaf) for entry in inner for leaf in entry.flat)
+    is_grid = all(map(is_nested, inner)) and len({entry.size for entry in inner}) == 1
+    is_grid = is_grid and not any(is_nested(leaf) for entry in inner for leaf in entry.flat)
     if is_grid and min(len(inner), inner[0].size) == 1:
         return as_cells([leaf for entry in inner for leaf in entry.flat]), None
     axes = reading.get("axes")
@@ -57,11 +37,11 @@ def _unnested(cells: np.ndarray, reading: Reading) -> tuple[np.ndarray, list[str
                 "The nested cells differ in number, so they are no grid of units and trials. Leave axes= out."
             )
         return np.stack([entry.ravel() for entry in inner]), None
-    leaves = dict(_leaves(cells))
+    units = dict(leaves(cells))
     reading.note(
         "The cells are nested. Each inner one that is not empty is a unit, named by its positions.", loud=axes is None
     )
-    return as_cells(list(leaves.values())), list(leaves)
+    return as_cells(list(units.values())), list(units)
 
 
 def _holds_bins(entries: list[np.ndarray], reading: Reading) -> bool:
@@ -81,7 +61,8 @@ def _holds_bins(entries: list[np.ndarray], reading: Reading) -> bool:
 def _as_grid(cells: np.ndarray, reading: Reading) -> tuple[np.ndarray, bool]:
     """The cells as `(unit, trial)`, and whether they have trials."""
     if cells.size == max(cells.shape, default=1):
-        return cells.reshape(-1, 1), False
+        are_trials = reading.options.get("axes") == "trial" and bool(reading.get("axes"))
+        return (cells.reshape(1, -1) if are_trials else cells.reshape(-1, 1)), are_trials
     if reading.get("axes") is None or cells.ndim != 2:
         raise InputError(f"The cells have shape {cells.shape}. Pass axes='unit,trial' or axes='trial,unit'.")
     return cells.transpose(axis_order(reading.get("axes"), ("unit", "trial"), cells.shape, reading)), True
@@ -102,7 +83,7 @@ def _binned_units(grid: np.ndarray, has_trials: bool, names: Sequence[str] | Non
 
 def read_cells(cells: np.ndarray, name: str, reading: Reading, names: Sequence[str] | None = None) -> Found:
     """`name` may state the unit of time, and `names` are those of the units."""
-    if any(map(_is_nested, cells.flat)):
+    if any(map(is_nested, cells.flat)):
         cells, names = _unnested(cells, reading)
     entries = [entry.toarray() if sparse.issparse(entry) else np.asarray(entry) for entry in cells.flat]
     if entries and all(entry.ndim == 2 and min(entry.shape) > 1 for entry in entries):

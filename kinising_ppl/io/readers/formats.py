@@ -21,12 +21,12 @@ from kinising_ppl.io.clock import has_own_unit, in_seconds
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers import unit_files
 from kinising_ppl.io.readers.arrays import read_array
-from kinising_ppl.io.readers.cell_arrays import as_cells, read_cells
+from kinising_ppl.io.readers.cell_arrays import read_cells
 from kinising_ppl.io.readers.containers.hdf5 import hdf5_variables
 from kinising_ppl.io.readers.containers.matlab import matlab_variables
 from kinising_ppl.io.readers.containers.matlab_hdf5 import matlab_hdf5_variables
 from kinising_ppl.io.readers.containers.numpy_files import npy_variable, npz_variables
-from kinising_ppl.io.readers.containers.variable import Variable, Variables
+from kinising_ppl.io.readers.containers.variable import Variable, Variables, as_cells
 from kinising_ppl.io.readers.labs import (
     alf,
     asdf,
@@ -39,11 +39,12 @@ from kinising_ppl.io.readers.labs import (
     nwb,
     pynapple,
     sonata,
+    spikeinterface,
 )
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.files import read_spike_file
 from kinising_ppl.io.readers.tables.frames import table_of_frame
-from kinising_ppl.io.readers.tables.meaning import read_table
+from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.readers.variables import read_variable, read_variables
 from kinising_ppl.io.spikes import Found, SpikeTrains, join_trains
 from kinising_ppl.io.storage import load
@@ -58,7 +59,7 @@ _REFUSED = {
 }
 
 # Formats that live inside a file of named arrays. Each has `recognises(variable, variables)` and `read`.
-INSIDE_CONTAINERS = (asdf, cellexplorer, fieldtrip, sonata, pynapple)
+INSIDE_CONTAINERS = (asdf, cellexplorer, fieldtrip, sonata, pynapple, spikeinterface)
 
 
 def variables_of(path: Path, wanted: str | None = None) -> Variables | None:

@@ -7,6 +7,7 @@ import numpy as np
 from kinising_ppl.core.checks import unique_names
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, spike_ticks, stated_ticks
+from kinising_ppl.io.coding import advice_on
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import SpikeTrains, join_trains
 
@@ -44,10 +45,19 @@ def looks_like_trains(lines: Sequence[np.ndarray] | np.ndarray) -> bool:
     return not is_a_list
 
 
+def are_amplitudes(lines: Sequence[np.ndarray] | np.ndarray) -> bool:
+    """Whether most values before the padding are zero, as in deconvolved calcium and never in spike times."""
+    values = np.concatenate([without_padding(line) for line in lines])
+    return bool(np.count_nonzero(values == 0) > max(len(values) / 2, len(lines)))
+
+
 def as_trains(
     lines: Sequence[np.ndarray] | np.ndarray, names: Sequence[str] | None, kind: str, source: str, reading: Reading
 ) -> SpikeTrains:
     """Each line, which is a "column" or a "row", as a unit. `source` is a name that may state the unit of time."""
+    if are_amplitudes(lines):
+        advice = advice_on(np.concatenate(lines))
+        raise InputError(f"Most of these values are zero, so they are no spike times. Leave layout= out. {advice}")
     trains = [without_padding(line) for line in lines]
     units, times = join_trains(train[~np.isnan(train)] for train in trains)
     if len(times) and are_whole(times) and stated_ticks(source, reading) is None:

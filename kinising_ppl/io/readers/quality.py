@@ -34,6 +34,8 @@ def keep_labelled(
     wanted = reading.get("labels")
     if wanted is None:
         keep = ~np.isin(own, unwanted)
+    elif wanted == "all":
+        keep = np.ones(len(own), dtype=bool)
     else:
         wanted = [as_label(label) for label in (wanted.split(",") if isinstance(wanted, str) else wanted)]
         if strangers := set(wanted) - {*own, *STANDARD_LABELS}:

@@ -13,11 +13,11 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import UNIT_OF_WORD, are_whole, spike_ticks, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.arrays import dense, lists_spikes, read_array
-from kinising_ppl.io.readers.cell_arrays import as_cells, read_cells
-from kinising_ppl.io.readers.containers.variable import Variable, Variables
+from kinising_ppl.io.readers.cell_arrays import read_cells
+from kinising_ppl.io.readers.containers.variable import Variable, Variables, as_cells
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.frames import table_of_frame
-from kinising_ppl.io.readers.tables.meaning import read_table
+from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.spikes import Found, SpikeTrains, in_natural_order
 
 _MOST_LISTED = 20
@@ -115,11 +115,23 @@ def _read_times(times: Variable, variables: Variables, reading: Reading) -> Foun
     return read_table(table_of_frame(pd.DataFrame(columns, copy=False), reading), reading)
 
 
+def _lies_within(spikes: SpikeTrains, unit: int, start: float, stop: float) -> bool:
+    seconds = spikes.times[spikes.units == unit] / spikes.ticks
+    return bool(((start <= seconds) & (seconds <= stop)).all())
+
+
 def _read_cells(cells: Variable, variables: Variables, reading: Reading) -> Found:
     """Cells of spike times, with any other cells that have an entry for each spike."""
     sizes = [np.size(entry) for entry in cells.value.flat]
     names = _unit_names(cells, variables, cells.size) if cells.is_vector else None
     found = read_cells(cells.value, cells.field, reading, names)
+    ranges = variables.get(f"{cells.parent}timerange")
+    if isinstance(found, SpikeTrains) and ranges and ranges.kind == "cells" and ranges.size == len(found.names):
+        stated = {unit: own.reshape(-1, 2) / found.ticks for unit, own in enumerate(ranges.value.flat) if own.size == 2}
+        if stated and all(_lies_within(found, unit, *own[0]) for unit, own in stated.items()):
+            whole = np.min([*stated.values()]), np.max([*stated.values()])
+            found.observed = {unit: own for unit, own in stated.items() if tuple(own[0]) != whole}
+            found.extent = whole
     if not isinstance(found, SpikeTrains) or len(found.times) != sum(sizes) or max(sizes) < 2 or not cells.is_vector:
         return found
     per_spike = {
@@ -167,6 +179,9 @@ def _only_candidate(variables: Variables, reading: Reading) -> Variable | None:
     arrays = [variable for variable in variables.values() if _holds_data(variable)]
     if len(arrays) == 1:
         return arrays[0]
+    of_times = [each for each in arrays if each.kind == "cells" and role_of(each.field) == "time" and each.parent]
+    if len(of_times) == 1 and all(each.parent == of_times[0].parent for each in arrays):  # the fields of some units
+        return of_times[0]
     vectors = list(filter(_is_vector_of_numbers, arrays))
     if reading.options.get("time_column") is not None:
         return next((vector for vector in vectors if vector.field == reading.options["time_column"]), None)

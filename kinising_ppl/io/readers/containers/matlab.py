@@ -1,11 +1,7 @@
-"""MATLAB files up to version 7, which SciPy reads.
-
-SciPy's own listing fails on a file with any MATLAB object in it, and gives no sizes. So the headers are read here.
-"""
+"""MATLAB files up to version 7, which SciPy reads."""
 
 import io
-import struct
-import zlib
+import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,75 +9,51 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 from scipy import sparse
-from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, varmats_from_mat
 
-from kinising_ppl.io.readers.containers.variable import Variable, Variables
+from kinising_ppl.io.readers.containers.variable import Variable, Variables, as_cells, leaves
 
-_FILE_HEADER = 128
-_COMPRESSED = 15
-_OPAQUE = 17  # the class of strings, dates, tables and other objects. It alone has no shape in its header.
-_KIND_OF_CLASS = {1: "cells", 2: "struct", 4: "text"} | dict.fromkeys(range(5, 16), "numbers")
+_KIND_OF_CLASS = {"cell": "cells", "struct": "struct", "char": "text", "object": "other", "function": "other"}
 
 
-def _load(path: Path, name: str) -> np.ndarray | sparse.sparray:
-    with path.open("rb") as file:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
+def _load(content: str | io.BytesIO, name: str) -> np.ndarray | sparse.sparray:
+    return scipy.io.loadmat(content, appendmat=False, variable_names=[name])[name]
 
 
-def _load_element(path: Path, name: str, start: int, end: int) -> np.ndarray | sparse.sparray:
-    """SciPy unpacks part of each variable that it skips, so it is given a file with this variable alone."""
-    with path.open("rb") as file:
-        header = file.read(_FILE_HEADER)
-        file.seek(start)
-        alone = io.BytesIO(header + file.read(end - start))
-    return scipy.io.loadmat(alone)[name]
-
-
-def _elements(content: bytes, order: str) -> Iterator[bytes]:
-    """The data of each tagged element. One of up to four bytes shares its eight with its tag."""
-    while True:
-        kind, size = struct.unpack(f"{order}II", content[:8])
-        if kind >> 16:
-            yield content[4 : 4 + (kind >> 16)]
-            content = content[8:]
-        else:
-            yield content[8 : 8 + size]
-            content = content[8 + size + -size % 8 :]
-
-
-def _top_level(path: Path) -> Iterator[Variable]:
-    with path.open("rb") as file:
-        header = file.read(_FILE_HEADER)
-        if header[-2:] not in (b"IM", b"MI") or len(header) < _FILE_HEADER:  # version 4, which has only matrices
-            file.seek(0)
-            for name, shape, matlab_class in scipy.io.whosmat(file):
-                yield Variable(name, shape, "text" if matlab_class == "char" else "numbers", partial(_load, path, name))
+def _top_level(content: str | io.BytesIO) -> Iterator[Variable]:
+    """SciPy cannot list a string, a date or a table. If a file has one, each variable is listed apart."""
+    try:
+        listed = scipy.io.whosmat(content, appendmat=False)
+    except TypeError:
+        if isinstance(content, str):
+            with Path(content).open("rb") as file:
+                yield from (variable for _, part in varmats_from_mat(file) for variable in _top_level(part))
             return
-        order = "<" if header[-2:] == b"IM" else ">"
-        while len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(f"{order}II", tag)
-            end = file.tell() + size
-            start = file.read(min(size, 4096))
-            start = zlib.decompressobj().decompress(start, 1024) if kind == _COMPRESSED else tag + start
-            file.seek(end)
-            n_bytes = struct.unpack(f"{order}I", start[4:8])[0]
-            elements = _elements(start[8:], order)
-            matlab_class = struct.unpack(f"{order}II", next(elements))[0] & 0xFF
-            shape = () if matlab_class == _OPAQUE else tuple(np.frombuffer(next(elements), f"{order}i4").tolist())
-            if name := next(elements).decode("latin1"):  # the objects' shared workspace has none
-                load = partial(_load_element, path, name, end - size - 8, end)
-                yield Variable(name, shape, _KIND_OF_CLASS.get(matlab_class, "other"), load, n_bytes)
+        listed = [(_load(content, "None")[0][0].decode("latin1"), (), "object")]  # its name is its first entry
+    for name, shape, matlab_class in listed:
+        n_bytes = math.prod(shape) * {"double": 8, "single": 4, "sparse": 0}.get(matlab_class, 1)
+        if not name.startswith("__"):
+            yield Variable(
+                name, shape, _KIND_OF_CLASS.get(matlab_class, "numbers"), partial(_load, content, name), n_bytes
+            )
+
+
+def _is_a_struct(value: np.ndarray) -> bool:
+    return bool(value.dtype.names) and not isinstance(value, MatlabOpaque | MatlabFunction | MatlabObject)
 
 
 def _fields(name: str, value: np.ndarray | sparse.sparray | None) -> Iterator[Variable]:
-    """A single struct holds variables. A struct array, or cells of alike structs, holds cells."""
+    """A single struct holds variables. A struct array, or structs in cells at any depth, holds cells."""
     if value is None or isinstance(value, MatlabOpaque | MatlabFunction | MatlabObject):
         yield Variable(name, (), "other", lambda: np.array(""))
         return
-    if value.dtype == object and value.size:
-        types = {getattr(entry, "dtype", None) if np.size(entry) == 1 else None for entry in value.flat}
-        if len(types) == 1 and getattr(types.pop(), "names", None) and not isinstance(value.flat[0], MatlabOpaque):
-            value = np.concatenate([entry.ravel() for entry in value.flat]).reshape(value.shape)
+    inner = dict(leaves(value)) if value.dtype == object else {}
+    if inner and all(_is_a_struct(entry) for entry in inner.values()):
+        are_alike = len({entry.dtype for entry in inner.values()}) == 1
+        if not (are_alike and [np.size(entry) for entry in value.flat] == [1] * len(inner) and "." not in min(inner)):
+            yield from _fields_of_nested(name, inner)
+            return
+        value = np.concatenate([entry.ravel() for entry in value.flat]).reshape(value.shape)
     if not value.dtype.names:
         yield Variable.of(name, value)
         return
@@ -89,12 +61,23 @@ def _fields(name: str, value: np.ndarray | sparse.sparray | None) -> Iterator[Va
         yield from _fields(f"{name}.{field}", value[field].item() if value.size == 1 else value[field])
 
 
+def _fields_of_nested(name: str, structs: dict[str, np.ndarray]) -> Iterator[Variable]:
+    """Each field as one vector of cells. The further field `label` has each struct's place in the nest."""
+    records = {f"{place}.{k}": record for place, each in structs.items() for k, record in enumerate(each.flat)}
+    levels = [level for level in zip(*(place.split(".") for place in records), strict=False) if len(set(level)) > 1]
+    labels = [".".join(parts) for parts in zip(*levels, strict=True)]
+    yield Variable.of(f"{name}.label", np.array(labels if len(set(labels)) == len(records) else list(records)))
+    for field in dict.fromkeys(field for record in records.values() for field in record.dtype.names):
+        entries = [record[field] if field in record.dtype.names else np.zeros(0) for record in records.values()]
+        yield Variable.of(f"{name}.{field}", as_cells(entries))
+
+
 def matlab_variables(path: Path, wanted: str | None) -> Variables:
     """The variables, shaped as MATLAB shows them. A struct's field is `struct.field`.
 
     A struct must be loaded to show its fields. So if a variable is `wanted`, only the struct that holds it is opened.
     """
-    top_level = list(_top_level(path))
+    top_level = list(_top_level(str(path)))
     holder = next((each for each in top_level if each.name == (wanted or "").split(".")[0]), None)
     variables: Variables = {}
     for variable in top_level:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -76,6 +76,27 @@ def kind_of(dtype: np.dtype) -> str:
     if dtype.kind in "US":
         return "text"
     return "cells" if dtype.kind == "O" else "numbers"
+
+
+def as_cells(entries: Sequence[object]) -> np.ndarray:
+    """A vector of cells. NumPy would merge entries of equal length into a matrix."""
+    cells = np.empty(len(entries), dtype=object)
+    for position, entry in enumerate(entries):
+        cells[position] = entry
+    return cells
+
+
+def is_nested(entry: object) -> bool:
+    return isinstance(entry, np.ndarray) and entry.dtype == object and entry.size > 0
+
+
+def leaves(cells: np.ndarray, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays that are not empty, each named by its position at every level."""
+    for position, entry in enumerate(cells.flat):
+        if is_nested(entry):
+            yield from leaves(entry, f"{prefix}{position}.")
+        elif entry is not None and np.size(entry):
+            yield f"{prefix}{position}", entry
 
 
 Variables = dict[str, Variable]

@@ -16,7 +16,10 @@ _NAME = re.compile(r"(?P<namespace>_\w+_)?spikes\.(?P<attribute>times|clusters)(
 
 
 def _files(path: Path, attribute: str) -> list[Path]:
-    """Those in the folder, or beside the file and in its namespace."""
+    """Those of the latest revision that has any, or those beside the file and in its namespace."""
+    for revision in sorted(path.glob("#*#"), reverse=True) if path.is_dir() else ():
+        if revised := _files(revision, attribute):
+            return revised
     own = _NAME.fullmatch(path.name)
     folder = path if path.is_dir() else path.parent
     found = {file: _NAME.fullmatch(file.name) for file in sorted(folder.glob("*spikes.*.npy"))}
@@ -41,6 +44,8 @@ def read(path: Path, reading: Reading) -> SpikeTrains:
     times, clusters = (npy_variable(file).value.ravel() for file in files)
     if len(times) != len(clusters):
         raise InputError(f"{files[0].name} has {len(times)} spikes, but {files[1].name} has {len(clusters)}.")
+    if revised := sorted({file.parent.name for file in files if path.is_dir() and file.parent != path}):
+        reading.note(f"Took the revision {', '.join(revised)}. Name a file to read another.", loud=True)
     units, names = number_labels(clusters)
     reading.note(f"This is ALF: {files[1].name} gives the unit of each spike. All {len(names)} clusters are kept.")
     return SpikeTrains(names, units, times, format_ticks("s", "ALF", reading))

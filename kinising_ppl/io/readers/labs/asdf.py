@@ -7,7 +7,7 @@ The first form is cells: one for each unit, then the bin's width, then the numbe
 import numpy as np
 
 from kinising_ppl.core.checks import positive_number, unique_names
-from kinising_ppl.io.clock import format_ticks, spike_ticks
+from kinising_ppl.io.clock import are_whole, format_ticks, spike_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.containers.variable import Variable, Variables
 from kinising_ppl.io.spikes import SpikeTrains, join_trains
@@ -46,6 +46,8 @@ def read(variable: Variable, variables: Variables, reading: Reading) -> SpikeTra
     reading.note(f"This is ASDF: {len(cells)} units, named by position from 0, over {n_bins:g} of its own bins.")
     if width.size and width.dtype.kind in "iuf":
         ticks = format_ticks("ms", "ASDF's bin size", reading) / positive_number("ASDF's bin size", width.item())
+        if len(times) and times.min() > 0:  # the toolbox puts a time t into bin ceil(t), and counts bins from 1
+            times = times - 1.0 if are_whole(times) else times - 1e-6 * (times % 1 == 0)
     else:
         ticks = spike_ticks(times, units, "", reading)
     return SpikeTrains(unique_names(range(len(cells))), units, times, ticks, extent=(0.0, float(n_bins) / ticks))

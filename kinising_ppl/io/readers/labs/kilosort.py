@@ -49,7 +49,7 @@ def _labels(folder: Path, reading: Reading) -> dict[str, str]:
     files = {name: _label_columns(folder / name) for name in _LABEL_FILES if (folder / name).is_file()}
     for column in _LABEL_COLUMNS:
         for name, columns in files.items():
-            if columns.get(column):
+            if set(columns.get(column, {}).values()) - {"unsorted"}:
                 reading.note(f"Labels come from {name}.")
                 return columns[column]
     return {}

@@ -65,10 +65,18 @@ def read(path: Path, reading: Reading) -> SpikeTrains:
         reading.note(
             "Other threads wrote the spikes of other neurons beside this file. Pass the folder to read all.", loud=True
         )
-    frames = [frame for frame in map(_lines, files) if len(frame)]
+    pattern = reading.get("variable") or "*"
+    frames = {file.name: frame for file in files if file.match(pattern) and len(frame := _lines(file))}
     if not frames:
         raise InputError("There are no spikes in this data.")
-    frame = pd.concat(frames)
+    senders = pd.concat({name: frame[0].drop_duplicates() for name, frame in frames.items()})
+    if senders.duplicated().any():  # within a run, each neuron belongs to one thread
+        first, second = senders[senders == senders[senders.duplicated()].iloc[0]].index.get_level_values(0)[:2]
+        raise InputError(
+            f"{first} and {second} have the same senders, so they are of two runs or two recorders. Pick one with a "
+            f"pattern, such as variable='{first.rsplit('-', 1)[0]}*'."
+        )
+    frame = pd.concat(frames.values())
     units, names = number_labels(frame[0].to_numpy())
     times = frame[1].to_numpy()
     reading.note(f"This is NEST's format, in {len(files)} file(s). A neuron that never fired does not show.")

@@ -11,7 +11,7 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.containers.variable import Variable, Variables
 from kinising_ppl.io.readers.quality import keep_by_columns
 from kinising_ppl.io.readers.tables.frames import table_of_frame
-from kinising_ppl.io.readers.tables.meaning import read_table
+from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.spikes import Found, SpikeTrains, join_trains
 
 Series: TypeAlias = Any  # one of pynapple's, which is not a dependency

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 from kinising_ppl.core.checks import require_memory
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.tables import ragged
+from kinising_ppl.io.readers.tables import unit_per_line
+from kinising_ppl.io.readers.tables.cells import is_value
 from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.layout import table_of
 from kinising_ppl.io.readers.tables.long_text import read_long_text
-from kinising_ppl.io.readers.tables.meaning import read_table
+from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.readers.tables.text import Sheet, content_of, decode_text, sheet_of
 from kinising_ppl.io.readers.tables.workbook import read_workbook
 from kinising_ppl.io.spikes import Found
@@ -39,4 +41,7 @@ def read_spike_file(path: Path, reading: Reading) -> Found:
     opened = _open(path, reading)
     if isinstance(opened, Table):
         return read_table(opened, reading)
-    return ragged.read_lines(opened, reading) or read_table(table_of(opened, reading), reading)
+    first, *others = opened.rows or [[]]
+    if not others and len(first) > 4 and not any(map(is_value, first[:2])) and is_value(first[-1]):
+        raise InputError("The names and the values all stand on one line. Put each row on a line of its own.")
+    return unit_per_line.read_lines(opened, reading) or read_table(table_of(opened, reading), reading)

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.io.clock import UNIT_OF_WORD, words_of
+from kinising_ppl.io.clock import UNIT_OF_WORD, stated_unit, words_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import (
@@ -217,8 +217,36 @@ def _is_ragged(header: list[str] | None, rows: list[list[str]]) -> bool:
     )
 
 
+def _with_blocks_named_in_a_column(sheet: Sheet) -> Sheet:
+    """Join blocks whose headers start with the time and differ in one name, as those of Multi Channel Systems do."""
+    first = next((row for row in sheet.rows[:_TOP_ROWS] if len(row) > 1 and role_of(row[0].strip()) == "time"), None)
+    tops = [i for i, row in enumerate(sheet.rows) if first and len(row) == len(first) and row[0] == first[0]]
+    differing = [
+        k for k, names in enumerate(zip(*(sheet.rows[i] for i in tops), strict=True)) if len(set(map(tidy, names))) > 1
+    ]
+    if first is None or len(differing) != 1:
+        return sheet
+    (k,) = differing
+    role = role_of(first[k].rstrip("0123456789 "))
+    header = [*first[:k], "value", *first[k + 1 :], role if role in ("trial", "session") else "channel"]
+    rows, lines = [header], [sheet.lines[tops[0]]]
+    for top, end in itertools.pairwise([*tops, len(sheet.rows)]):
+        for i in range(top + 1, end):
+            if (
+                i == top + 1
+                and stated_unit(unit := f"{first[0]} {sheet.rows[i][0]}")
+                and not is_value(sheet.rows[i][0])
+            ):
+                header[0] = unit
+            elif any(map(is_number, sheet.rows[i])):
+                rows.append([*sheet.rows[i], sheet.rows[top][k].strip()])
+                lines.append(sheet.lines[i])
+    return sheet._replace(rows=rows, lines=lines)
+
+
 def table_of(sheet: Sheet, reading: Reading) -> Table:
     """The sheet's table, without titles, footnotes, repeated headers and empty margins."""
+    sheet = _with_blocks_named_in_a_column(sheet)
     present = [i for i, row in enumerate(sheet.rows) if "".join(row).strip()]
     if not present:
         raise InputError("The table holds no data.")
@@ -248,8 +276,8 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
     for i in kept:
         if len(row := sheet.rows[i]) < width or _filled(row[width:]):
             raise InputError(
-                f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA. "
-                "If each line holds one unit's spike times, pass layout='rows'."
+                f"Line {sheet.lines[i]} has {len(row)} cells, but the table has {width} columns. Write a gap as NA."
+                + " If each line holds one unit's spike times, pass layout='rows'." * ("layout" in reading.options)
             )
     if header is not None and _filled(header[width:]):
         raise InputError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")

@@ -10,9 +10,9 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.quality import keep_labelled
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column
-from kinising_ppl.io.readers.tables.choice import as_option, without
+from kinising_ppl.io.readers.tables.extra_columns import Roles, account_for, is_a_full_grid
 from kinising_ppl.io.readers.tables.frames import Table
-from kinising_ppl.io.readers.tables.spare import Roles, account_for, is_a_full_grid
+from kinising_ppl.io.readers.tables.named_columns import as_option, without
 from kinising_ppl.io.readers.tables.spin_table import read_spin_table
 from kinising_ppl.io.spikes import Found, SpikeTrains
 

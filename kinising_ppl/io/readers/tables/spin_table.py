@@ -10,13 +10,15 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, stated_ticks
+from kinising_ppl.io.coding import advice_on, is_coded, recoded
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.binned import PLAINLY_LONGER, axis_order, without_counts
+from kinising_ppl.io.readers.padded import rises, without_padding
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column, is_number
-from kinising_ppl.io.readers.tables.choice import as_option, role_in_table, without
+from kinising_ppl.io.readers.tables.extra_columns import is_fixed_by
 from kinising_ppl.io.readers.tables.frames import Table
-from kinising_ppl.io.readers.tables.spare import is_fixed_by
+from kinising_ppl.io.readers.tables.named_columns import as_option, role_in_table, without
 from kinising_ppl.io.spikes import number_together
 
 _JITTER = 0.2  # of a bin: what rounding in the file may move a time by
@@ -32,22 +34,43 @@ def _holds_counts(column: Column) -> bool:
     return are_whole(numbers) and numbers.min() == 0 and not (np.diff(numbers) >= 0).all()
 
 
-def _values(columns: list[Column], reading: Reading) -> np.ndarray:
+def _question(odd: list[Column], n_columns: int, trial: list[Column]) -> InputError:
+    """For the columns that hold neither spins nor counts."""
+    column = odd[0]
+    error = column.complaint(int(np.argmin(column.is_spin)), "a spin (-1/+1, 0/1 or true/false) or an empty cell")
+    if column.is_spin.mean() > 0.9:
+        return error
+    option = as_option([column])
+    trials = pd.Series(
+        number_together([each.numbering("a trial") for each in trial])[0] if trial else 0, range(len(column.cells))
+    )
+    if trial and (pd.Series(column.numbers).groupby(trials).diff().dropna() > 0).all():
+        advice = f"If that column is the time within a trial, pass time_column={option}."
+    elif 2 * len(odd) > n_columns:
+        values = np.column_stack([each.numbers for each in odd])
+        if any(all(rises(without_padding(line)) for line in lines) for lines in (values, values.T)):
+            return InputError(
+                f"{error} If each line or column holds one unit's spike times, pass layout='rows' or layout='columns'."
+            )
+        return InputError(f"{error} {advice_on(values)}")
+    else:
+        advice = (
+            f"If that column tells trials apart, pass trial_column={as_option([column, *trial])}. If it is the unit in "
+            f"a list of spikes, pass unit_column={option}."
+        )
+    return InputError(f"{error} {advice} If it does not matter, pass ignore_columns={option}.")
+
+
+def _values(columns: list[Column], trial: list[Column], reading: Reading) -> np.ndarray:
     if not columns:
         raise InputError("The table has no column of spins.")
+    if is_coded(reading):
+        for column in columns:
+            column.require(column.missing | ~np.isnan(column.numbers), "a number or an empty cell")
+        return encode(recoded(np.column_stack([column.numbers for column in columns]), reading))
     may_be_counts = not any((column.numbers < 0).any() for column in columns)
-    for column in columns:
-        if column.holds_spins or (may_be_counts and _holds_counts(column)):
-            continue
-        error = column.complaint(int(np.argmin(column.is_spin)), "a spin (-1/+1, 0/1 or true/false) or an empty cell")
-        if column.is_spin.mean() > 0.9:
-            raise error
-        option = as_option([column])
-        raise InputError(
-            f"{error} If that column tells trials apart, pass trial_column={option}. If it is the unit in a list of "
-            f"spikes, pass unit_column={option}. If it does not matter, pass ignore_columns={option}. If each line or "
-            "column holds one unit's spike times, pass layout='rows' or layout='columns'."
-        )
+    if odd := [column for column in columns if not (column.holds_spins or (may_be_counts and _holds_counts(column)))]:
+        raise _question(odd, len(columns), trial)
     return encode(without_counts(np.stack([column.numbers.astype(np.float32) for column in columns], axis=1), reading))
 
 
@@ -202,7 +225,7 @@ def read_spin_table(
 ) -> Recording:
     """The recording. Rows that the time column skips become gaps, so that no step is faked."""
     spins, trial = _separate_labels(spins, time, trial, reading)
-    values = _values(spins, reading)
+    values = _values(spins, trial, reading)
     width = None
     in_seconds = False
     reading.note(f"Each row is a bin, and {len(spins)} columns are spins.")

@@ -1,6 +1,5 @@
 """Text files as rows of cells."""
 
-import codecs
 import csv
 import gzip
 import re
@@ -9,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.errors import InputError
@@ -20,12 +21,8 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # a spreadsheet's #
 _OPENS_A_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*\Z')
 _MOST_LINES_IN_A_CELL = 50
 _BYTES_AT_ONCE = 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")  # a line drawn under a header
 
 
 class Sheet(NamedTuple):
@@ -40,27 +37,20 @@ class Sheet(NamedTuple):
 
 def decode_text(content: bytes, reading: Reading) -> str:
     """The text, whatever its encoding."""
-    encoding = reading.get("encoding") or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), None
-    )
-    if encoding is None and b"\0" in content[:200]:
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"The file is not text in the encoding {encoding!r}. Check its format, or encoding=."
-            ) from error
-        text = content.decode("cp1252", errors="replace")
+    encoding = reading.get("encoding")
+    found = charset_normalizer.from_bytes(
+        content, threshold=1.0, cp_isolation=[encoding] if encoding else _ENCODINGS
+    ).best()
+    if found is None or re.search("[\0-\x08]", str(found)[:2000]):
+        raise InputError(
+            "The file is neither text nor any binary format that can be read. See read_recording for those, or check "
+            "encoding=."
+        )
+    if found.encoding == "cp1252" and not encoding and not content.isascii():
         reading.note(
             "The file is not UTF-8 and was read as Windows-1252. If names look wrong, pass encoding=.", loud=True
         )
-    if re.search("[\0-\x08]", text[:2000]):
-        raise InputError(
-            "The file is neither text nor any binary format that can be read. See read_recording for those."
-        )
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+    return str(found).replace("\ufeff", "").rstrip("\x1a\0")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -94,7 +84,8 @@ def _delimiter(lines: list[str]) -> str:
             return max([used[0], *(d for d in used if d == "|")], key=merit)
         return max(_DELIMITERS, key=merit)
     has_even_commas = used == [","] and len({line.count(",") for line in sample}) == 1
-    if has_even_commas and " " not in lines[0].strip() and " " in sample[-1].strip():  # such as dates with times of day
+    has_a_plain_comma = " " not in lines[0].strip() or re.search(r"\D,|,\D", lines[0])  # which is no decimal mark
+    if has_even_commas and has_a_plain_comma and " " in sample[-1].strip():  # such as dates with times of day
         return ","
     best = max(_DELIMITERS, key=merit)
     if merit(best)[0] >= 0.9:
@@ -150,13 +141,17 @@ def sheet_of(text: str, name: str, reading: Reading) -> Sheet:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', numbered[0][1]) if numbered else None
     if declared:
         del numbered[0]
-    kept = [(number, line) for number, line in numbered if not COMMENT.match(line)]
+    kept = [(number, line) for number, line in numbered if not (COMMENT.match(line) or _RULE.fullmatch(line))]
     if not kept:
         raise InputError(f"{name} holds no data.")
     delimiter = declared[1] if declared else _delimiter([line for _, line in kept])
     reading.note(f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
     above = [line for number, line in numbered if number < kept[0][0]]
     rows = [_split(line, delimiter) for _, line in kept]
+    if delimiter == "\t" and len({len(row) for row in rows if len(row) > 1}) > 1:  # the tabs may only align the columns
+        filled = [[cell for cell in row if cell] for row in rows]
+        if len({len(row) for row, whole in zip(filled, rows, strict=True) if len(whole) > 1 and row}) == 1:
+            rows = filled
     for number, line in numbered if len(numbered) > len(kept) else ():
         if number > kept[0][0] and COMMENT.match(line):
             cells = _split(line, delimiter)

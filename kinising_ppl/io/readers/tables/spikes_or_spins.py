@@ -6,12 +6,13 @@ import pandas as pd
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
+from kinising_ppl.io.coding import is_coded
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
-from kinising_ppl.io.readers.tables import ragged
+from kinising_ppl.io.readers.tables import unit_per_line
 from kinising_ppl.io.readers.tables.cells import Column
-from kinising_ppl.io.readers.tables.choice import named_by, role_in_table, with_role, without
 from kinising_ppl.io.readers.tables.frames import Table
+from kinising_ppl.io.readers.tables.named_columns import named_by, role_in_table, with_role, without
 from kinising_ppl.io.readers.tables.spike_list import read_spike_list
 from kinising_ppl.io.readers.tables.spin_table import read_spin_table, read_units_in_rows, runs_along_rows
 from kinising_ppl.io.spikes import Found
@@ -35,7 +36,7 @@ def _has_an_index(table: Table, columns: list[Column]) -> bool:
     return (
         len(columns) > 2
         and not columns[0].holds_spins
-        and (counts_rows or not ragged.has_a_column_for_each_unit(columns))
+        and (counts_rows or not unit_per_line.has_a_column_for_each_unit(columns))
     )
 
 
@@ -88,11 +89,12 @@ def _is_a_diary(unit: list[Column], rest: list[Column], reading: Reading) -> boo
     return is_id and sum(column.holds_spins and not column.missing.all() for column in rest) >= 2
 
 
-def _leading_clock(columns: list[Column]) -> Column | None:
+def _leading_clock(columns: list[Column], reading: Reading) -> Column | None:
     """A first column without a telling name that holds dates, or numbers that mostly rise."""
     first = columns[0]
+    least = 0.9 if is_coded(reading) else 0.5  # an amplitude rises half the time
     if len(columns) > 1 and (
-        first.has_dates or (first.is_spin.mean() < 0.5 and (np.diff(first.numbers) > 0).mean() > 0.5)
+        first.has_dates or (first.is_spin.mean() < 0.5 and (np.diff(first.numbers) > 0).mean() > least)
     ):
         return first
     return None
@@ -123,9 +125,9 @@ def read_table(table: Table, reading: Reading) -> Found:
     if given["trial"] == []:
         columns = [column for column in columns if role_in_table(column) not in ("trial", "session")]
     if layout == "columns" or (
-        layout is None and not any(given.values()) and ragged.has_a_column_for_each_unit(columns)
+        layout is None and not any(given.values()) and unit_per_line.has_a_column_for_each_unit(columns)
     ):
-        return ragged.read_columns(table, columns, reading)
+        return unit_per_line.read_columns(table, columns, reading)
     if layout == "rows":
         raise InputError("layout='rows' is for a file or an array. Pass a dict of spike times instead.")
     if not any(given.values()) and layout != "spikes" and runs_along_rows(table, columns, reading):
@@ -145,7 +147,7 @@ def read_table(table: Table, reading: Reading) -> Found:
     elif layout == "spikes" or (layout is None and _lists_spikes(rest, unit, time, trial)):
         return read_spike_list(rest, unit, time, trial, reading)
     spins = without(columns, trial, times)
-    if time is None and spins and given["time"] is None and (time := _leading_clock(spins)):
+    if time is None and spins and given["time"] is None and (time := _leading_clock(spins, reading)):
         spins.remove(time)
     if time is None and index is not None and not trial and (np.diff(index.numbers) > 0).all():
         time = index

@@ -12,7 +12,7 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.quality import STANDARD_LABELS, as_label
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column
-from kinising_ppl.io.readers.tables.choice import as_option
+from kinising_ppl.io.readers.tables.named_columns import as_option
 from kinising_ppl.io.spikes import Numbering, number_together
 
 _MANY_VALUES = 200  # more distinct fractions than this are measurements, and not the levels of a condition
