@@ -85,7 +85,9 @@ def dynamax() -> None:
                 ratio = f"**{np.median(slower) / np.median(times):.3g}**"
                 yield ["", name, spread(slower), ratio, duration(first), f"{peak:.2f}", f"{gap.max():.0e}"]
 
-    publish("dynamax", ["Case", "Code", "Time", "Times ours", "First call", "Peak GB", "Largest gap in m"], rows())
+    publish(
+        "dynamax", ["Case", "Code", "Time", "Its time over ours", "First call", "Peak GB", "Largest gap in m"], rows()
+    )
 
 
 def pyro() -> None:
@@ -147,7 +149,9 @@ def nemos() -> None:
             yield ["", "NeMoS", duration(seconds), f"**{seconds / np.median(times):.3g}**", f"{peak:.2f}", f"{gap:.0e}"]
 
     if "KINISING_RECORDINGS" in os.environ:
-        publish("nemos", ["History", "Code", "Time", "Times ours", "Peak GB", "Largest gap in a filter"], rows())
+        publish(
+            "nemos", ["History", "Code", "Time", "Its time over ours", "Peak GB", "Largest gap in a filter"], rows()
+        )
     else:
         print("The comparison with NeMoS is skipped, as KINISING_RECORDINGS is not set.")
 
@@ -181,7 +185,7 @@ def continuous() -> None:
             other = partial(dynamax_soft(soft, 0.1, reduced=reduced), traces.row_values)
             yield beside("Soft spins, 20,000 steps", name, *in_turns(own, other), np.abs(answer - other()).max())
 
-    publish("continuous", ["Case", "Our time", "Peer", "Its time", "Times ours", "Largest gap"], rows())
+    publish("continuous", ["Case", "Our time", "Peer", "Its time", "Its time over ours", "Largest gap"], rows())
 
 
 def sized(n: int, n_hidden: int, n_steps: int, method: str) -> tuple[np.ndarray, float]:

@@ -14,7 +14,7 @@ def table(page: str, name: str) -> list[dict[str, str]]:
 
 
 def span(rows: list[dict[str, str]], code: str) -> str:
-    ratios = [float(row["Times ours"]) for row in rows if row["Code"] == code]
+    ratios = [float(row["Its time over ours"]) for row in rows if row["Code"] == code]
     return f"{min(ratios):.0f} to {max(ratios):.0f} times"
 
 

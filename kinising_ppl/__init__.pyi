@@ -1,6 +1,7 @@
 from . import models as models
 from . import replica as replica
 from .core.data.basis import time_basis as time_basis
+from .core.data.batch import DataBatch as DataBatch
 from .core.data.covariates import Events as Events
 from .core.data.covariates import Position as Position
 from .core.data.flips import Flips as Flips

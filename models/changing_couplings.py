@@ -15,6 +15,7 @@ N, N_HIDDEN, N_STEPS, N_CONDITIONS, N_TRIALS = 6, 1, 50, 3, 20
 CHANGE = 0.6  # from spin 0 onto spin 1, in the last condition
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor) -> None:
     shared = pyro.sample("shared", dist.Normal(0.0, 1.0).expand([N, N]).to_event(2))
     with pyro.plate("conditions", N_CONDITIONS, dim=-2):

@@ -16,14 +16,15 @@ N, N_HIDDEN, N_STEPS = 10, 1, 50
 
 
 def log_probability_of_types(couplings: torch.Tensor) -> torch.Tensor:
-    """`(type, spin)`, inhibitory first. The wall at zero is a steep sigmoid, so that gradients can cross it."""
+    """`(type, ..., spin)`, inhibitory first. The wall at zero is a steep sigmoid, so that gradients can cross it."""
     return torch.nn.functional.logsigmoid(50 * torch.stack([-couplings, couplings])).sum(-2)
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor) -> None:
     couplings = pyro.sample("couplings", dist.Normal(0.0, 0.5).expand([N, N]).to_event(2))
     types = log_probability_of_types(couplings)
-    pyro.factor("dale", types[:, :-N_HIDDEN].logsumexp(0).sum() + types[1, -N_HIDDEN:].sum())
+    pyro.factor("dale", types[..., :-N_HIDDEN].logsumexp(0).sum(-1) + types[1, ..., -N_HIDDEN:].sum(-1))
     with pyro.plate("trials", len(observed)):
         pyro.sample(
             "spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed

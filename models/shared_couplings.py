@@ -16,6 +16,7 @@ N, N_HIDDEN, N_STEPS, N_SUBJECTS, N_TRIALS = 5, 1, 30, 4, 10
 SPREAD = 0.1
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor) -> None:
     shared = pyro.sample("shared", dist.Normal(0.0, 1.0).expand([N, N]).to_event(2))
     spread = pyro.sample("spread", dist.LogNormal(-2.0, 1.0))
@@ -38,15 +39,16 @@ def main(seed: int = 0) -> dict[str, float]:
     sampler.run(observed)
     sites = sampler.get_samples(group_by_chain=True)
 
-    first_subject = sites["shared"] + sites["spread"][..., None, None] * sites["own"][:, :, 0, 0]
-    networks = kp.KineticIsing(first_subject, n_hidden=N_HIDDEN)
-    draws = kp.to_arviz(networks, observed[0], others={"spread": sites["spread"]}, seed=seed)
+    couplings = sites["shared"][:, :, None] + sites["spread"][..., None, None, None] * sites["own"][:, :, :, 0]
+    networks = kp.KineticIsing(couplings, n_hidden=N_HIDDEN)
+    draws = kp.to_arviz(networks, list(observed), others={"spread": sites["spread"]}, seed=seed)
+    first_subject = shared.replace(couplings=draws.posterior["couplings"].sel(group=0).mean(("chain", "draw")).values)
     truth = shared.replace(couplings=truths.couplings[0])
     return {
         "true spread": SPREAD,
         "mean of the spread": float(draws.posterior["spread"].mean()),
         "its standard deviation": float(draws.posterior["spread"].std()),
-        "relative error": kp.align(draws, truth).relative_error,
+        "relative error": kp.align(first_subject, truth).relative_error,
         "relative error alone": kp.align(kp.fit(observed[0], N_HIDDEN, n_restarts=3, seed=seed), truth).relative_error,
     }
 

@@ -16,10 +16,11 @@ TURN = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
 
 
 def network(frequency: torch.Tensor, damping: torch.Tensor, reading_noise: torch.Tensor) -> kp.SoftSpins:
-    couplings = frequency * TURN + (1 - damping) * torch.eye(2)  # the leak is 1
-    return kp.SoftSpins(couplings, n_hidden=1, reading_noise=reading_noise)
+    couplings = frequency[..., None, None] * TURN + (1 - damping[..., None, None]) * torch.eye(2)  # the leak is 1
+    return kp.SoftSpins(couplings, n_hidden=1, reading_noise=reading_noise[..., None])
 
 
+@kp.models.vectorised
 def model(traces: kp.Traces) -> None:
     names = ("frequency", "damping", "reading_noise")
     parameters = {name: pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in names}

@@ -11,11 +11,12 @@ import kinising_ppl as kp
 N, N_HIDDEN, N_STEPS = 10, 1, 50
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor) -> None:
     overall = pyro.sample("overall", dist.HalfCauchy(0.1))
     local = pyro.sample("local", dist.HalfCauchy(1.0).expand([N, N]).to_event(2))
     unit = pyro.sample("unit", dist.Normal(0.0, 1.0).expand([N, N]).to_event(2))
-    network = kp.KineticIsing(overall * local * unit, n_hidden=N_HIDDEN)
+    network = kp.KineticIsing(overall[..., None, None] * local * unit, n_hidden=N_HIDDEN)
     with pyro.plate("trials", len(observed)):
         pyro.sample("spins", kp.HiddenKineticIsing(network, N_STEPS), obs=observed)
 

@@ -11,6 +11,7 @@ import kinising_ppl as kp
 N, N_HIDDEN, N_INPUTS = 8, 1, 2
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor, stimulus: torch.Tensor) -> None:
     couplings = pyro.sample("couplings", dist.Normal(0.0, 1.5 / N**0.5).expand([N, N]).to_event(2))
     weights = pyro.sample("weights", dist.Normal(0.0, 0.5).expand([N, N_INPUTS]).to_event(2))

@@ -11,10 +11,11 @@ N_CHANNELS = 4
 
 
 def network(strength: torch.Tensor, persistence: torch.Tensor) -> kp.Glauber:
-    from_the_gate = torch.cat([strength.expand(N_CHANNELS), persistence[None]])
-    return kp.Glauber(torch.nn.functional.pad(from_the_gate[:, None], (N_CHANNELS, 0)), n_hidden=1)
+    from_the_gate = torch.stack([strength] * N_CHANNELS + [persistence], -1)
+    return kp.Glauber(torch.nn.functional.pad(from_the_gate[..., None], (N_CHANNELS, 0)), n_hidden=1)
 
 
+@kp.models.vectorised
 def model(flips: kp.Flips) -> None:
     strength = pyro.sample("strength", dist.HalfNormal(2.0))  # its sign is the gate's, which is free
     persistence = pyro.sample("persistence", dist.Normal(0.0, 1.0))

@@ -11,9 +11,11 @@ import kinising_ppl as kp
 N, N_HIDDEN, N_STEPS = 8, 1, 50
 
 
+@kp.models.vectorised
 def model(observed: torch.Tensor) -> None:
     strength = pyro.sample("strength", dist.LogNormal(0.0, 1.0))
-    couplings = pyro.sample("couplings", dist.Normal(0.0, strength / N**0.5).expand([N, N]).to_event(2))
+    scales = strength[..., None, None] * torch.full((N, N), N**-0.5)
+    couplings = pyro.sample("couplings", dist.Normal(0.0, scales).to_event(2))
     with pyro.plate("trials", len(observed)):
         pyro.sample(
             "spins", kp.HiddenKineticIsing(kp.KineticIsing(couplings, n_hidden=N_HIDDEN), N_STEPS), obs=observed

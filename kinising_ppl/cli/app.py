@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from kinising_ppl import __version__
-from kinising_ppl.cli import contrast, data, ensembles, fitting
+from kinising_ppl.cli import contrast, data, ensembles, example, fitting
 from kinising_ppl.cli.output import in_flags
 from kinising_ppl.core.errors import InputError
 
@@ -19,6 +19,7 @@ for _command in (
     data.infer,
     ensembles.paper,
     ensembles.sweep,
+    example.example,
     data.inspect,
     fitting.fit,
     contrast.contrast,

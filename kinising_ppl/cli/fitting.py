@@ -105,7 +105,6 @@ def fit(
     refuse_flags(model, clock if is_binned else spike_flags)
     refuse_flags(model, flags, () if is_binned else ("lags", "input_penalty", "vary_with"))
     refuse_flags(model, flags, () if model == "soft" else ("leak", "activation", "reading_noise"))
-    refuse_flags(model, judging, ("posterior",) if model == "soft" else ())
     sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
     sources += [*(spike_flags.signal or []), *(spike_flags.events or []), *(spike_flags.position or [])]
     folder = ResultFolder(out, *sources)

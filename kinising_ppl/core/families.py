@@ -26,6 +26,10 @@ class Family(NamedTuple):
 
 _IN_CONTINUOUS_TIME = {
     "align": "learning.continuous_alignment",
+    "cross_validate": "learning.selection",
+    "hidden_posterior": "learning.bayes.hidden",
+    "sample_couplings": "learning.bayes.sampling",
+    "to_arviz": "learning.bayes.own_draws",
     "hide": "core.data.continuous",
     "hold_out": "core.data.continuous",
     "predictive_check": "diagnostics.continuous",
@@ -45,7 +49,6 @@ FAMILIES = {
         | {"log_evidence": "inference.glauber.evidence", "sample_paths": "inference.glauber.paths"}
         | {
             "likelihood": "learning.likelihoods.glauber",
-            "sample_couplings": "learning.bayes.sampling",
             "run_batch": "ensembles.glauber",
             "draw_sample": "ensembles.glauber",
         },

@@ -52,7 +52,7 @@ def _check_glauber(study: Study) -> PyroCheck:
 
 
 def check_against_pyro(study: Study) -> PyroCheck:
-    """Run both on the study's first few samples, or on none if enumeration is too dear."""
+    """Run both on the study's first few samples, or on none if enumeration would take too long."""
     if study.model == "glauber":
         return _check_glauber(study)
     enum = engine_named("enum")

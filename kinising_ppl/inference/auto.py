@@ -15,13 +15,13 @@ def infer(problem: Problem, *, seed: int, progress: bool = False) -> Posterior:
     cost = f"{count:.1e} operations" if count < 1e100 else "over 1e+100 operations"
     if exact_is_cheap(problem):
         return replace(exact.infer(problem, progress=progress), reason=f"Exact inference is cheap: {cost}.")
-    too_dear = f"Exact inference would take {cost}"
+    too_costly = f"Exact inference would take {cost}"
     doubt = cavity.doubt_of_couplings(problem)
     if doubt is None:
         solution = cavity.solve(problem, progress=progress)
         doubt = cavity.doubt(problem, solution.messages.magnetization) if solution.converged else "it did not converge"
         if doubt is None:
-            reason = f"{too_dear}, and the couplings are weak and independent enough."
+            reason = f"{too_costly}, and the couplings are weak and independent enough."
             return cavity.as_posterior(problem, solution, reason)
     sampled = engine_named("gibbs").infer(problem, seed=seed, progress=progress)
-    return replace(sampled, reason=f"{too_dear}, and the cavity method is not trusted: {doubt}.")
+    return replace(sampled, reason=f"{too_costly}, and the cavity method is not trusted: {doubt}.")

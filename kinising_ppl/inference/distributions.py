@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -12,47 +12,87 @@ from pyro.distributions import TorchDistribution
 from torch.distributions import constraints
 
 from kinising_ppl.core.checks import Numbers, real_tensor
-from kinising_ppl.core.data.continuous import hide
+from kinising_ppl.core.data.batch import DataBatch
+from kinising_ppl.core.data.continuous import TimedData, as_timed, hide
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.traces import Traces
-from kinising_ppl.core.errors import InputError, TooExtreme
-from kinising_ppl.inference.glauber import evidence as glauber
-from kinising_ppl.inference.soft import api as soft
+from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
+from kinising_ppl.core.families import function_for
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.glauber.network import Glauber
+from kinising_ppl.models.plates import Placement, joint_shape
 from kinising_ppl.models.soft.network import SoftSpins
-
-Kind = TypeVar("Kind", bound=ContinuousNetwork)
 
 
 class _SeenPaths(TorchDistribution):
-    """One value is a whole data set, with all its trials, and not a tensor."""
+    """One value is a whole data set, with all its trials. Along batch axes, the values are a `DataBatch`."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.real
 
+    def __init__(self, network: ContinuousNetwork) -> None:
+        self._placement = placement = Placement()
+        if placement.misplaced:
+            placed = {
+                name: placement.place(each, network._event_axes[name]) for name, each in network._blocks().items()
+            }
+            network = network._with_blocks(placed)
+        self.network = network
+        super().__init__(torch.Size(network.batch_shape), validate_args=False)
+
     def expand(self, batch_shape: Iterable[int], _instance: object = None) -> _SeenPaths:
-        if tuple(batch_shape):
-            raise InputError(f"{type(self).__name__} takes all trials as one value, so observe it outside any plate.")
-        return self
+        wider = copy.copy(self)
+        TorchDistribution.__init__(wider, joint_shape(self.batch_shape, batch_shape), validate_args=False)
+        self._placement.check(wider.batch_shape)
+        return wider
 
-    def _total(self, network: Kind, log_evidence: Callable[[Kind], torch.Tensor]) -> torch.Tensor:
-        """A network that is out of range gets minus infinity, which NUTS sees as a divergence."""
+    def _members(self, network: ContinuousNetwork, shape: torch.Size) -> list[ContinuousNetwork]:
+        """The network at each place of a batch."""
+        own = [network.member(index) for index in np.ndindex(network.batch_shape)]
+        return [own[k] for k in np.broadcast_to(np.arange(len(own)).reshape(network.batch_shape), shape).flat]
 
-        def of_network(network: Kind) -> torch.Tensor:
+    def log_prob(self, value: TimedData | Sequence[TimedData] | DataBatch) -> torch.Tensor:  # type: ignore[override]
+        """The log evidence of all trials. A network that is out of range gets minus infinity."""
+        data = value if isinstance(value, DataBatch) else as_timed(value)
+        if not data.shape and self._plates_repeat_the_network():
+            raise InputError(
+                f"{type(self).__name__} takes all trials as one value, so observe it outside any plate of trials. For "
+                "a plate of groups, observe a DataBatch."
+            )
+        shape = joint_shape(self.batch_shape, data.shape)
+        log_evidence = function_for(self.network.family, "log_evidence")
+
+        def of_one(network: ContinuousNetwork, own: TimedData) -> torch.Tensor:
             try:
-                return log_evidence(network).sum()
-            except (TooExtreme, np.linalg.LinAlgError):
-                tensors = (value for value in network._fields().values() if isinstance(value, torch.Tensor))
-                return sum((0 * tensor.sum() for tensor in tensors), torch.tensor(-math.inf, dtype=torch.float64))
+                return log_evidence(network, own).sum()
+            except (TooExtreme, np.linalg.LinAlgError):  # which NUTS sees as a divergence
+                return sum((0 * each.sum() for each in network._blocks().values()), torch.tensor(-math.inf).double())
 
-        return network.traceably(of_network)
+        def of_all(network: ContinuousNetwork) -> torch.Tensor:
+            pairs = zip(self._members(network, shape), data.expand(shape).numpy().flat, strict=True)
+            return torch.stack([of_one(*pair) for pair in pairs]).reshape(shape)
 
-    def _seed(self, sample_shape: Iterable[int]) -> int:
-        """From torch's generator."""
-        if tuple(sample_shape):
-            raise InputError(f"{type(self).__name__} draws one data set at a time. For several trials, pass n_trials.")
-        return int(torch.randint(2**48, ()))
+        return self.network.traceably(of_all)
+
+    def _plates_repeat_the_network(self) -> bool:
+        """Whether one data set would count several times, other than once for each draw."""
+        draws = self._placement.draws
+        n_axes = draws.n_batch_axes - 1 if draws else len(self.batch_shape)
+        own, whole = (
+            math.prod(shape[len(shape) - min(n_axes, len(shape)) :])
+            for shape in (self.network.batch_shape, self.batch_shape)
+        )
+        return own < whole
+
+    def _simulate(self, network: ContinuousNetwork, seed: int) -> TimedData:
+        raise NotImplementedError
+
+    def sample(self, sample_shape: Iterable[int] = ()) -> TimedData | DataBatch:  # type: ignore[override]
+        """Simulated data, with the hidden spins unseen. It draws from torch's generator."""
+        shape = torch.Size([*sample_shape, *self.batch_shape])
+        members = self._members(self.network, shape)
+        drawn = [hide(self._simulate(one, int(torch.randint(2**48, ()))), one.hidden) for one in members]
+        return DataBatch(drawn).reshape(shape) if shape else drawn[0]
 
 
 class HiddenGlauber(_SeenPaths):
@@ -62,7 +102,7 @@ class HiddenGlauber(_SeenPaths):
     network that `log_evidence` would refuse as out of range gets minus infinity.
 
     Args:
-        network: the network.
+        network: its batch shape is the distribution's.
         duration: of what `sample` draws.
         n_trials: likewise.
 
@@ -76,29 +116,23 @@ class HiddenGlauber(_SeenPaths):
     """
 
     def __init__(self, network: Glauber, duration: Numbers = 12.0, *, n_trials: int | None = None) -> None:
-        self.network = Glauber.of(network)
         self.duration = duration
         self.n_trials = n_trials
-        super().__init__(validate_args=False)
+        super().__init__(Glauber.of(network, may_be_a_batch=True))
 
-    def log_prob(self, value: Flips | Sequence[Flips]) -> torch.Tensor:  # type: ignore[override]
-        """The log evidence of all trials."""
-        return self._total(self.network, lambda network: glauber.log_evidence(network, value))
-
-    def sample(self, sample_shape: Iterable[int] = ()) -> Flips:  # type: ignore[override]
-        """Simulated flips, with the hidden spins unseen."""
-        drawn = self.network.simulate(self.duration, n_trials=self.n_trials, seed=self._seed(sample_shape))
-        return hide(drawn, self.network.hidden)
+    def _simulate(self, network: ContinuousNetwork, seed: int) -> Flips:
+        return Glauber.of(network).simulate(self.duration, n_trials=self.n_trials, seed=seed)
 
 
 class HiddenSoftSpins(_SeenPaths):
     """The density of the seen values, for NUTS and SVI. Its value is `Traces`, with any number of trials.
 
     `log_prob` sums over the trials, and is exact for a linear network. It has first derivatives in the couplings, the
-    biases and both noises. An unstable network, made with `allow_unstable=True`, has the log density minus infinity.
+    biases and both noises. An unstable network, made with `allow_unstable=True`, has the log density minus infinity,
+    and what `sample` draws from it is NaN.
 
     Args:
-        network: the network.
+        network: its batch shape is the distribution's.
         times: of what `sample` draws; by default those of `simulate`.
         n_trials: likewise.
 
@@ -109,16 +143,17 @@ class HiddenSoftSpins(_SeenPaths):
     """
 
     def __init__(self, network: SoftSpins, times: Numbers | None = None, *, n_trials: int | None = None) -> None:
-        self.network = SoftSpins.of(network)
         self.times = None if times is None else real_tensor("times", times)
         self.n_trials = n_trials
-        super().__init__(validate_args=False)
+        super().__init__(SoftSpins.of(network, may_be_a_batch=True))
 
-    def log_prob(self, value: Traces | Sequence[Traces]) -> torch.Tensor:  # type: ignore[override]
-        """The log evidence of all trials."""
-        return self._total(self.network, lambda network: soft.log_evidence(network, value))
-
-    def sample(self, sample_shape: Iterable[int] = ()) -> Traces:  # type: ignore[override]
-        """Simulated traces, with the hidden spins unseen."""
-        drawn = self.network.simulate(times=self.times, n_trials=self.n_trials, seed=self._seed(sample_shape))
-        return hide(drawn, self.network.hidden)
+    def _simulate(self, network: ContinuousNetwork, seed: int) -> Traces:
+        soft = SoftSpins.of(network)
+        if soft.is_stable:
+            return soft.simulate(times=self.times, n_trials=self.n_trials, seed=seed)
+        warn(
+            "Some networks are unstable, so their traces are NaN. Leave those out, or use a narrower prior.",
+            DataWarning,
+        )
+        blank = soft.replace(couplings=0 * soft.couplings).simulate(times=self.times, n_trials=self.n_trials, seed=seed)
+        return hide(blank, range(soft.n_spins))

@@ -9,7 +9,7 @@ from kinising_ppl.core.files import PathLike
 from kinising_ppl.io.clock import words_of
 from kinising_ppl.io.number_files import ends_among, numbers_in, seconds_of
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.tables.cells import Column, as_name
+from kinising_ppl.io.readers.tables.cells import Column, as_name, warn_of_near_twins
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
 from kinising_ppl.io.readers.tables.spikes_or_spins import is_row_number
 
@@ -41,7 +41,9 @@ def _epochs(table: Table) -> dict[str, np.ndarray]:
     intervals = seconds_of(ends)
     ends[1].require(intervals[:, 1] > intervals[:, 0], "a time after the start")
     codes = column.distinct_codes()  # Run, run and RUN are one
-    return {names[np.argmax(codes == code)]: intervals[codes == code] for code in range(codes.max() + 1)}
+    epochs = {names[np.argmax(codes == code)]: intervals[codes == code] for code in range(codes.max() + 1)}
+    warn_of_near_twins(list(epochs), column.reading)
+    return epochs
 
 
 def read_epochs(source: PathLike | pd.DataFrame) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from kinising_ppl.io.clock import has_own_unit, stated_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.arrays import dense
 from kinising_ppl.io.readers.formats import opening, variables_of
-from kinising_ppl.io.readers.tables.cells import Column, tidy
+from kinising_ppl.io.readers.tables.cells import Column, warn_of_near_twins
 from kinising_ppl.io.readers.tables.files import read_table_file
 from kinising_ppl.io.readers.tables.frames import Table, table_of_frame
 from kinising_ppl.io.readers.tables.named_columns import named_by, with_role
@@ -77,13 +77,9 @@ def times_in(column: Column, reading: Reading) -> np.ndarray:
 
 
 def units_in(column: Column, reading: Reading) -> Numbering:
-    """Each row's unit, and the units' names. Names that may be one unit's, typed twice, stay apart with a warning."""
+    """Each row's unit, and the units' names."""
     units, names = column.numbering("a unit")
-    plain = pd.Series([tidy(name).rstrip(".") for name in names], index=names)
-    if alike := list(plain.index[plain.duplicated(keep=False)]):
-        reading.note(
-            f"The names {listing(alike)} differ only in their spelling, and are read as different units.", loud=True
-        )
+    warn_of_near_twins(names, reading)
     return units, names
 
 

@@ -46,6 +46,7 @@ def align(network: object, reference: object, *, hidden: Selection | None = None
     ours, theirs = map(network_of, (network, reference))
     if not (isinstance(ours, ContinuousNetwork) and isinstance(theirs, type(ours))):
         raise InputError(f"align takes two networks of one family, but got {ours!r:.60} and {theirs!r:.60}.")
+    ours, theirs = ours.of(ours), theirs.of(theirs)  # no batch
     if not (isinstance(ours, SoftSpins) and isinstance(theirs, SoftSpins)):
         return _by_relabelling(ours, theirs, hidden)
     if ours.activation != theirs.activation:

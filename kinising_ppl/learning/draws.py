@@ -16,7 +16,8 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.parallel.exact.api import log_evidence
 from kinising_ppl.learning.prediction import with_further_inputs
 from kinising_ppl.learning.terms.bases import DriftBasis
-from kinising_ppl.models.glauber.network import Glauber
+from kinising_ppl.learning.timed_draws import network_with
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
 
@@ -28,6 +29,7 @@ _DIMENSIONS = {
     "drift_weights": ("spin", "drift_function"),
 }
 RESERVED_NAMES = tuple(_DIMENSIONS)
+_OF_EACH_SPIN = ("noise", "reading_noise")  # in soft spins
 _PREDICTIVE_ENTRIES = 2.5e7  # 100 MB a group
 
 Draws = dict[str, torch.Tensor]  # each (chain, draw, ...)
@@ -53,7 +55,9 @@ def _network(draws: Draws, basis: np.ndarray | None, *index: int | np.integer) -
     return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
 
 
-def _dimensions(name: str, values: torch.Tensor) -> tuple[str, ...]:
+def _dimensions(name: str, values: torch.Tensor, n_spins: int) -> tuple[str, ...]:
+    if name in _OF_EACH_SPIN and values.shape[2:] == (n_spins,):
+        return "chain", "draw", "spin"
     return "chain", "draw", *_DIMENSIONS.get(name, (f"{name}_dim_{axis}" for axis in range(values.ndim - 2)))
 
 
@@ -64,7 +68,9 @@ def parameter_group(draws: Draws, trials: Trials) -> xr.Dataset:
 
 def labelled(draws: Draws, names: list[str]) -> xr.Dataset:
     """Draws with the spins' names on their axes."""
-    dataset = xr.Dataset({name: (_dimensions(name, values), values.numpy()) for name, values in draws.items()})
+    dataset = xr.Dataset(
+        {name: (_dimensions(name, values, len(names)), values.numpy()) for name, values in draws.items()}
+    )
     return dataset.assign_coords(
         {
             axis: names if axis in ("target", "source", "spin") else np.arange(size)
@@ -131,8 +137,15 @@ def data_groups(trials: Trials, basis: np.ndarray | None, drift: DriftBasis | No
     return {"observed_data": observed, "constant_data": xr.Dataset(constants, axes)}
 
 
+def without_groups(draws: ArviZData) -> ArviZData:
+    """Refuse the draws of a hierarchical model."""
+    if "group" in (groups_of(draws) or {}).get("posterior", xr.Dataset()).get("couplings", xr.DataArray()).dims:
+        raise InputError("These draws have a network for each group. Pass one group's networks and data to to_arviz.")
+    return draws
+
+
 def _groups(draws: ArviZData) -> dict[str, xr.Dataset]:
-    groups = groups_of(draws) or {}
+    groups = groups_of(without_groups(draws)) or {}
     if not {"posterior", "observed_data", "constant_data"} <= set(groups) or "couplings" not in groups["posterior"]:
         raise InputError(
             f"Expected the result of sample_couplings, but got {type(draws).__name__}. "
@@ -190,24 +203,10 @@ def are_draws(value: object) -> bool:
     return groups_of(value) is not None
 
 
-def _mean_glauber(draws: ArviZData) -> Glauber:
-    mean = draws["posterior"].mean(("chain", "draw"))
-    is_hidden = draws["constant_data"].is_hidden.values
-    n_hidden = int(np.argmin(is_hidden[::-1]))
-    return Glauber(
-        mean.couplings.values,
-        mean.biases.values,
-        rate=mean.rate.item(),
-        names=mean.spin.values if draws.attrs["has_names"] else None,
-        n_hidden=n_hidden,
-        also_hidden=np.flatnonzero(is_hidden[: len(is_hidden) - n_hidden]),
-    )
-
-
-def mean_network(draws: ArviZData) -> KineticIsing | Glauber:
+def mean_network(draws: ArviZData) -> Network:
     """The posterior mean, with the data's names and hidden spins."""
-    if family_of(draws) == Glauber.family:
-        return _mean_glauber(draws)
+    if family_of(draws):
+        return network_with(draws, without_groups(draws)["posterior"].mean(("chain", "draw")))
     tensors, basis = _tensors(draws, "posterior")
     mean = _network({name: values.mean(0) for name, values in tensors.items() if name != "drift_weights"}, basis)
     trials = trials_of(draws)
@@ -218,4 +217,4 @@ def mean_network(draws: ArviZData) -> KineticIsing | Glauber:
 
 def couplings_of(draws: ArviZData) -> np.ndarray:
     """`(chain, draw, target, source)`."""
-    return (draws if family_of(draws) else _groups(draws))["posterior"].couplings.values
+    return (without_groups(draws) if family_of(draws) else _groups(draws))["posterior"].couplings.values

@@ -9,19 +9,21 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, TypeVar, cast
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import torch
 
 from kinising_ppl.core.checks import Numbers, check_options, one_of, require_memory, whole_number
+from kinising_ppl.core.data.any_family import AnyData, as_data
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.splits import Split, dealt_in_turn, in_blocks, in_runs
+from kinising_ppl.core.data.splits import Pieces, dealt_in_turn, in_blocks, in_runs
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.executors import as_they_finish
-from kinising_ppl.core.families import PARALLEL, by_family
+from kinising_ppl.core.families import PARALLEL, by_family, family_of
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
@@ -29,6 +31,7 @@ from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
 from kinising_ppl.learning.folds import Candidate, held_out_score
+from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.scoring import Score, error_of_ratio
@@ -51,7 +54,7 @@ class CrossValidation(Result):
         penalty: the best for that number. If that was None, it is the one that all the data chooses.
         candidates: the settings tried, each a dict.
         totals: the held-out log likelihood in nats, `(candidate, part)`. A part is a trial or a block.
-        n_steps: in each part.
+        n_steps: in each part, or in continuous time its duration.
         by: `"trials"` or `"blocks"`.
         n_folds: as given.
         converged: false if any fit or score was not. That also warns.
@@ -99,24 +102,42 @@ def _candidates(name: str, values: Value | Sequence[Value] | np.ndarray) -> Sequ
     return cast(Sequence[Value], items)
 
 
-def _folds(trials: Trials, n_folds: int, by: str) -> tuple[Trials, list[Split]]:
+class _Fold(NamedTuple):
+    """The parts that it trains on and those that it scores: as pieces, or in continuous time by their positions."""
+
+    train: Pieces | np.ndarray
+    test: Pieces | np.ndarray
+
+
+def _folds(data: Trials | TimedData, n_folds: int, by: str) -> tuple[Trials | TimedData, list[_Fold]]:
     """The data as the parts that are scored, and the split of those for each fold."""
-    parts = trials.take(in_blocks(trials, _BLOCKS_IN_A_FOLD * n_folds)) if by == "blocks" and trials.n_steps else trials
+    parts = data
+    if by == "blocks" and isinstance(data, TimedData):
+        parts = data.blocks(_BLOCKS_IN_A_FOLD * n_folds)
+    elif by == "blocks" and isinstance(data, Trials) and data.n_steps:
+        parts = data.take(in_blocks(data, _BLOCKS_IN_A_FOLD * n_folds))
     if parts.n_trials < n_folds:
         other = " Or pass by='blocks'." if by == "trials" else ""
         raise InputError(f"{n_folds} folds need as many {by}, but there are {parts.n_trials}. Lower n_folds.{other}")
-    return parts, dealt_in_turn(parts, n_folds) if by == "trials" else in_runs(parts, n_folds)
+    if isinstance(parts, Trials):
+        return parts, [_Fold(*split) for split in (dealt_in_turn if by == "trials" else in_runs)(parts, n_folds)]
+    numbers = np.arange(parts.n_trials)
+    folds = numbers % n_folds if by == "trials" else numbers * n_folds // parts.n_trials
+    return parts, [_Fold(numbers[folds != fold], numbers[folds == fold]) for fold in range(n_folds)]
 
 
 def _score_of_a_fold(
-    candidate: Candidate, parts: Trials, split: Split, seed: int
+    candidate: Candidate, parts: Trials | TimedData, fold: _Fold, seed: int
 ) -> tuple[Score, bool, tuple[str, ...]]:
-    return held_out_score(candidate, parts.take(split.train), parts.take(split.test), seed)
+    if isinstance(parts, Trials):
+        return held_out_score(candidate, parts.take(fold.train), parts.take(fold.test), seed)
+    train, test = (parts.take([(k, *parts.spans[k]) for k in np.asarray(side)]) for side in fold)
+    return held_out_score(candidate, train, test, seed)
 
 
 @by_family
 def cross_validate(
-    recording: SpinData,
+    recording: AnyData,
     n_hidden: int | Sequence[int] | np.ndarray = _DEFAULT_NUMBERS,
     *,
     penalty: float | Penalty | Sequence[float | Penalty | None] | np.ndarray | None = None,
@@ -127,6 +148,9 @@ def cross_validate(
     lags: Lags | None = None,
     drift: DriftOption = None,
     mask: Numbers | None = None,
+    leak: float | None = None,
+    activation: str | None = None,
+    reading_noise: bool | None = None,
     initial: Initial | None = None,
     n_restarts: int = 1,
     tolerance: float | None = None,
@@ -158,10 +182,18 @@ def cross_validate(
         2
     """
     check_options("cross_validate", options, inspect.signature(cross_validate).parameters)
-    asked = Specification(lag_basis(lags), mask, e_step)
-    start = None if initial is None else network_of(initial, PARALLEL)
+    family = family_of(recording) or PARALLEL
+    start = None if initial is None else network_of(initial, family)
+    asked = Specification(
+        lag_basis(lags), mask, e_step, leak, activation, reading_noise, None if family == PARALLEL else start
+    )
     settings = Settings(start, n_restarts, tolerance, max_iterations, callback, executor)
-    trials = without_blank_rows(Recording(recording, inputs=inputs).as_trials())
+    trials = (
+        as_data(Recording(cast(SpinData, recording), inputs=inputs))
+        if family == PARALLEL
+        else as_data(recording, inputs)
+    )
+    trials = without_blank_rows(trials) if isinstance(trials, Trials) else trials
     n_folds = whole_number("n_folds", n_folds, 2)
     seed = resolve_seed(seed)
     by = one_of("by", by or ("trials" if trials.n_trials >= 2 * n_folds else "blocks"), ("trials", "blocks"))
@@ -175,8 +207,9 @@ def cross_validate(
     require_memory(n_bytes, f"Comparing {n_candidates:.3g} candidates", "Try fewer.")
     priors = [None if each is None else as_penalty(each) for each in penalties]
     pairs = list(itertools.product([whole_number("n_hidden", n) for n in numbers], priors))
-    for extreme in (min(numbers), max(numbers)):
-        size_of_network(trials, extreme)  # refuses now what would otherwise fail halfway
+    for extreme in (min(numbers), max(numbers)):  # refuse now what would otherwise fail halfway
+        _ = size_of_network(trials, extreme) if isinstance(trials, Trials) else likelihood_of(trials, extreme, asked)
+    steps = parts.lengths - 1 if isinstance(parts, Trials) else np.diff(parts.spans)[:, 0]
 
     totals = np.empty((len(pairs), parts.n_trials))
     notes: set[str] = set()
@@ -196,13 +229,14 @@ def cross_validate(
         as_they_finish(jobs, executor), "Fits", progress, len(jobs)
     ):
         fold, index = places[position]
-        totals[index, splits[fold].test.trials] = score.per_trial * score.n_steps
+        test = splits[fold].test
+        totals[index, test.trials if isinstance(test, Pieces) else test] = score.per_trial * score.n_steps
         notes.update(doubts)
         n_unconverged_fits += not converged
         n_unconverged_scores += not score.converged
     _warn_of(notes, n_unconverged_fits, n_unconverged_scores, n_folds * len(pairs))
     candidates = tuple({"n_hidden": number, **_described(prior)} for number, prior in pairs)
-    best = _table(candidates, totals, parts.lengths - 1).chosen.idxmax()
+    best = _table(candidates, totals, steps).chosen.idxmax()
     number, prior = pairs[best]
     if prior is None:
         prior = learn(models[best].on(trials, seed)[0], None, settings, seed).chosen
@@ -212,7 +246,7 @@ def cross_validate(
         penalty=prior,
         candidates=candidates,
         totals=torch.from_numpy(totals),
-        n_steps=torch.from_numpy(parts.lengths - 1),
+        n_steps=torch.from_numpy(steps),
         by=by,
         n_folds=n_folds,
         converged=n_unconverged_fits + n_unconverged_scores == 0,

@@ -126,8 +126,6 @@ class Analysis:
         if self.terms.vary_with is not None and self.sampling is not None:
             raise InputError("The samplers take constant couplings. Give --posterior or --vary-with, and not both.")
         basis = None if isinstance(self.terms.lags, str) else lag_basis(self.terms.lags)
-        if self._n_candidates > 1 and not isinstance(self.train, Recording):
-            raise InputError("In continuous time, --n-hidden and --penalty each take one number, and not a list.")
         for n_hidden in self._numbers:
             likelihood = likelihood_of(as_data(self.train), n_hidden, replace(self.asked, basis=basis))
             likelihood.require_ending()
@@ -148,12 +146,12 @@ class Analysis:
         n_hidden: int | str = AUTO if is_auto(self.numbers_hidden) else self._numbers[0]
         penalty = self.penalties[0]
         choice = None
-        if self._n_candidates > 1 and isinstance(self.train, Recording):
+        shared |= {"leak": asked.leak, "activation": asked.activation, "reading_noise": asked.reading_noise}
+        if self._n_candidates > 1:
             from_scratch = shared.copy()
             from_scratch["initial"] = None  # a start may have seen the held-out folds
             choice = cross_validate(self.train, self._numbers, penalty=self.penalties, seed=self.seed, **from_scratch)
             n_hidden, penalty = choice.n_hidden, penalty and choice.penalty
-        shared |= {"leak": asked.leak, "activation": asked.activation, "reading_noise": asked.reading_noise}
         return fit(
             self.train, n_hidden, penalty=penalty, vary_with=self.terms.vary_with, seed=self.seed, **shared
         ), choice
@@ -168,6 +166,9 @@ class Analysis:
             self.train,
             len(result.hidden),
             lags=result.lag_basis,
+            leak=self.asked.leak,
+            activation=self.asked.activation,
+            reading_noise=self.asked.reading_noise,
             drift=False if result.drift_basis is None else self.terms.drift,
             bias_scale=_BIAS_SCALE,
             n_warmup=self.sampling.n_draws,

@@ -5,33 +5,40 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 
 from kinising_ppl.core.checks import Numbers, listing, real_tensor
-from kinising_ppl.core.data.continuous import TimedData
+from kinising_ppl.core.data.batch import DataBatch
+from kinising_ppl.core.data.continuous import Data, TimedData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.core.tracing import refuse_transforms, replayed, to_numpy
 from kinising_ppl.models.network import Network, shape_of
 from kinising_ppl.models.parallel.network import KineticIsing
 
 
-def positive_tensor(name: str, value: Numbers, shapes: Iterable[tuple[int, ...]] = ((),)) -> torch.Tensor:
-    """`value` as a tensor of one of these shapes, with entries above zero. It keeps its gradient."""
+def positive_tensor(name: str, value: Numbers, n_spins: int | None = None) -> torch.Tensor:
+    """`value` as a tensor with entries above zero. Given `n_spins`, any last axis is that of the spins."""
     tensor = real_tensor(name, value, 0)
-    if shape_of(tensor) not in shapes:
-        raise InputError(f"{name} must have the shape {' or '.join(map(str, shapes))}, but has {shape_of(tensor)}.")
+    if n_spins and shape_of(tensor)[-1:] not in ((), (1,), (n_spins,)):
+        raise InputError(
+            f"{name} must have the shape () or ({n_spins},), but has {shape_of(tensor)}. In a batch, its last axis is "
+            f"that of the spins, so pass one number for each network as {name}[..., None]."
+        )
     if not to_numpy(tensor).all():
         raise InputError(f"{name} must be above zero, but got 0.")
     return tensor
 
 
 class ContinuousNetwork(Network):
-    """A single network, without inputs or history."""
+    """A network or a batch of them, without inputs or history."""
 
     input_weights = None
     lagged_couplings = None
     start_rates = None
     _since_format: ClassVar = 2
+    _event_axes: ClassVar = {"couplings": 2, "biases": 1, "rate": 0, "noise": 1, "reading_noise": 1}
     _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",)}
 
     def _set_graph(
@@ -44,16 +51,61 @@ class ContinuousNetwork(Network):
         seed: int | None,
     ) -> None:
         checked = KineticIsing(couplings, biases, None, names, n_hidden, also_hidden=also_hidden, seed=seed)
-        if checked.batch_shape:
-            raise InputError(f"{type(self).__name__} is one network, but got a batch {checked.batch_shape}.")
         for name in ("couplings", "biases", "names", "n_hidden", "also_hidden", "seed"):
             object.__setattr__(self, name, getattr(checked, name))
 
+    def _blocks(self) -> dict[str, torch.Tensor]:
+        return {name: block for name in self._event_axes if (block := getattr(self, name, None)) is not None}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The batch axes of all the network's tensors, broadcast together."""
+        shapes = [shape_of(block)[: -self._event_axes[name] or None] for name, block in self._blocks().items()]
+        try:
+            return np.broadcast_shapes(*shapes) if any(shapes) else ()
+        except ValueError:
+            raise InputError(f"The batch axes of the network's tensors must broadcast, but are {shapes}.") from None
+
+    def broadcast_blocks(self) -> dict[str, torch.Tensor]:
+        """Each tensor with all the batch axes, and with a noise for each spin."""
+        batch, n = self.batch_shape, self.n_spins
+        return {name: block.expand((*batch, *[n] * self._event_axes[name])) for name, block in self._blocks().items()}
+
+    def member(self, index: tuple[int, ...]) -> Self:
+        """One network of the batch. It keeps its gradients."""
+        if not self.batch_shape:
+            return self
+        return self._with_blocks({name: block[index] for name, block in self.broadcast_blocks().items()})
+
+    def for_each(self, function: Callable[[Self], torch.Tensor]) -> torch.Tensor:
+        """The function of each network, after the batch axes. A trace will call it again with new tensors."""
+
+        def of_all(network: Self) -> torch.Tensor:
+            if not (batch := network.batch_shape):
+                return function(network)
+            return torch.stack([function(network.member(index)) for index in np.ndindex(batch)]).unflatten(0, batch)
+
+        return self.traceably(of_all)
+
+    def _simulate_each(self, simulate: Callable[[Self, int], Data], seed: int) -> Data | DataBatch:
+        if not (batch := self.batch_shape):
+            return simulate(self, seed)
+        drawn = [simulate(self.member(index), child_seed(seed, "network", *index)) for index in np.ndindex(batch)]
+        return DataBatch(drawn).reshape(batch)
+
+    def _format_version(self) -> int:
+        return 3 if self.batch_shape else super()._format_version()
+
     @classmethod
-    def of(cls, network: object) -> Self:
+    def of(cls, network: object, *, may_be_a_batch: bool = False) -> Self:
         """Refuse any other kind of network."""
         if not isinstance(network, cls):
             raise InputError(f"This data needs a {cls.__name__} network, but got {type(network).__name__}.")
+        if network.batch_shape and not may_be_a_batch:
+            raise InputError(
+                f"This takes one network, but got a batch {network.batch_shape}. Take one with network.member(index), "
+                "or pass the batch to to_arviz."
+            )
         return network
 
     def check_columns(self, data: TimedData) -> tuple[str, ...] | None:

@@ -91,6 +91,10 @@ def test_a_block_for_each_channel(tmp_path):
     assert holds_the_trains(read(written(tmp_path / "a.txt", "Exported\n\n" + "\n".join(blocks))))
 
 
+def test_a_unit_that_is_named_like_a_time_starts_no_block(tmp_path):
+    assert read(written(tmp_path / "a.csv", "unit,time (s)\nh,0.5\nt,0.7\nh,1.5\nt,1.6\n")).names == ("h", "t")
+
+
 def test_one_unit_s_trials():
     spins = np.random.default_rng(0).random((4, 50)) < 0.3
     found = kp.read_recording(spins, axes="trial,time")
@@ -129,7 +133,8 @@ def test_a_diary_s_beeps_are_its_times():
         "Time\tBehavior\tStatus\n0\tTap\tSTART\n10\tTap\tSTOP\n"
         "20\tDoor\tSTART\n30\tDoor\tSTOP\n40\tTap\tSTART\n50\tTap\tSTOP\n",
         "Start time,End time,Sensor\n{0}00,{0}10,Tap\n{0}20,{0}30,Door\n{0}40,{0}50,Tap\n",
-        "Start time\t\tEnd time\tSensor\n-----\t\t---\t---\n{0}00\t{0}10\tTap\n{0}20\t{0}30\t\t\tDoor\n{0}40\t{0}50\tTap\n",
+        "Start time\t\tEnd time\tSensor\n-----\t\t---\t---\n"
+        "{0}00\t{0}10\tTap\n{0}20\t{0}30\t\t\tDoor\n{0}40\t{0}50\tTap\n",
     ],
 )
 def test_logs_of_events(text, tmp_path):

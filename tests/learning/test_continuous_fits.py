@@ -109,8 +109,7 @@ def test_nuts_and_laplace_agree_on_flips_where_laplace_does_not_warn(tmp_path):
     assert nuts.log_likelihood["flips"].shape == (2, 300, 4)
     kp.save(nuts, tmp_path / "draws.nc")
     kp.write_report(kp.fit(flips, seed=0), tmp_path / "report.html", draws=kp.load(tmp_path / "draws.nc"))
-    with pytest.raises(kp.InputError, match="hidden_posterior does not apply to Glauber"):
-        kp.hidden_posterior(nuts)
+    assert kp.hidden_posterior(nuts, n_draws=5).unseen[..., 1].any()
 
 
 def test_a_linear_fit_finds_the_spectrum_and_refuses_edges(soft):

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
-import torch
 
 from kinising_ppl.core.checks import real_number, unique_names
+from kinising_ppl.core.data.batch import PyroValue
 from kinising_ppl.core.data.recording import Selection, positions
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
@@ -16,7 +16,7 @@ from kinising_ppl.core.results import Result
 Piece = tuple[int, float, float]  # a trial, and a start and a stop on its clock
 
 
-class TimedData(Result):
+class TimedData(Result, PyroValue):
     """Trials of any duration, in which a spin may be unseen for a stretch of time."""
 
     family: ClassVar[str]
@@ -103,16 +103,6 @@ class TimedData(Result):
             edges = np.linspace(start, stop, 1 + max(1, round(n_blocks * (stop - start) / self.total_duration)))
             pieces += [(trial, first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
         return self.take(pieces)
-
-    # Pyro asks these three of an observed value. To it, a whole data set is one scalar.
-    shape = torch.Size()
-
-    @property
-    def data(self) -> Self:
-        return self
-
-    def dim(self) -> int:
-        return 0
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:
         return {"unit": self.names} if self.names else {}

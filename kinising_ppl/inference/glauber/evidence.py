@@ -69,4 +69,4 @@ def log_evidence(network: Glauber, observed: Flips | Sequence[Flips], *, given_f
             evidence = evidence + torch.from_numpy(first_states(trials))
         return evidence if flips.has_trials else evidence[0]
 
-    return Glauber.of(network).traceably(of_network)
+    return Glauber.of(network, may_be_a_batch=True).for_each(of_network)

@@ -20,7 +20,7 @@ from kinising_ppl.inference.parallel.exact.api import log_evidence
 from kinising_ppl.models.network import check_network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import DEFAULT_STEPS, fill_forward
-from kinising_ppl.models.parallel.vectorised import Draws, given_draws, on_the_axis_of_draws, with_provenance
+from kinising_ppl.models.plates import Placement, joint_shape, with_provenance
 from kinising_ppl.models.problem import bind, replayed_on_network
 
 _EVENT_AXES = {"couplings": 2, "biases": 1, "input_weights": 2}
@@ -45,6 +45,7 @@ class HiddenKineticIsing(TorchDistribution):
         network: its batch shape is the distribution's.
         n_steps: transitions in a trial: by default as many as the inputs allow, or 20.
         inputs: `(n_steps + 1, n_inputs)`, perhaps after batch axes, of which the last is that of the trials.
+        validate_args: if true, `log_prob` refuses values other than -1, +1 and NaN. Otherwise it reads 0/1 too.
 
     Examples:
         >>> spins = kp.HiddenKineticIsing(kp.KineticIsing.random(5, n_hidden=2, seed=0), n_steps=10)
@@ -67,37 +68,40 @@ class HiddenKineticIsing(TorchDistribution):
         check_network(network)
         self.network = network
         self.inputs = None if inputs is None else real_tensor("inputs", inputs)
-        if draws := given_draws():
-            self._make_room_for_plates(draws)
+        self._place_any_draws()
+        self._checks_values = bool(validate_args)
         with untraced():
             input_shape = () if self.inputs is None else tuple(self.inputs.shape)
         if n_steps is None:
             n_steps = input_shape[-2] - 1 if len(input_shape) >= 2 else DEFAULT_STEPS
         event_shape = torch.Size([whole_number("n_steps", n_steps) + 1, network.n_observed])
-        super().__init__(_joint(self.network.batch_shape, input_shape[:-2]), event_shape, validate_args=validate_args)
-
-    def _make_room_for_plates(self, draws: Draws) -> None:
-        blocks = {name: getattr(self.network, name) for name in _EVENT_AXES}
-        self.network = self.network._with_blocks(
-            {
-                name: on_the_axis_of_draws(block, _EVENT_AXES[name], draws)
-                for name, block in blocks.items()
-                if block is not None
-            }
+        super().__init__(
+            joint_shape(self.network.batch_shape, input_shape[:-2]), event_shape, validate_args=validate_args
         )
-        # Inputs that were not drawn may have as many trials as there are draws.
-        if self.inputs is not None and any(self.inputs.shape[-2] in value.shape[1:] for value in draws.values):
-            self.inputs = on_the_axis_of_draws(self.inputs, 2, draws)
+
+    def _place_any_draws(self) -> None:
+        placement = self._placement = Placement()
+        if placement.misplaced:
+            blocks = {name: block for name in _EVENT_AXES if (block := getattr(self.network, name)) is not None}
+            placed = {name: placement.place(block, _EVENT_AXES[name]) for name, block in blocks.items()}
+            self.network = self.network._with_blocks(placed)
+            # Inputs can only have come from a site that has their axis of time.
+            if self.inputs is not None and any(self.inputs.shape[-2] in each.shape[1:] for each in placement.misplaced):
+                self.inputs = placement.place(self.inputs, 2)
 
     def expand(self, batch_shape: Iterable[int], _instance: object = None) -> HiddenKineticIsing:
         wider = self._get_checked_instance(HiddenKineticIsing, _instance)
-        wider.network = self.network
-        wider.inputs = self.inputs
-        TorchDistribution.__init__(wider, _joint(self.batch_shape, batch_shape), self.event_shape, validate_args=False)
+        vars(wider).update(vars(self))
+        TorchDistribution.__init__(
+            wider, joint_shape(self.batch_shape, batch_shape), self.event_shape, validate_args=False
+        )
+        self._placement.check(wider.batch_shape)
         return wider
 
     def log_prob(self, value: Numbers) -> torch.Tensor:
         """`(..., n_steps + 1, n_observed)` spins to `(...)` log probabilities, broadcast with the batch."""
+        if self._checks_values:
+            self._validate_sample(torch.as_tensor(as_array(value)))
         log_prob = replayed_on_network(self._log_prob, self.network, value, self.inputs)
         return with_provenance(log_prob, self.network._fields(), value, self.inputs)
 
@@ -108,7 +112,7 @@ class HiddenKineticIsing(TorchDistribution):
                 f"Expected spins of shape (..., {self.event_shape[0]}, {self.event_shape[1]}), that is n_steps + 1 "
                 f"rows of the seen spins, but got {spins.shape}. Check n_steps and the network's n_hidden."
             )
-        shape = _joint(self.batch_shape, spins.shape[:-2])
+        shape = joint_shape(self.batch_shape, spins.shape[:-2])
         return log_evidence(network, _one_trial_each(spins, shape, inputs))[..., 0]
 
     def sample(self, sample_shape: Iterable[int] = ()) -> torch.Tensor:
@@ -139,14 +143,3 @@ def _one_trial_each(spins: np.ndarray, shape: torch.Size, inputs: torch.Tensor |
         all_spins = all_spins.reshape(-1, *spins.shape[-2:])
     trials = as_trials(all_spins, inputs)
     return replace(trials, shape=(*shape, 1))
-
-
-def _joint(first: Iterable[int], second: Iterable[int]) -> torch.Size:
-    try:
-        with untraced():
-            return torch.Size(np.broadcast_shapes(tuple(map(int, first)), tuple(map(int, second))))
-    except ValueError:
-        raise InputError(
-            f"The batch axes {tuple(first)} and {tuple(second)} must broadcast. To pair each network with each trial, "
-            "give the network's tensors an axis of size 1 for the trials."
-        ) from None

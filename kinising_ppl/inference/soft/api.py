@@ -88,7 +88,7 @@ def log_evidence(
             evidence = evidence - _smoothed(_engine(network, first_rows))
         return traces.layout.per_trial(evidence)
 
-    return SoftSpins.of(network).traceably(of_network)
+    return SoftSpins.of(network, may_be_a_batch=True).for_each(of_network)
 
 
 @torch.no_grad()

@@ -20,7 +20,7 @@ def judge_chains(draws: Draws, n_divergent: int, has_hidden: bool) -> tuple[floa
     """The largest R-hat of aligned draws, and the problems."""
     values = torch.cat([value.reshape(*value.shape[:2], -1) for value in draws.values()], -1).numpy()
     values = values[..., values.any((0, 1))]  # a parameter that is held at zero has nothing to mix
-    r_hat = largest_r_hat(values)
+    r_hat = largest_r_hat(values) if values.size else np.nan
     problems = []
     if r_hat >= MOST_R_HAT:
         within_a_chain = max(largest_r_hat(chain[None]) for chain in values)

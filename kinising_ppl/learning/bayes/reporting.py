@@ -4,35 +4,19 @@ import numpy as np
 import torch
 import xarray as xr
 
-from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.inference.engines import exact_is_cheap
-from kinising_ppl.inference.glauber.evidence import log_evidence
 from kinising_ppl.learning import draws as groups
-from kinising_ppl.learning.alignment import best_match
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.draws import Draws
-from kinising_ppl.learning.likelihoods.glauber import FlipLikelihood
+from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.prediction import with_further_inputs
 from kinising_ppl.learning.terms.drift import Drift
-from kinising_ppl.models.glauber.network import Glauber
-
-_ALIGNMENTS = 3
-
-
-def aligned(matrices: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Match the hidden spins of each `Parameters.matrix` to the first's, and then to the mean of the matched ones."""
-    flat = matrices.reshape(-1, *matrices.shape[-2:])
-    for attempt in range(_ALIGNMENTS if len(hidden) else 0):
-        reference = Parameters(flat.mean(0) if attempt else flat[0])
-        before = flat
-        flat = np.array(
-            [draw.relabelled(*best_match(draw, reference, hidden)).matrix for draw in map(Parameters, flat)]
-        )
-        if attempt and np.array_equal(flat, before):
-            break
-    return flat.reshape(matrices.shape)
+from kinising_ppl.learning.timed_draws import groups_of_data
+from kinising_ppl.models.continuous import ContinuousNetwork
+from kinising_ppl.models.network import Network
 
 
 def as_networks(design: Design, matrices: np.ndarray, *, with_biases: bool) -> Draws:
@@ -52,26 +36,27 @@ def by_draw(values: dict[str, np.ndarray]) -> xr.Dataset:
     return xr.Dataset({name: (tuple(axes), array) for name, array in values.items()}, axes)
 
 
-def _groups_of_flips(likelihood: FlipLikelihood, draws: dict[str, Draws]) -> dict[str, xr.Dataset]:
-    network = Glauber.of(likelihood.network(likelihood.guess()))
-    labels = list(network.names or map(str, range(network.n_spins)))
-    posterior = draws["posterior"]
-    shape = posterior["rate"].shape
-    each = ({name: posterior[name][index] for name in ("couplings", "biases", "rate")} for index in np.ndindex(shape))
-    values = torch.stack([log_evidence(network.replace(**one), likelihood.flips) for one in each]).reshape(*shape, -1)
-    axes = {name: np.arange(size) for name, size in zip(("chain", "draw", "trial"), values.shape, strict=True)}
-    return {name: groups.labelled(own, labels) for name, own in draws.items()} | {
-        "log_likelihood": xr.Dataset({"flips": (tuple(axes), values.numpy())}, axes),
-        "constant_data": xr.Dataset({"is_hidden": ("spin", ~likelihood.columns.is_seen)}, {"spin": labels}),
-    }
+def in_continuous_time(likelihood: ContinuousLikelihood, points: np.ndarray) -> Draws:
+    """The tensors of the networks at `(chain, draw)` points, in the data's own units."""
+    each = [likelihood.network(point).broadcast_blocks() for point in points.reshape(-1, points.shape[-1])]
+    return {name: torch.stack([one[name] for one in each]).unflatten(0, points.shape[:2]) for name in each[0]}
+
+
+def groups_in_time(
+    like: ContinuousNetwork, draws: dict[str, Draws], data: TimedData, seed: int
+) -> dict[str, xr.Dataset]:
+    """`groups_of`, for networks that are `like` one but for their tensors."""
+    labels = list(like.names or map(str, range(like.n_spins)))
+    networks = {group: like._with_blocks({name: own[name] for name in like._blocks()}) for group, own in draws.items()}
+    return {group: groups.labelled(own, labels) for group, own in draws.items()} | groups_of_data(networks, data, seed)
 
 
 def groups_of(
     likelihood: Likelihood, draws: dict[str, Draws], basis: np.ndarray | None, seed: int
 ) -> dict[str, xr.Dataset]:
     """The posterior and any prior, what they predict, and the data. A log likelihood that is too costly is left out."""
-    if isinstance(likelihood, FlipLikelihood):
-        return _groups_of_flips(likelihood, draws)
+    if isinstance(likelihood, ContinuousLikelihood):
+        return groups_in_time(likelihood.network(likelihood.guess()), draws, likelihood.data, seed)
     assert isinstance(likelihood, BinnedLikelihood)
     trials = likelihood.steps.trials
     drift = next((term.basis for term in likelihood.design.terms if isinstance(term, Drift)), None)
@@ -86,14 +71,24 @@ def groups_of(
     return found
 
 
-def attributes_of(likelihood: Likelihood, problems: list[str]) -> dict[str, object]:
-    """What it takes to rebuild the data, and whether to trust the draws."""
+def _of_the_network(network: Network) -> dict[str, object]:
+    return {"n_hidden": len(network.hidden), "has_names": int(network.names is not None)}
+
+
+def attributes_in_time(network: ContinuousNetwork) -> dict[str, object]:
+    """What it takes to rebuild the networks."""
+    settings = {name: getattr(network, name) for name in ("leak", "activation") if hasattr(network, name)}
+    return {"family": network.family, **settings, **_of_the_network(network)}
+
+
+def attributes_of(likelihood: Likelihood) -> dict[str, object]:
+    """What it takes to rebuild the networks and the data."""
     network = likelihood.network(likelihood.guess())
-    is_binned = isinstance(likelihood, BinnedLikelihood)
-    return {
-        **({"has_trials": int(likelihood.design.bins.trials.shape != ())} if is_binned else {"family": network.family}),
-        "n_hidden": len(network.hidden),
-        "has_names": int(network.names is not None),
-        "converged": int(not problems),
-        "problems": " ".join(problems) or "none",
-    }
+    if isinstance(network, ContinuousNetwork):
+        return attributes_in_time(network)
+    return {"has_trials": int(likelihood.design.bins.trials.shape != ()), **_of_the_network(network)}
+
+
+def verdict_on(problems: list[str]) -> dict[str, object]:
+    """The attributes that say whether to trust the draws."""
+    return {"converged": int(not problems), "problems": " ".join(problems) or "none"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,23 +18,26 @@ from kinising_ppl.core.checks import Numbers, one_of, real_number, require_memor
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Inputs, Trials
-from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import shared_progress
 from kinising_ppl.core.pyro_scope import pyro_scope
-from kinising_ppl.core.seeds import resolve_seed, seed_attribute
+from kinising_ppl.core.seeds import resolve_seed, seed_attribute, stream
 from kinising_ppl.inference.engines import engine_named
-from kinising_ppl.learning.bayes import gaussian, reporting
+from kinising_ppl.learning.bayes import gaussian, reporting, symmetry
 from kinising_ppl.learning.bayes.gibbs import gibbs_chain
 from kinising_ppl.learning.bayes.judging import judge_chains, judge_guide
 from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.own_prior import OwnPrior, PriorFunction
 from kinising_ppl.learning.bayes.samplers import Chain, NutsSettings, nuts_chain, variational_draws
 from kinising_ppl.learning.bayes.starts import starts
+from kinising_ppl.learning.bayes.symmetry import Align
 from kinising_ppl.learning.draws import RESERVED_NAMES, Draws
 from kinising_ppl.learning.drift.search import DriftOption, find_drift, time_scale_of
+from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood, likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
+from kinising_ppl.learning.likelihoods.soft import TraceLikelihood
 from kinising_ppl.learning.priors.distributions import Sites
 from kinising_ppl.learning.priors.program import METHODS, Prior
 from kinising_ppl.learning.terms.history import Lags, lag_basis
@@ -41,6 +45,8 @@ from kinising_ppl.learning.terms.term import Specification
 
 N_CHAINS = 4
 _PRIOR_DRAWS = 200
+_MOST_ATTEMPTS = 50  # for each of those
+_MOST_UNSTABLE = 0.05  # a share
 _BY_GIBBS = "method='gibbs' (--posterior gibbs)"
 
 
@@ -54,7 +60,7 @@ def within_reach(likelihood: Likelihood, method: str, prior: str | PriorFunction
             f"The {prior} prior has a spike at zero, which no Gaussian fits. Use method='nuts' or {_BY_GIBBS}."
         )
     if not isinstance(likelihood, BinnedLikelihood):
-        one_of("For Glauber dynamics, method", method, ("nuts", "laplace", "svi"))
+        one_of("In continuous time, method", method, ("nuts", "laplace", "svi"))
     elif method in ("nuts", "svi") or (method == "laplace" and callable(prior)):
         advice = f"This method needs exact inference. Lower n_hidden, or use {_BY_GIBBS}."
         engine_named("exact").require(likelihood.steps.blank, advice)
@@ -109,14 +115,52 @@ def _stacked(items: Sequence[Sites], shape: tuple[int, ...]) -> Sites:
     return {name: torch.stack([item[name] for item in items]).unflatten(0, shape) for name in items[0]}
 
 
-def _reported(model: Model, drawn: Sequence[Sites], shape: tuple[int, ...], *, align: bool) -> Draws:
+def _reported(model: Model, drawn: Sequence[Sites], shape: tuple[int, ...], *, align: Align) -> Draws:
     """What runs of the prior drew, as networks, beside its other sites."""
-    design = model.likelihood.design
-    matrices = design.matrix(torch.stack([model.point_of(one) for one in drawn]).unflatten(0, shape).numpy())
-    matrices = reporting.aligned(matrices, design.data.hidden) if align else matrices
-    others = [{name: value for name, value in one.items() if name not in RESERVED_NAMES} for one in drawn]
-    with_biases = "biases" in drawn[0] or design.n_logs > 0
-    return reporting.as_networks(design, matrices, with_biases=with_biases) | _stacked(others, shape)
+    likelihood = model.likelihood
+    design = likelihood.design
+    points = torch.stack([model.point_of(one) for one in drawn]).numpy()
+    matrices = design.matrix(points)[:, None]
+    matrices = symmetry.aligned(matrices, *symmetry.relabellings(matrices, design.data.hidden, align))[:, 0]
+    others = [{name: one[name] for name in one if name not in (*RESERVED_NAMES, *likelihood.positive)} for one in drawn]
+    if isinstance(likelihood, ContinuousLikelihood):
+        points = np.hstack([matrices.reshape(len(points), -1), design.logs(points)])
+        networks = reporting.in_continuous_time(likelihood, points.reshape(*shape, -1))
+    else:
+        networks = reporting.as_networks(
+            design, matrices.reshape(*shape, *design.shape), with_biases="biases" in drawn[0]
+        )
+    return _stacked(others, shape) | networks
+
+
+def _is_possible(model: Model, drawn: Sites) -> bool:
+    """A linear soft network must be stable, so the prior is cut off there."""
+    if not isinstance(model.likelihood, TraceLikelihood):
+        return True
+    try:
+        model.likelihood.network(model.point_of(drawn).numpy())
+    except TooExtreme:
+        return False
+    return True
+
+
+def _from_the_prior(model: Model) -> Draws:
+    attempts = (model.draw() for _ in range(_PRIOR_DRAWS * _MOST_ATTEMPTS))
+    drawn = list(itertools.islice(filter(partial(_is_possible, model), attempts), _PRIOR_DRAWS))
+    if not drawn:
+        raise InputError("Nearly all networks of this prior are unstable. Lower coupling_strength.")
+    return _reported(model, drawn, (1, len(drawn)), align=False)
+
+
+def _stable(model: Model, drawn: Sequence[Sites], seed: int) -> tuple[np.ndarray, list[str]]:
+    """The positions of the draws to keep. A Gaussian's unstable ones give way to copies of others."""
+    is_possible = np.array([_is_possible(model, one) for one in drawn])
+    if not is_possible.any():
+        raise InputError("All networks that this Gaussian drew are unstable. Use method='nuts'.")
+    copies = stream(seed, "stable draws").choice(np.flatnonzero(is_possible), len(drawn))
+    share = 1 - is_possible.mean()
+    problem = f"{share:.0%} of this Gaussian's draws were unstable networks, and were replaced. Use method='nuts'."
+    return np.where(is_possible, np.arange(len(drawn)), copies), [problem] * bool(share > _MOST_UNSTABLE)
 
 
 def _prior_of(
@@ -142,6 +186,9 @@ def sample_couplings(
     lags: Lags | None = None,
     drift: DriftOption = None,
     mask: Numbers | None = None,
+    leak: float | None = None,
+    activation: str | None = None,
+    reading_noise: bool | None = None,
     n_chains: int = N_CHAINS,
     n_warmup: int = 500,
     n_draws: int = 500,
@@ -158,7 +205,8 @@ def sample_couplings(
     Gaussian to one mode; Laplace costs about as much as `Fit.edges`, and SVI tends to understate the spread.
 
     Args:
-        recording: as in `fit`, but not `Traces`. The rate of `Flips` gets a log-normal prior.
+        recording: as in `fit`. The rate of `Flips` and the noises of `Traces` get log-normal priors. For `Traces`, the
+            other priors are in units of the leak and of each signal's own size, and allow only stable networks.
         n_hidden: as in `fit`.
         method: `"nuts"`, `"gibbs"`, `"laplace"` or `"svi"`. All start from EM.
         prior: on the couplings: `"normal"` (variance k^2 / N), `"hierarchical"` (k unknown), `"laplace"` or
@@ -172,6 +220,9 @@ def sample_couplings(
         drift: as in `fit`. By default it is `"auto"`, unless the prior is a function. The search for its functions
             sizes the prior of their `drift_weights`.
         mask: as in `fit`.
+        leak: as in `fit`.
+        activation: as in `fit`.
+        reading_noise: as in `fit`.
         n_chains: for Laplace and SVI, the independent draws are merely dealt into this many.
         n_warmup: for each chain of NUTS or Gibbs.
         n_draws: for each chain.
@@ -201,7 +252,7 @@ def sample_couplings(
     scales = {"coupling_strength": coupling_strength, "bias_scale": bias_scale, "input_scale": input_scale}
     data = as_data(recording, inputs)
     basis = lag_basis(lags)
-    asked = Specification(basis, mask, rescales=False)
+    asked = Specification(basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False)
     likelihood = likelihood_of(data, n_hidden, asked)
     if (functions := find_drift(likelihood, time_scale_of(drift, by_default=not callable(prior)), seed)) is not None:
         # A sampler's prior has one width for each function.
@@ -221,12 +272,17 @@ def sample_couplings(
         sampled = _by_a_gaussian(model, method, n_iterations, shape, seed, progress)
 
     with pyro_scope(seed, "prior"), torch.no_grad():
-        from_the_prior = _reported(model, [model.draw() for _ in range(_PRIOR_DRAWS)], (1, -1), align=False)
+        from_the_prior = _from_the_prior(model)
         each = ({name: values[index] for name, values in sampled.sites.items()} for index in np.ndindex(shape))
         drawn, log_priors = zip(*(model.replay(sites) for sites in each), strict=True)
-    draws = _reported(model, drawn, shape, align=method != "laplace")
+    kept, problems = _stable(model, drawn, seed)
+    sampled.problems.extend(problems)
+    drawn, log_priors = (tuple(each[k] for k in kept) for each in (drawn, log_priors))
+    draws = _reported(model, drawn, shape, align=False if method == "laplace" else None)
     if has_chains:
-        judged = {name: values for name, values in draws.items() if name in RESERVED_NAMES or values.ndim == 2}
+        judged = {
+            name: values for name, values in draws.items() if name in (*RESERVED_NAMES, "noise") or values.ndim == 2
+        }
         n_divergent = int(sampled.statistics["diverging"].sum())
         sampled.attributes["r_hat"], problems = judge_chains(
             judged, n_divergent, has_hidden=not likelihood.design.data.is_seen.all()
@@ -243,7 +299,8 @@ def sample_couplings(
         "method": method,
         "prior": getattr(prior, "__name__", "a function") if callable(prior) else prior,
         **scales,
-        **reporting.attributes_of(likelihood, sampled.problems),
+        **reporting.attributes_of(likelihood),
+        **reporting.verdict_on(sampled.problems),
         "approximate": int(not has_chains),
         "seed": seed_attribute(seed),
     }

@@ -82,7 +82,7 @@ class Screen:
         for name, values in (("effect", effects), ("transmission", transmissions)):
             columns |= zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True)
         columns |= {
-            "latency": sizes.latency / 1000,
+            "latency": np.round(sizes.latency / 1000, 6),
             "suspect": suspects.in_words(self.counted, self.sources, self.targets),
             "score": self.found.z,
             "p_value": self.found.p_value,

@@ -88,6 +88,10 @@ class TraceLikelihood(ContinuousLikelihood):
             self_couplings = np.zeros(self.n_spins)
         self.units = np.outer(self.drifts, self.regressor_scales)
         self.reading_noises = self.noises * np.sqrt(min(self.step, 1 / self.typical_decay)) / 2
+        guesses = (
+            {"noise": self.noises, "reading noise": self.reading_noises} if reading_noise else {"noise": self.noises}
+        )
+        self.positive = {f"{name} of {spin}": float(own[spin]) for name, own in guesses.items() for spin in self.seen}
         self._set_design(self.units, self_couplings, len(self.seen) * (1 + self.has_reading_noise))
 
     @cached_property

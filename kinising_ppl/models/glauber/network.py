@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 
@@ -21,7 +21,7 @@ class Glauber(ContinuousNetwork):
     """A kinetic Ising network in continuous time (Glauber, 1963).
 
     Spin i flips at the rate `rate * sigmoid(-2 x_i g_i)`, with g = J x + h. The first state is uniform. Tensors keep
-    their gradients. Its data is `Flips`.
+    their gradients. Its data is `Flips`. Batch axes may precede those of each tensor, and broadcast.
 
     Args:
         couplings: J, `(N, N)`. `couplings[i, j]` acts from j on i. The diagonal makes a spin slower or faster.
@@ -62,6 +62,7 @@ class Glauber(ContinuousNetwork):
     ) -> None:
         self._set_graph(couplings, biases, names, n_hidden, also_hidden, seed)
         object.__setattr__(self, "rate", positive_tensor("rate", rate))
+        _ = self.batch_shape  # refuses batch axes that do not broadcast
 
     @classmethod
     def random(
@@ -88,6 +89,8 @@ class Glauber(ContinuousNetwork):
     ) -> Flips:
         """Draw the paths of all N spins exactly, hidden ones included, at N operations an update.
 
+        A batch of networks gives a `DataBatch`.
+
         Args:
             duration: a number, or one for each trial.
             n_trials: trials of that duration.
@@ -96,7 +99,10 @@ class Glauber(ContinuousNetwork):
         """
         from kinising_ppl.models.glauber.simulation import simulate  # numba is slow to import
 
-        return simulate(self, duration, n_trials, first_state, resolve_seed(seed))
+        drawn = self._simulate_each(
+            lambda one, own: simulate(one, duration, n_trials, first_state, own), resolve_seed(seed)
+        )
+        return cast(Flips, drawn)
 
     def as_seen(self, flips: Flips) -> list[Changes]:
         """Each trial with all N columns, and with the hidden spins unseen."""
@@ -104,4 +110,5 @@ class Glauber(ContinuousNetwork):
         return [trial.widened(self.n_spins).hiding(self.hidden) for trial in flips._trials]
 
     def __repr__(self) -> str:
-        return f"Glauber(n_spins={self.n_spins}, n_hidden={len(self.hidden)}, rate={self.rate.item():.6g})"
+        last = f"batch_shape={self.batch_shape}" if self.batch_shape else f"rate={self.rate.item():.6g}"
+        return f"Glauber(n_spins={self.n_spins}, n_hidden={len(self.hidden)}, {last})"

@@ -26,9 +26,10 @@ class SoftDynamics(ContinuousNetwork):
     noise: torch.Tensor
     activation: str
     reading_noise: torch.Tensor | None
+    allow_unstable: bool
 
     def _leading_eigenvalue(self) -> complex:
-        return _leading_eigenvalue(to_numpy(self.couplings).tobytes(), self.n_spins)
+        return _leading_eigenvalue(to_numpy(self.of(self).couplings).tobytes(), self.n_spins)
 
     @property
     def is_stable(self) -> bool:
@@ -39,11 +40,15 @@ class SoftDynamics(ContinuousNetwork):
         """The rate at which a linear network forgets. An unstable one is refused."""
         leading = self._leading_eigenvalue()
         if not leading.real < self.leak * (1 - 1e-9):
+            in_a_sampler = (
+                "Among draws, keep those whose is_stable is true."
+                if self.allow_unstable
+                else "Inside a sampler, pass allow_unstable=True and use HiddenSoftSpins."
+            )
             raise TooExtreme(
                 f"This linear network is unstable: its couplings have the eigenvalue "
                 f"{leading if leading.imag else leading.real:.4g}, whose real part is not below the leak, "
-                f"{self.leak:g}. Use weaker couplings, a larger leak or activation='tanh'. Inside a sampler, pass "
-                "allow_unstable=True and use HiddenSoftSpins."
+                f"{self.leak:g}. Use weaker couplings, a larger leak or activation='tanh'. {in_a_sampler}"
             )
         return self.leak - leading.real
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import torch
@@ -28,7 +28,8 @@ class SoftSpins(SoftDynamics):
     """Real-valued spins that follow dx = (-leak x + J f(x) + h) dt + noise dW. Their data is `Traces`.
 
     A linear network starts from its stationary law, so it must be stable. A tanh network starts from the stationary
-    law that it would have without couplings. Tensors keep their gradients.
+    law that it would have without couplings. Tensors keep their gradients. Batch axes may precede those of each
+    tensor, and broadcast; the last axis of a noise is always that of the spins.
 
     Args:
         couplings: J, `(N, N)`. `couplings[i, j]` acts from j on i.
@@ -81,21 +82,21 @@ class SoftSpins(SoftDynamics):
         seed: int | None = None,
     ) -> None:
         self._set_graph(couplings, biases, names, n_hidden, also_hidden, seed)
-        shapes = [(), (self.n_spins,)]
         if isinstance(leak, torch.Tensor) and leak.requires_grad:
             raise InputError("The leak is a given number, and has no gradient. Learn the couplings' diagonal instead.")
         is_read_exactly = reading_noise is None or not to_numpy(real_tensor("reading_noise", reading_noise)).any()
         vars(self).update(
             leak=positive_number("leak", leak),
-            noise=positive_tensor("noise", noise, shapes),
+            noise=positive_tensor("noise", noise, self.n_spins),
             activation=one_of("activation", activation, ACTIVATIONS),
             reading_noise=None
             if reading_noise is None or is_read_exactly
-            else positive_tensor("reading_noise", reading_noise, shapes),
+            else positive_tensor("reading_noise", reading_noise, self.n_spins),
             allow_unstable=bool(allow_unstable),
         )
-        if self.activation == "linear" and not allow_unstable:
-            self._slowest_decay()
+        for index in np.ndindex(self.batch_shape):
+            if self.activation == "linear" and not allow_unstable:
+                self.member(index)._slowest_decay()
 
     @classmethod
     def random(
@@ -149,7 +150,7 @@ class SoftSpins(SoftDynamics):
         """Draw all N spins, hidden ones included. Any reading noise is added to the others.
 
         A linear network is drawn exactly at any step. A tanh network takes steps of its own in between, each a
-        fiftieth of its shortest time constant.
+        fiftieth of its shortest time constant. A batch of networks gives a `DataBatch`.
 
         Args:
             duration: the last time, if it is a multiple of the step.
@@ -164,7 +165,9 @@ class SoftSpins(SoftDynamics):
             n_steps = math.floor(positive_number("duration", duration) / positive_number("step", step) * (1 + 1e-12))
             require_memory(24.0 * n_steps * self.n_spins, "The simulation", "Use a longer step, or a shorter duration.")
             times = step * np.arange(n_steps + 1)
-        return simulate(self, times, n_trials, resolve_seed(seed))
+        return cast(
+            Traces, self._simulate_each(lambda one, own: simulate(one, times, n_trials, own), resolve_seed(seed))
+        )
 
     def as_seen(self, traces: Traces) -> np.ndarray:
         """A copy of the `(row, N)` values, with NaN for the hidden spins."""
@@ -177,4 +180,5 @@ class SoftSpins(SoftDynamics):
 
     def __repr__(self) -> str:
         sizes = f"n_spins={self.n_spins}, n_hidden={len(self.hidden)}"
+        sizes += f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         return f"SoftSpins({sizes}, activation={self.activation!r}, leak={self.leak:g})"

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.checks import one_of
+from kinising_ppl.core.checks import listing, one_of
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import Numbering, number_labels
@@ -65,6 +66,13 @@ def as_name(cell: str) -> str:
     return re.sub(
         r"^'(?=[=+\-@'])", "", unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
     )
+
+
+def warn_of_near_twins(names: Sequence[str], reading: Reading) -> None:
+    """Names that may be one name, typed twice, stay apart with a warning."""
+    plain = pd.Series([tidy(name).rstrip(".") for name in names], index=names)
+    if alike := list(plain.index[plain.duplicated(keep=False)]):
+        reading.note(f"The names {listing(alike)} differ only in their spelling, and are read as different.", loud=True)
 
 
 @dataclass(eq=False)

@@ -219,12 +219,15 @@ def _is_ragged(header: list[str] | None, rows: list[list[str]]) -> bool:
 
 def _with_blocks_named_in_a_column(sheet: Sheet) -> Sheet:
     """Join blocks whose headers start with the time and differ in one name, as those of Multi Channel Systems do."""
-    first = next((row for row in sheet.rows[:_TOP_ROWS] if len(row) > 1 and role_of(row[0].strip()) == "time"), None)
-    tops = [i for i, row in enumerate(sheet.rows) if first and len(row) == len(first) and row[0] == first[0]]
+    top_rows = (row for row in sheet.rows[:_TOP_ROWS] if len(row) > 1)
+    first = next((row for row in top_rows if _has_role(row) or any(map(is_number, row))), None)
+    if first is None or role_of(first[0].strip()) != "time" or any(map(is_number, first)):
+        return sheet
+    tops = [i for i, row in enumerate(sheet.rows) if len(row) == len(first) and row[0] == first[0]]
     differing = [
         k for k, names in enumerate(zip(*(sheet.rows[i] for i in tops), strict=True)) if len(set(map(tidy, names))) > 1
     ]
-    if first is None or len(differing) != 1:
+    if len(differing) != 1 or any(is_number(cell) for i in tops for cell in sheet.rows[i]):
         return sheet
     (k,) = differing
     role = role_of(first[k].rstrip("0123456789 "))

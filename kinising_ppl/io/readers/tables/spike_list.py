@@ -9,7 +9,7 @@ from kinising_ppl.io.clock import are_whole, format_ticks, spike_ticks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.quality import keep_labelled
 from kinising_ppl.io.readers.roles import role_of
-from kinising_ppl.io.readers.tables.cells import Column
+from kinising_ppl.io.readers.tables.cells import Column, warn_of_near_twins
 from kinising_ppl.io.readers.tables.extra_columns import Roles, account_for, is_a_full_grid
 from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.named_columns import as_option, without
@@ -121,6 +121,7 @@ def read_spike_list(
     )
     reading.note(f"Each row is a spike: {roles.time.label} is its time, {whose}.")
     units, names = roles.units
+    warn_of_near_twins(names, reading)
     if roles.time.has_dates:
         ticks = 1.0
     elif {column.name for column in (*rest, *roles.unit, roles.time)} == _SONATA_COLUMNS:
