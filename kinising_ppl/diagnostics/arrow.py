@@ -5,13 +5,13 @@ from contextlib import suppress
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.arrow.heat import is_exact
-from kinising_ppl.learning.arrow.production import entropy_production, obstacles
+from kinising_ppl.learning.arrow.production import entropy_production, has_a_loose_hidden_spin, obstacles
 from kinising_ppl.learning.arrow.reversal import irreversibility
 from kinising_ppl.learning.result import AnyFit
 
 
 def has_a_cheap_entropy_production(result: AnyFit) -> bool:
-    return result.converged and is_exact(result.network) and not obstacles(result)
+    return result.converged and is_exact(result.network) and not (obstacles(result) or has_a_loose_hidden_spin(result))
 
 
 def on_the_arrow_of_time(result: AnyFit, held_out: AnyData | None, step: str, *, of_the_network: bool) -> list[str]:

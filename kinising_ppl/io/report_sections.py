@@ -48,7 +48,7 @@ def edges_in_words(edges: pd.DataFrame, data: Recording | TimedData) -> str:
     if "connected" in edges:
         connected = seen[seen.connected]
         n_suspect = (connected.suspect.fillna("") != "").sum() if "suspect" in seen else 0
-        doubt = f" Of those, {n_suspect:,} are marked in the column `suspect`." if n_suspect else ""
+        doubt = f" Of those, {n_suspect:,} are marked as suspect." if n_suspect else ""
         return (
             f"Of {len(seen):,} ordered pairs of seen units, {len(connected):,} are connected.{doubt} The screen of "
             f"correlograms alone finds {seen.screen_significant.sum():,}, "

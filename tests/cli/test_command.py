@@ -100,7 +100,7 @@ def test_fit_writes_a_self_contained_report_in_which_names_stay_text(run, tmp_pa
     assert kp.load("out/draws.nc").posterior["couplings"].shape[:2] == (4, 10)
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     images = [base64.b64decode(source.split(",")[1]).decode() for source in re.findall(r'src="([^"]*)"', page)]
-    assert len(images) == 9 and "&lt;script&gt;" in page and "href" not in page
+    assert len(images) == 10 and "&lt;script&gt;" in page and "href" not in page
     assert all("<script" not in text for text in [page, *images]) and any(">$x_{$<" in image for image in images)
 
 

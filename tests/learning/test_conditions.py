@@ -139,3 +139,15 @@ def test_the_command_writes_a_table_and_a_report(recording, tmp_path, monkeypatc
     assert json.loads(capsys.readouterr().out)["p_value"] == kp.load("contrast/contrast.nc").p_value
     page = (tmp_path / "contrast" / "contrast.html").read_text("utf-8")
     assert "&lt;i&gt;" in page and "<i>" not in page and len(pd.read_csv("contrast/differences.csv")) == 6
+
+
+@pytest.mark.filterwarnings("ignore::kinising_ppl.DataWarning")
+def test_couplings_that_one_condition_does_not_fix_are_marked_and_not_drawn():
+    spikes = np.random.default_rng(0).random((4000, 3)) < 0.2
+    spikes[:2000, 2] = False
+    spikes[500, 2] = True
+    change = kp.compare_conditions(spikes, epochs={"a": (0, 2000), "b": (2000, 4000)}, seed=0)
+    edges = change.edges
+    assert edges.identified.tolist() == ((edges.source != 2) & (edges.target != 2)).tolist()
+    (grey,) = (line for line in kp.plot.contrast(change)[0].lines if "no change" in line.get_label())
+    assert len(grey.get_xdata()) == 2

@@ -27,7 +27,7 @@ def by_all_paths(network, observed):
         rows = np.vstack([observed[: t + 1], np.full(observed.shape[1], np.nan)])
         rows[-1, i] = 1
         evidences = [kp.infer(network, each, method="reference").log_evidence for each in (rows, rows[:-1])]
-        chances[t + 1, i] = np.exp(evidences[0] - evidences[1])
+        chances[t + 1, i] = np.exp(float(evidences[0] - evidences[1]))
     return chances
 
 

@@ -21,9 +21,11 @@ def test_released_names_arguments_and_flags_remain(path):
         if name in NOW_CHOSEN_BY_THE_DATA or name.endswith(STILL_ONE_UNLESS_SOFT):
             continue
         positional = [argument for argument in released if ":POSITIONAL" in argument]
-        assert today[name][: len(positional)] == positional, name
-        assert set(released) <= set(today[name]), name
-        added = set(today[name]) - set(released)
+        # An argument that had to be given may gain a default, since every old call gives it.
+        now = [bare if (bare := argument.partition("=")[0]) in released else argument for argument in today[name]]
+        assert now[: len(positional)] == positional, name
+        assert set(released) <= set(now), name
+        added = set(now) - set(released)
         assert all("=" in argument or "VAR_" in argument for argument in added), f"{name} needs a new argument"
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from kinising_ppl.core.checks import listing, whole_number
 from kinising_ppl.core.data.trials import as_trials
@@ -29,6 +30,7 @@ from kinising_ppl.learning.terms.bases import TIME
 
 _NAMED_UNITS = 3
 _LONG_PAUSE = 3  # cells; the line breaks there
+_NARROW = 8  # a range of factors that may hold too few powers of two to label its axis
 
 
 def drift(result: Fit, *, ax: Axes | None = None) -> Axes:
@@ -54,6 +56,8 @@ def drift(result: Fit, *, ax: Axes | None = None) -> Axes:
     for colour, unit in zip(COLOURS, np.argsort(-sizes)[: min(_NAMED_UNITS, np.count_nonzero(sizes))], strict=False):
         ax.plot(times, factors[:, unit], color=colour, linewidth=1.3, label=as_text(f"unit {names[unit]}"))
     ax.set_yscale("log", base=2)
+    if np.nanmax(factors) < _NARROW * np.nanmin(factors):
+        ax.yaxis.set_major_locator(MaxNLocator(5))
     ax.yaxis.set_major_formatter("{x:.3g}")
     return finish(ax, "time (s)" if result.data.bin_width else "time (bins)", "factor on the odds of firing")
 
@@ -92,8 +96,8 @@ def varying_couplings(result: Fit, *, most: int = 12, ax: Sequence[Axes] | None 
 def contrast(change: Contrast, condition: str | None = None, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """On two axes: a condition's couplings against the first one's, and the matrix of their differences.
 
-    Significant changes are marked, with their intervals, and the others are grey. With history it shows each filter's
-    first lag. By default the condition is the second.
+    Significant changes are marked, with their intervals, and the others are grey. Those of the others that the data
+    does not fix are left out. With history it shows each filter's first lag. By default the condition is the second.
 
     Examples:
         >>> spins = kp.KineticIsing.random(3, seed=0).simulate(999, seed=0)
@@ -107,7 +111,7 @@ def contrast(change: Contrast, condition: str | None = None, *, ax: Sequence[Axe
     edges = change.edges
     edges = edges[edges.condition == condition]
     beside, matrix_axes = axes = several_axes(ax, 1, 2, (10, 4.4))
-    same, changed = edges[~edges.significant], edges[edges.significant]
+    same, changed = edges[~edges.significant & edges.identified], edges[edges.significant]
     beside.axline((0, 0), slope=1, color="black", linewidth=0.6)
     beside.plot(same["first"], same["second"], ".", color="0.7", markersize=4, label=f"{len(same)} show no change")
     bars = np.abs([changed.difference - changed.lower, changed.upper - changed.difference])
@@ -116,6 +120,8 @@ def contrast(change: Contrast, condition: str | None = None, *, ax: Sequence[Axe
     beside.errorbar(
         changed["first"], changed["second"], bars, fmt="o", color=COLOURS[1], markersize=4, elinewidth=0.7, label=label
     )
+    if n_left_out := len(edges) - len(same) - len(changed):
+        beside.plot([], [], " ", label=f"{n_left_out} not identified")
     finish(beside, as_text(f"coupling in {first}"), as_text(f"coupling in {condition}"))
 
     network = change.networks[first]

@@ -82,6 +82,11 @@ def _heats(networks: list[Network], n_rows: int, seed: int) -> np.ndarray:
         return np.array(list(thread_map(of, range(len(networks)))))
 
 
+def has_a_loose_hidden_spin(result: AnyFit) -> bool:
+    """Whether the data fixes none of the couplings that leave some hidden spin."""
+    return bool(result.hidden) and not result._edges().is_identified[:, list(result.hidden)].any(0).all()
+
+
 def _of_a_fit(result: AnyFit, n_rows: int, seed: int) -> Heat:
     """The prior would shrink the rate, and noise in the couplings adds to it. So the fit is repeated under a weak
     prior, and what as much noise again would add is taken off.
@@ -90,7 +95,7 @@ def _of_a_fit(result: AnyFit, n_rows: int, seed: int) -> Heat:
     likelihood = penalised.likelihood
     likelihood.refuse_edges()
     mode, gaussian = under_a_weak_prior(penalised, point, path)
-    if result.hidden and not result._edges().is_identified[:, list(result.hidden)].any(0).all():
+    if has_a_loose_hidden_spin(result):
         warn("The data does not fix what some hidden spin does, so the entropy production is a guess. Lower n_hidden.")
     deviations = gaussian.deviations(_N_NETWORKS // 2, stream(seed, "entropy production"))
     networks = [likelihood.network(each) for each in np.concatenate([mode + deviations, mode - deviations])]

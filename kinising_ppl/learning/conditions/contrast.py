@@ -66,13 +66,14 @@ class Contrast(Result):
 
         `first` and `second` are the coupling in the first condition and in that one. `difference` is the second less
         the first, with its `standard_error` and the interval from `lower` to `upper`. With history, `p_value` tests the
-        whole filter, and `total_difference` is that of its sum over lags.
+        whole filter, and `total_difference` is that of its sum over lags. Where `identified` is False, the data of some
+        condition does not fix the coupling: quote the interval, and not the estimates.
         """
         first, *later = self.networks
         tables = []
         for position, name in enumerate(later):
             matrices = {column: values[position].numpy() for column, values in self.columns.items()}
-            table = pairs_table(self.networks[first], matrices)
+            table = pairs_table(self.networks[first], matrices).astype({"identified": bool})
             tables.append(table[table.kind == "seen"].assign(kind=name).rename(columns={"kind": "condition"}))
         return with_discoveries(pd.concat(tables, ignore_index=True), self.fdr)
 

@@ -79,4 +79,5 @@ def differences(first: Edges, second: Edges, is_constant: np.ndarray, level: flo
     else:
         columns |= zip(("total_difference", "total_error", "total_lower", "total_upper"), total, strict=True)
         p_values = _of_whole_filters(first.filters, second.filters)
-    return columns | {"p_value": np.where(is_tested, p_values, np.nan)}
+    is_identified = first.is_identified & second.is_identified & is_tested
+    return columns | {"identified": is_identified.astype(float), "p_value": np.where(is_tested, p_values, np.nan)}

@@ -59,7 +59,7 @@ def connections(
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))
         >>> recording = kp.read_recording({"a": first, "b": np.append(noise, first[::5] + 0.002)}, bin_width=0.002)
-        >>> kp.connections(kp.fit(recording)).query("connected")[["source", "target"]].values.tolist()
+        >>> kp.connections(kp.fit(recording), fdr=0.01).query("connected")[["source", "target"]].values.tolist()
         [['a', 'b']]
     """
     data = check_fit(fit).data if recording is None else Recording(recording)

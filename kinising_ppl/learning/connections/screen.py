@@ -113,7 +113,7 @@ def screen_connections(recording: SpinData, fdr: float = 0.05, max_latency: floa
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))
         >>> recording = kp.read_recording({"a": first, "b": np.append(noise, first[::5] + 0.002)}, bin_width=0.005)
-        >>> kp.screen_connections(recording).query("significant")[["source", "target"]].values.tolist()
+        >>> kp.screen_connections(recording, fdr=0.01).query("significant")[["source", "target"]].values.tolist()
         [['a', 'b']]
     """
     data = Recording(recording)

@@ -30,6 +30,7 @@ _FOR_A_RIDGE = 1.0  # the precision of self-couplings that trade against a rate
 _TO_FIND_THE_RATE = 4.0
 _MOST_FOR_HIDDEN = 4.0  # hidden spins keep some of their prior, as only it may pin them down
 _LEAST_INFORMATION = 1e-6
+_SAYS_NOTHING = 1e-3  # of the prior's precision. With less information, a maximum of the likelihood is rounding error.
 
 
 def _weakened(penalised: Penalised) -> Penalised:
@@ -122,7 +123,8 @@ def _profiles(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndar
     own_skew = np.where(np.count_nonzero(contrasts, axis=-1) == 1, (skew * (contrasts == 1)).sum(-1), 0)
     information = np.maximum(precision - prior, _LEAST_INFORMATION)
     is_cross = ~np.eye(design.n_spins, dtype=bool)
-    return Profiles(centre, prior * centre, information, own_skew, _variances(design, spreads.from_the_logs), is_cross)
+    slope = np.where(information > _SAYS_NOTHING * prior, prior * centre, 0)
+    return Profiles(centre, slope, information, own_skew, _variances(design, spreads.from_the_logs), is_cross)
 
 
 def _inverse(blocks: np.ndarray, is_free: np.ndarray) -> np.ndarray:

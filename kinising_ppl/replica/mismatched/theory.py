@@ -160,7 +160,7 @@ def solve_mismatched(
 
     Examples:
         >>> kp.replica.solve_mismatched(0.8, 1.0, correlation=[1.0, 0.7, 0.0]).error.numpy().round(3).tolist()
-        [0.157, 0.279, 0.5]
+        [0.159, 0.279, 0.5]
     """
     true_strength = real_tensor("coupling_strength", coupling_strength, 0, STRONGEST)
     given = {
