@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyro
@@ -19,6 +19,7 @@ from kinising_ppl.learning.priors.fixed import LOG_SCALE
 from kinising_ppl.learning.priors.program import Prior
 
 _LARGEST_PARAMETER = 1e4  # only a diverging trajectory gets here
+_WILDEST_RATE = 1e3  # times the fitted one. Glauber's evidence costs in proportion, so one wild step could take hours.
 
 
 class _LogLikelihood(torch.autograd.Function):
@@ -39,6 +40,11 @@ class Model:
     likelihood: Likelihood
     prior: Prior
     imputer: Imputer | None = None
+    highest_rate: float = math.inf
+
+    def around(self, point: np.ndarray) -> "Model":
+        """This model, in which a trajectory diverges if its rate of updates far exceeds that of a fitted point."""
+        return replace(self, highest_rate=_WILDEST_RATE * float(self.positive_sites(point).get("rate", math.inf)))
 
     def draw(self) -> Sites:
         """The prior's blocks and further sites, and the family's positive parameters."""
@@ -66,8 +72,10 @@ class Model:
         return self.prior.sites_at(Parameters(self.likelihood.design.matrix(point))) | self.positive_sites(point)
 
     def __call__(self) -> None:
-        point = self.point_of(self.draw())
-        if point.abs().max() < _LARGEST_PARAMETER:
+        drawn = self.draw()
+        point = self.point_of(drawn)
+        is_too_fast = "rate" in self.likelihood.positive and drawn["rate"] > self.highest_rate
+        if point.abs().max() < _LARGEST_PARAMETER and not is_too_fast:
             function = (self.imputer or self.likelihood).value_and_gradient
             pyro.factor("spins", _LogLikelihood.apply(point, function) + self.likelihood.constant)
         else:  # a diverging trajectory, which NUTS must see as such and not as bad input

@@ -81,7 +81,7 @@ def _by_chains(
     model: Model, method: str, settings: NutsSettings, n_chains: int, n_workers: int, progress: bool
 ) -> Sampled:
     fits = starts(model, n_chains, settings.seed)
-    run: Callable[..., Chain] = partial(nuts_chain if method == "nuts" else gibbs_chain, model)
+    run: Callable[..., Chain] = partial(nuts_chain if method == "nuts" else gibbs_chain, model.around(fits[0].point))
     firsts = [model.sites_at(fit.point) if method == "nuts" else fit for fit in fits]
     with shared_progress("Sampling", progress, n_chains * (settings.n_warmup + settings.n_draws)) as count:
         jobs = (joblib.delayed(run)(first, settings, chain, count) for chain, first in enumerate(firsts))

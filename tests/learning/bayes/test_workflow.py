@@ -9,6 +9,7 @@ from pyro.infer import MCMC, NUTS, Predictive
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import _arviz
+from kinising_ppl.learning.likelihoods.glauber import FlipLikelihood
 
 COUPLINGS = np.array([[0.1, 0.0, 0.6], [0.3, 0.0, 0.5], [0.0, 0.0, 0.4]])
 FAMILIES = {
@@ -30,7 +31,8 @@ def seen(name, n_trials, couplings=COUPLINGS, seed=0):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_whole_workflow(name, tmp_path):
     data = seen(name, 20)
-    short = {"n_chains": 1, "n_warmup": 20, "n_draws": 40, "n_iterations": 300, "seed": 0}
+    n_warmup = 20 if name == "traces" else 100  # an iteration for soft spins takes a second
+    short = {"n_chains": 1, "n_warmup": n_warmup, "n_draws": 40, "n_iterations": 300, "seed": 0}
     draws = {method: kp.sample_couplings(data, method=method, **short) for method in ("nuts", "svi", "laplace")}
     kp.save(draws["nuts"], tmp_path / "draws.nc")
     nuts = kp.load(tmp_path / "draws.nc")
@@ -41,7 +43,9 @@ def test_the_whole_workflow(name, tmp_path):
     posterior, prior = (kp.predictive_check(nuts, group=group, seed=0).summary() for group in ("posterior", "prior"))
     assert posterior.passed.all() and (prior.rms_spread > posterior.rms_spread).all()
     assert kp.hidden_posterior(nuts, n_draws=10).unseen[..., 2].all()
-    assert kp.align(nuts, FAMILIES[name][0](COUPLINGS, n_hidden=1)).relative_error < 1
+    mean = kp.align(nuts, FAMILIES[name][0](COUPLINGS, n_hidden=1)).network.couplings.numpy()
+    deviations = nuts.posterior["couplings"].std(("chain", "draw")).values
+    assert (np.abs(mean - COUPLINGS) < 4 * deviations)[:2, :2].all() and (deviations[:2, :2] < 0.6).all()
     choice = kp.cross_validate(data, 1, penalty=[1.0, 1e4], n_folds=2, seed=0)
     assert choice.summary().score.idxmax() == 0
 
@@ -189,3 +193,16 @@ def test_validate_args_refuses_values_outside_the_support():
     assert law.log_prob(spins).isfinite().all()
     with pytest.raises(ValueError, match="support"):
         law.log_prob((spins + 1) / 2)
+
+
+@pytest.mark.filterwarnings(*ROUGH)
+def test_a_wild_step_of_nuts_never_computes_the_evidence_of_a_huge_rate(monkeypatch):
+    by_trial = FlipLikelihood.by_trial
+
+    def guarded(likelihood, network):
+        assert network.rate < 1e4
+        return by_trial(likelihood, network)
+
+    monkeypatch.setattr(FlipLikelihood, "by_trial", guarded)
+    draws = kp.sample_couplings(seen("flips", 5), n_chains=1, n_warmup=5, n_draws=30, target_accept=0.1, seed=0)
+    assert draws.sample_stats["diverging"].any()
