@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from measure import DOCS, duration, publish, run, timed
 from scipy.io import loadmat
-from spike_trains import hour, splits
+from spike_trains import bursting_units, human_recording, splits
 
 import kinising_ppl as kp
 
@@ -68,14 +68,18 @@ def jobs() -> Iterator[tuple[str, Job]]:
     for name, data in (("Retina", retina), ("Human, 20 ms", human)):
         yield name, default_fit(data)
         yield f"{name}, `lags=64`", default_fit(data, lags=64)
-    yield "100 simulated units, 10 minutes, `lags=64`", default_fit(hour(100, 10), lags=64)
     yield "W-maze, 5 ms, `lags=64`", default_fit(w_maze(), lags=64)
+    yield "The same, 2 hidden", default_fit(w_maze(), 2, lags=64)
+    yield "Human, 5 ms, `lags=64`, 2 hidden", default_fit(human_recording(0.005), 2, lags=64)
 
 
 def serve() -> None:
     """Run one job for each line of the input, with whichever release is on the path, and write its time and score."""
     warnings.simplefilter("ignore")
-    for spins in (hour(4, 1), kp.KineticIsing.random(4, seed=0).simulate(100, seed=0)):  # these load the compiled code
+    for spins in (
+        bursting_units(4, 1),
+        kp.KineticIsing.random(4, seed=0).simulate(100, seed=0),
+    ):  # these load the compiled code
         for n_hidden, lags, e_step in ((0, 64, "auto"), (1, None, "auto"), (1, None, "gibbs")):
             kp.fit(spins, n_hidden, lags=lags, e_step=e_step, max_iterations=2, seed=0)
     for name, job in jobs():

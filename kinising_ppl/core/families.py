@@ -101,6 +101,8 @@ def by_family(parallel: Verb) -> Verb:
         if function is verb:  # one function serves both families
             return parallel(*arguments, **options)
         known = inspect.signature(function).parameters
+        if options.get("inputs") is not None and "inputs" not in known:
+            raise InputError("In continuous time the data carries its inputs. Pass data.with_inputs((times, values)).")
         options = {
             name: value for name, value in options.items() if name in known or name not in named or value is not None
         }

@@ -36,7 +36,9 @@ def _rows(
     network = Glauber.of(network)
     trials = network.as_seen(Flips.of(data))
     if generator is not None:
-        trials = [simulate_trial(network, trial.duration, trial.first_state, generator) for trial in trials]
+        trials = [
+            simulate_trial(network, trial.duration, trial.first_state, trial.stimulus, generator) for trial in trials
+        ]
     typical_rate = 2 * max(Flips.of(data).n_flips, 1) / data.ever_seen.sum() / data.total_duration
     spacing = max(0.5 / typical_rate, data.total_duration / _MOST_ROWS)
     return [decode(trial.at(np.arange(0, trial.duration, spacing))) for trial in trials], 2

@@ -15,6 +15,7 @@ from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.batch import DataBatch
 from kinising_ppl.core.data.continuous import TimedData, as_timed, hide
 from kinising_ppl.core.data.flips import Flips
+from kinising_ppl.core.data.stimulus import TimedInputs
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
 from kinising_ppl.core.families import function_for
@@ -98,13 +99,14 @@ class _SeenPaths(TorchDistribution):
 class HiddenGlauber(_SeenPaths):
     """The density of the seen flips, for NUTS and SVI. Its value is `Flips`, with any number of trials.
 
-    `log_prob` is exact, sums over the trials, and has first derivatives in the couplings, the biases and the rate. A
+    `log_prob` is exact, sums over the trials, and has first derivatives in all of the network's tensors. A
     network that `log_evidence` would refuse as out of range gets minus infinity.
 
     Args:
         network: its batch shape is the distribution's.
         duration: of what `sample` draws.
         n_trials: likewise.
+        inputs: likewise. Observed data carries its own.
 
     Examples:
         >>> flips = kp.Glauber.random(3, seed=0).simulate(seed=0)
@@ -115,26 +117,35 @@ class HiddenGlauber(_SeenPaths):
         torch.Size([])
     """
 
-    def __init__(self, network: Glauber, duration: Numbers = 12.0, *, n_trials: int | None = None) -> None:
+    def __init__(
+        self,
+        network: Glauber,
+        duration: Numbers = 12.0,
+        *,
+        n_trials: int | None = None,
+        inputs: TimedInputs | None = None,
+    ) -> None:
         self.duration = duration
         self.n_trials = n_trials
+        self.inputs = inputs
         super().__init__(Glauber.of(network, may_be_a_batch=True))
 
     def _simulate(self, network: ContinuousNetwork, seed: int) -> Flips:
-        return Glauber.of(network).simulate(self.duration, n_trials=self.n_trials, seed=seed)
+        return Glauber.of(network).simulate(self.duration, n_trials=self.n_trials, inputs=self.inputs, seed=seed)
 
 
 class HiddenSoftSpins(_SeenPaths):
     """The density of the seen values, for NUTS and SVI. Its value is `Traces`, with any number of trials.
 
-    `log_prob` sums over the trials, and is exact for a linear network. It has first derivatives in the couplings, the
-    biases and both noises. An unstable network, made with `allow_unstable=True`, has the log density minus infinity,
+    `log_prob` sums over the trials, and is exact for a linear network. It has first derivatives in all of the
+    network's tensors. An unstable network, made with `allow_unstable=True`, has the log density minus infinity,
     and what `sample` draws from it is NaN.
 
     Args:
         network: its batch shape is the distribution's.
         times: of what `sample` draws; by default those of `simulate`.
         n_trials: likewise.
+        inputs: likewise. Observed data carries its own.
 
     Examples:
         >>> traces = kp.HiddenSoftSpins(kp.SoftSpins([[0.5]]), times=[0.0, 1.0]).sample()
@@ -142,18 +153,28 @@ class HiddenSoftSpins(_SeenPaths):
         -inf
     """
 
-    def __init__(self, network: SoftSpins, times: Numbers | None = None, *, n_trials: int | None = None) -> None:
+    def __init__(
+        self,
+        network: SoftSpins,
+        times: Numbers | None = None,
+        *,
+        n_trials: int | None = None,
+        inputs: TimedInputs | None = None,
+    ) -> None:
         self.times = None if times is None else real_tensor("times", times)
         self.n_trials = n_trials
+        self.inputs = inputs
         super().__init__(SoftSpins.of(network, may_be_a_batch=True))
 
     def _simulate(self, network: ContinuousNetwork, seed: int) -> Traces:
         soft = SoftSpins.of(network)
         if soft.is_stable:
-            return soft.simulate(times=self.times, n_trials=self.n_trials, seed=seed)
+            return soft.simulate(times=self.times, n_trials=self.n_trials, inputs=self.inputs, seed=seed)
         warn(
             "Some networks are unstable, so their traces are NaN. Leave those out, or use a narrower prior.",
             DataWarning,
         )
-        blank = soft.replace(couplings=0 * soft.couplings).simulate(times=self.times, n_trials=self.n_trials, seed=seed)
+        blank = soft.replace(couplings=0 * soft.couplings).simulate(
+            times=self.times, n_trials=self.n_trials, inputs=self.inputs, seed=seed
+        )
         return hide(blank, range(soft.n_spins))

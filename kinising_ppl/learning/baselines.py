@@ -85,7 +85,9 @@ def _baselines(result: AnyFit, held_out: Trials | TimedData, repeats: bool | Non
     if isinstance(held_out, TimedData):
         refuse_options(held_out.family, repeats=repeats)
         sides = as_timed(result.data).only(seen), held_out.only(seen)
-        return {INDEPENDENT: _Baseline(*sides, self_couplings), NO_HIDDEN: _Baseline(*sides, asked)}
+        undriven = _Baseline(sides[0].with_inputs(None), sides[1].with_inputs(None), self_couplings)
+        driven = {WITH_INPUTS: _Baseline(*sides, self_couplings)} if held_out.n_inputs else {}
+        return {INDEPENDENT: undriven, **driven, NO_HIDDEN: _Baseline(*sides, asked)}
     train = replace(check_fit(result).data.as_trials(), names=None).only(seen)
     test = replace(held_out, names=None).only(seen)
     no_couplings = Specification(mask=np.zeros((len(seen), len(seen))))
@@ -128,7 +130,8 @@ def score_baselines(
     inputs, over the fit's lags or else 64; `couplings, no hidden spin`, with the fit's settings; where trials repeat,
     `time-dependent biases` alone and `with self-couplings`; and `fit`. If the fit has drift, there are `independent
     units with drift`, and all later rows have it too. No baseline's couplings vary. In continuous time there are
-    independent units, which keep their self-couplings, and `couplings, no hidden spin`. The columns are the `score` for
+    independent units, which keep their self-couplings, also with any inputs, and
+    `couplings, no hidden spin`. The columns are the `score` for
     each step and its `standard_error`, and the fit's `gain` over the row with its paired `gain_error`.
 
     Args:

@@ -19,13 +19,13 @@ _N_FREQUENCIES = 400
 
 
 def _by_relabelling(ours: ContinuousNetwork, theirs: ContinuousNetwork, hidden: Selection | None) -> Alignment:
-    """`align`, on the couplings and the biases."""
+    """`align`, on the couplings, the biases and the input weights."""
     graphs = (
-        KineticIsing(one.couplings, one.biases, None, one.names, one.n_hidden, also_hidden=one.also_hidden)
+        KineticIsing(one.couplings, one.biases, one.input_weights, one.names, one.n_hidden, also_hidden=one.also_hidden)
         for one in (ours, theirs)
     )
     found = alignment.align(*graphs, hidden=hidden)
-    changes = {"couplings": found.network.couplings, "biases": found.network.biases}
+    changes = {name: getattr(found.network, name) for name in ("couplings", "biases", "input_weights")}
     for name, value in ours._fields().items():
         if name not in changes and getattr(value, "ndim", 0) == 1:  # a noise for each spin
             changes[name] = value[found.order]

@@ -94,8 +94,13 @@ class Information:
             block[range(n), range(n)] = block[n, n] * free[:n]
         return block
 
-    def rough_block(self, target: int) -> np.ndarray:
-        return self.block_of(*self.sample(target)[1:], self.design.free[target])
+    def rough_block(self, target: int, columns: np.ndarray) -> np.ndarray:
+        """Among some of the columns."""
+        if len(columns) == self.design.shape[1]:
+            return self.block_of(*self.sample(target)[1:], self.design.free[target])
+        positions, weights = self._drawn(target, _ROWS_FOR_A_WIDE_REGRESSOR * len(columns))
+        rooted = self.regressors(self.rows[positions], None)[:, columns] * np.sqrt(weights)[:, None]
+        return rooted.T @ rooted
 
     def _sums_of_powers(self, highest: int, factors: np.ndarray | None = None) -> np.ndarray:
         """`(power, target, width)`: weighted sums over all rows of the regressors' powers, from the first."""

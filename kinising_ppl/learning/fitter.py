@@ -100,7 +100,7 @@ class Outcome(NamedTuple):
     levels: np.ndarray
     chosen: Penalty | None  # by the data
     stopped: bool
-    n_last_iterations: int
+    n_iterations: int
     other_points: list[np.ndarray]  # where the restarts but the best ended
 
     @property
@@ -119,7 +119,9 @@ class _Stopped(Exception):
 def _watcher(likelihood: Likelihood, callback: Callback | None, bar: tqdm | None) -> Callable[[Monitor], None]:
     def watch(monitor: Monitor) -> None:
         if bar is not None:
-            bar.set_postfix_str(f"objective {monitor.history[-1]:.1f}", refresh=False)
+            seconds = monitor.seconds_left()
+            left = "" if seconds is None else f", about {bar.format_interval(seconds)} left in this stage"
+            bar.set_postfix_str(f"objective {monitor.history[-1]:.1f}{left}", refresh=False)
             bar.update()
         if callback is None:
             return
@@ -206,7 +208,8 @@ class _Fitter:
             starts.append(
                 likelihood.with_hidden(given[0], given[1], stream(self.seed, likelihood.start_stream, restart))
             )
-        climb = partial(_climb, Penalised(likelihood, prior, self.seed), replace(settings, executor=None), part)
+        penalised = Penalised(likelihood, prior, self.seed, executor=settings.executor if n_runs == 1 else None)
+        climb = partial(_climb, penalised, replace(settings, executor=None), part)
         if settings.executor is None or n_runs == 1:
             for restart, start in enumerate(starts):
                 self._say("Fitting" if n_runs == 1 else f"Restart {restart + 1} of {n_runs}")
@@ -249,7 +252,7 @@ def learn(
     stopped = False
     try:
         if penalty is None:
-            search = PenaltySearch(likelihood, seed, _watcher(likelihood, None, bar))
+            search = PenaltySearch(likelihood, seed, _watcher(likelihood, None, bar), settings.executor)
             fitter.choose_prior(search)
             fitter.restart(search.choice.prior(design), search.point)
             if not likelihood.is_regression:  # whose search has done so
@@ -267,9 +270,10 @@ def learn(
     levels = np.array([run.level for run in fitter.runs])
     if fitter.refits:
         levels = levels - levels.max() + fitter.best.level
-    n_last_iterations = len((fitter.refits or fitter.runs)[-1].monitor.history)
-    if search is not None and not n_last_iterations:
-        n_last_iterations = search.n_iterations
+    counts = [len(run.monitor.history) for run in fitter.runs + fitter.refits]
+    n_iterations = counts[-1]  # as a callback and max_iterations count them
+    if not n_iterations or (stopped and settings.callback is None):  # as the bar does
+        n_iterations = sum(counts) + (0 if search is None else search.n_iterations)
     chosen = None if search is None else search.choice.penalty(design)
     others = sorted(fitter.runs, key=lambda run: -run.level)[1:]
-    return Outcome(fitter.best, levels, chosen, stopped, n_last_iterations, [run.monitor.point for run in others])
+    return Outcome(fitter.best, levels, chosen, stopped, n_iterations, [run.monitor.point for run in others])

@@ -8,7 +8,7 @@ from typing import cast
 
 import torch
 
-from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.checks import Numbers, listing
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
@@ -20,6 +20,7 @@ from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
 from kinising_ppl.learning.fitter import Callback, Initial, Settings, default_n_hidden, learn, network_of
 from kinising_ppl.learning.folds import Candidate
 from kinising_ppl.learning.forward_selection import choose_size, is_auto
+from kinising_ppl.learning.idle import idle_spins
 from kinising_ppl.learning.likelihoods.likelihood import refuse_options
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.result import EXACT_OBJECTIVE, FITS, Fit, GlauberFit, SoftFit
@@ -57,10 +58,10 @@ def fit(
 
     Args:
         recording: `(time, spin)`, `(trial, time, spin)`, a list of trials or a `Recording`. NaN is a gap.
-            `Flips` give a `GlauberFit`, and `Traces` a `SoftFit`; those have no inputs and no lags.
+            `Flips` give a `GlauberFit`, and `Traces` a `SoftFit`; those have no lags.
         n_hidden: the total, columns of NaN included; by default those, and any further ones of `initial`.
             Further ones follow the data's columns. `"auto"` chooses on held-out data.
-        inputs: a stimulus, unless the recording has one.
+        inputs: a stimulus, unless the recording has one. In continuous time it is `(times, values)`.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
         penalty: by default the evidence chooses one for each kind of parameter and, if the network is sparse, for
             each pair. Or a number or an `(N, N)` array for
@@ -83,7 +84,8 @@ def fit(
         leak: for `Traces`, the rate at which a spin alone decays: by default that of `initial`, or 1.
         activation: for `Traces`, `"linear"` or `"tanh"`.
         reading_noise: for `Traces`, whether to learn an error in each reading.
-        executor: any `concurrent.futures.Executor`, as in `sweep`, for the restarts and the trial fits of `"auto"`.
+        executor: any `concurrent.futures.Executor`, as in `sweep`, for the restarts, the trial fits of `"auto"` and,
+            among hundreds of spiking units with nothing hidden, groups of units.
         progress: show a bar on a terminal or in a notebook.
         seed: fresh by default.
 
@@ -128,13 +130,20 @@ def fit(
     if not outcome.converged:
         cause = "was stopped" if outcome.stopped else "did not converge"
         warn(
-            f"The fit {cause} after {outcome.n_last_iterations} iterations, and holds the best network so "
+            f"The fit {cause} after {outcome.n_iterations} iterations, and holds the best network so "
             "far. To go on, pass it as initial= with the same data, penalty and lags."
         )
     best = outcome.best
     network, posterior, doubts = likelihood.ending(outcome.point, best.estimator, seed)
     for doubt in doubts:
         warn(doubt)
+    notes = likelihood.notes
+    if given is None and outcome.converged and (idle := idle_spins(likelihood, outcome.point, seed)):
+        names = listing(network.names[spin] if network.names else spin for spin in idle)
+        notes += (
+            f"These hidden spins found nothing, since they explain no more than chance would: {names}. Lower n_hidden.",
+        )
+        warn(notes[-1], DataWarning)
     others = [likelihood.network(point).couplings[:, list(network.hidden)] for point in outcome.other_points]
     return FITS[family](
         network=network,
@@ -149,7 +158,7 @@ def fit(
         penalty=given or outcome.chosen,
         mask=None if mask is None else torch.from_numpy(likelihood.design.allowed),
         data=kept,
-        notes=likelihood.notes,
+        notes=notes,
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
         seed=seed,

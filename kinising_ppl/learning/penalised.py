@@ -1,10 +1,12 @@
 """A likelihood under a fixed prior, and the climb to its mode. This is where each optimiser is chosen."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
 from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.learning import by_unit
 from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.likelihoods.likelihood import Estimator, Likelihood
 from kinising_ppl.learning.optimisers import adam, lbfgs, proximal
@@ -21,6 +23,7 @@ class Penalised:
     prior: FixedPrior
     seed: int
     holds_logs: bool = False  # where they are, while it climbs
+    executor: Executor | None = None  # for groups of targets
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the smooth part, which lacks any L1 or group penalty."""
@@ -48,6 +51,8 @@ class Penalised:
         with single_threaded_blas():  # its idle threads would fight ours and torch's for the cores
             if estimator is not None:
                 adam.maximise(monitor, estimator.sweep, prior, estimator.centring, stopping)
+            elif self.likelihood.is_regression and by_unit.suits(prior):
+                by_unit.maximise(monitor, smooth(monitor.point)[0], prior, stopping, self.executor)
             elif prior.on_filters:
                 proximal.maximise(
                     monitor, smooth, prior, lambda at: centring_of(self._information(at), prior), stopping

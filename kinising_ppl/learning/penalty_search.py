@@ -1,6 +1,7 @@
 """Let the data choose the penalty: rough fits, each followed by a better prior."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -30,7 +31,10 @@ _LEAST_GAIN_OF_A_PAIR = 0.01  # nats; a prior that changes by less has settled
 class PenaltySearch:
     """`choice` and `point` always hold the latest prior and the latest fit."""
 
-    def __init__(self, likelihood: Likelihood, seed: int, watch: Callable[[Monitor], None]) -> None:
+    def __init__(
+        self, likelihood: Likelihood, seed: int, watch: Callable[[Monitor], None], executor: Executor | None
+    ) -> None:
+        self.executor = executor
         self.watch = watch
         self.n_iterations = 0
         self.likelihood = likelihood
@@ -43,11 +47,14 @@ class PenaltySearch:
         self.n_iterations += 1
         self.watch(monitor)
 
+    def _fit(self, likelihood: Likelihood, point: np.ndarray, n_iterations: int) -> np.ndarray:
+        penalised = Penalised(likelihood, self.choice.prior(likelihood.design), self.seed, executor=self.executor)
+        return penalised.climb(Monitor(point, self._count), None, n_iterations)
+
     def _improve(self, likelihood: Likelihood, point: np.ndarray, n_iterations: int) -> tuple[np.ndarray, bool]:
         """Fit, and choose again. Returns the fit and whether the choice has settled."""
         before = self.choice.precisions
-        penalised = Penalised(likelihood, self.choice.prior(likelihood.design), self.seed)
-        point = penalised.climb(Monitor(point, self._count), None, n_iterations)
+        point = self._fit(likelihood, point, n_iterations)
         lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * likelihood.first_precision)
         highest = np.minimum(before * _LARGEST_MOVE, _STRONGEST)
         highest[FROM_HIDDEN] = _STRONGEST_FROM_HIDDEN
@@ -116,8 +123,7 @@ class PenaltySearch:
         for _ in range(_MOST_SPARSE_FITS if whole.is_regression else 0):  # it need not reach each optimum on the way
             if not self.adapt_to_sparsity(self.point):
                 break
-            penalised = Penalised(whole, self.choice.prior(whole.design), self.seed)
-            self.point = penalised.climb(Monitor(self.point, self._count), None, _ITERATIONS_UNDER_A_SPARSER_PRIOR)
+            self.point = self._fit(whole, self.point, _ITERATIONS_UNDER_A_SPARSER_PRIOR)
         if whole.is_regression or whole.e_step != "exact":
             return
         base, new = given or (self.point, whole.design.data.hidden)

@@ -41,7 +41,7 @@ def _as_an_array(network: ContinuousNetwork, data: TimedData, generator: np.rand
         if generator is None:
             flipped = real.spins[real.are_flips()]
         else:
-            drawn = simulate_trial(glauber, real.duration, real.first_state, generator)
+            drawn = simulate_trial(glauber, real.duration, real.first_state, real.stimulus, generator)
             flipped = drawn.spins[is_seen(real.at(drawn.times)[np.arange(len(drawn.times)), drawn.spins])]
         counts.append(np.bincount(flipped, minlength=glauber.n_spins))
     return np.array(counts)
@@ -93,10 +93,19 @@ def network_with(draws: ArviZData, values: xr.Dataset) -> ContinuousNetwork:
     names = values.spin.values if draws.attrs["has_names"] else None
     also_hidden = np.flatnonzero(is_hidden[: len(is_hidden) - n_hidden])
     blocks = values.couplings.values, values.biases.values
+    weights = values.input_weights.values if "input_weights" in values else None
     if draws.attrs["family"] == Glauber.family:
-        return Glauber(*blocks, rate=values.rate.values, names=names, n_hidden=n_hidden, also_hidden=also_hidden)
+        return Glauber(
+            *blocks,
+            input_weights=weights,
+            rate=values.rate.values,
+            names=names,
+            n_hidden=n_hidden,
+            also_hidden=also_hidden,
+        )
     return SoftSpins(
         *blocks,
+        input_weights=weights,
         names=names,
         n_hidden=n_hidden,
         leak=float(draws.attrs["leak"]),

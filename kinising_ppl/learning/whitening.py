@@ -14,6 +14,7 @@ from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.optimisers.centring import Centring
 from kinising_ppl.learning.optimisers.lbfgs import Axes
 from kinising_ppl.learning.priors.fixed import LOG_SCALE, FixedPrior
+from kinising_ppl.learning.terms.binned import Binned
 from kinising_ppl.learning.terms.inputs import InputWeights
 
 _MOST_DENSE_INPUTS = 100  # more than these are taken to be a time basis, whose functions barely overlap
@@ -26,7 +27,8 @@ _RIDGE = 1e-3  # keeps a block invertible where there is no penalty
 
 def _time_basis(design: Design) -> InputWeights | None:
     last = design.terms[-1]
-    return last if isinstance(last, InputWeights) and last.width > _MOST_DENSE_INPUTS else None
+    is_wide = last.width > _MOST_DENSE_INPUTS and isinstance(design.data, Binned)
+    return last if isinstance(last, InputWeights) and is_wide else None
 
 
 class Whitening(Axes):

@@ -32,26 +32,26 @@ def positive_tensor(name: str, value: Numbers, n_spins: int | None = None) -> to
 
 
 class ContinuousNetwork(Network):
-    """A network or a batch of them, without inputs or history."""
+    """A network or a batch of them, without history."""
 
-    input_weights = None
     lagged_couplings = None
     start_rates = None
     _since_format: ClassVar = 2
-    _event_axes: ClassVar = {"couplings": 2, "biases": 1, "rate": 0, "noise": 1, "reading_noise": 1}
-    _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",)}
+    _event_axes: ClassVar = {"couplings": 2, "biases": 1, "input_weights": 2, "rate": 0, "noise": 1, "reading_noise": 1}
+    _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",), "input_weights": ("spin", "input")}
 
     def _set_graph(
         self,
         couplings: Numbers,
         biases: Numbers | None,
+        input_weights: Numbers | None,
         names: Iterable[object] | None,
         n_hidden: int,
         also_hidden: Iterable[int],
         seed: int | None,
     ) -> None:
-        checked = KineticIsing(couplings, biases, None, names, n_hidden, also_hidden=also_hidden, seed=seed)
-        for name in ("couplings", "biases", "names", "n_hidden", "also_hidden", "seed"):
+        checked = KineticIsing(couplings, biases, input_weights, names, n_hidden, also_hidden=also_hidden, seed=seed)
+        for name in ("couplings", "biases", "input_weights", "names", "n_hidden", "also_hidden", "seed"):
             object.__setattr__(self, name, getattr(checked, name))
 
     def _blocks(self) -> dict[str, torch.Tensor]:
@@ -69,7 +69,26 @@ class ContinuousNetwork(Network):
     def broadcast_blocks(self) -> dict[str, torch.Tensor]:
         """Each tensor with all the batch axes, and with a noise for each spin."""
         batch, n = self.batch_shape, self.n_spins
-        return {name: block.expand((*batch, *[n] * self._event_axes[name])) for name, block in self._blocks().items()}
+        events = {
+            name: (n, self.n_inputs) if name == "input_weights" else (n,) * axes
+            for name, axes in self._event_axes.items()
+        }
+        return {name: block.expand((*batch, *events[name])) for name, block in self._blocks().items()}
+
+    def drives(self, inputs: np.ndarray) -> torch.Tensor:
+        """h + W u, `(row, N)`, for each row of some inputs. Without inputs it has one row."""
+        self.check_inputs(inputs.shape[1])
+        if self.input_weights is None:
+            return self.biases[None]
+        return self.biases + torch.tensor(inputs) @ self.input_weights.T
+
+    def check_inputs(self, n_inputs: int) -> None:
+        """Refuse data with other inputs than the network has weights for."""
+        if n_inputs != self.n_inputs:
+            raise InputError(
+                f"The network has weights for {self.n_inputs} inputs, but got {n_inputs}. Give the data its stimulus "
+                "with with_inputs((times, values)), and a simulation with inputs=."
+            )
 
     def member(self, index: tuple[int, ...]) -> Self:
         """One network of the batch. It keeps its gradients."""
@@ -110,6 +129,7 @@ class ContinuousNetwork(Network):
 
     def check_columns(self, data: TimedData) -> tuple[str, ...] | None:
         """Refuse data that does not fit the network, and return the names of all N spins, if they have any."""
+        self.check_inputs(data.n_inputs)
         if not self.n_observed <= data.n_spins <= self.n_spins:
             raise InputError(
                 f"The network has {self.n_spins} spins, of which the last {self.n_hidden} are hidden, but the data has "

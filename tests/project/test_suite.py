@@ -91,6 +91,9 @@ def arguments_of(name, names, n_trials):
         "changing_couplings": lambda: (spins(names["N_CONDITIONS"], names["N_TRIALS"]),),
         "switching_channels": lambda: (kp.Glauber.random(4, seed=0).simulate(n_trials=n_trials, seed=0),),
         "soft_oscillator": lambda: (kp.SoftSpins([[0.0]]).simulate(1.0, n_trials=n_trials, seed=0),),
+        "soft_stimulus": lambda: (
+            kp.SoftSpins(torch.zeros(2, 2)).simulate(1.0, n_trials=n_trials, seed=0).with_inputs(([0, 0.5], [0, 1])),
+        ),
         "shared_channels": lambda: (kp.Glauber(torch.zeros(names["N_CELLS"], 3, 3)).simulate(seed=0),),
     }
     return makers.get(name, lambda: (spins(n_trials),))()
@@ -136,3 +139,11 @@ def test_switching_channels():
 @pytest.mark.slow
 def test_soft_oscillator():
     assert_within_three_spreads(run("soft_oscillator"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(Pareto|shape parameter|ArviZ is undergoing)")
+def test_soft_stimulus():
+    found = run("soft_stimulus")
+    assert found["rank of the relay"] == 0
+    assert_within_three_spreads(found)

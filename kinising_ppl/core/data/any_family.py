@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from kinising_ppl.core.data.continuous import TimedData, as_timed
+from kinising_ppl.core.data.stimulus import TimedInputs
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL, family_of
@@ -15,6 +16,7 @@ def as_data(data: AnyData, inputs: Inputs | None = None, family: str | None = No
     """`Trials`, `Flips` or `Traces`. Given a family, data of another clock is refused."""
     if (family or family_of(data) or PARALLEL) == PARALLEL:
         return as_trials(cast(SpinData, data), inputs)
-    if inputs is not None:
-        raise InputError("In continuous time, there is no option inputs. Leave it out.")
-    return as_timed(data)
+    timed = as_timed(data)
+    if inputs is not None and timed.n_inputs:
+        raise InputError("This data has inputs already. Leave inputs= out, or replace them with with_inputs.")
+    return timed if inputs is None else timed.with_inputs(cast(TimedInputs, inputs))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinising_ppl.core.data.encoding import UNSEEN, is_seen
+from kinising_ppl.core.data.stimulus import Stimulus
 
 
 class Changes(NamedTuple):
@@ -20,6 +21,7 @@ class Changes(NamedTuple):
     spins: np.ndarray
     states: np.ndarray
     duration: float
+    stimulus: Stimulus = Stimulus.none()
 
     @classmethod
     def sorted(
@@ -73,13 +75,19 @@ class Changes(NamedTuple):
         """With further changes, which follow this trial's own at the same time."""
         parts = zip((self.times, self.spins, self.states), (times, spins, states), strict=True)
         times, spins, states = (np.concatenate(pair) for pair in parts)
-        return self.sorted(self.first_state, times, spins, states, self.duration)
+        return self.sorted(self.first_state, times, spins, states, self.duration)._replace(stimulus=self.stimulus)
 
     def between(self, start: float, stop: float) -> "Changes":
         """A stretch of the trial, with its clock set to zero."""
         first, last = np.searchsorted(self.times, [start, stop], side="right")
         part = self.only(slice(first, last))
-        return part._replace(first_state=self.at(np.array([start]))[0], times=part.times - start, duration=stop - start)
+        switches, values = self.stimulus.between(start, stop)
+        return part._replace(
+            first_state=self.at(np.array([start]))[0],
+            times=part.times - start,
+            duration=stop - start,
+            stimulus=Stimulus(switches - start, values),
+        )
 
     def hiding(self, columns: Sequence[int] | np.ndarray, start: float = 0.0, stop: float = np.inf) -> "Changes":
         """With these spins unseen from `start` until `stop`."""
@@ -101,7 +109,7 @@ class Changes(NamedTuple):
         return found
 
     def reversed(self) -> "Changes":
-        """The trial, run backward."""
+        """The trial, run backward, without any inputs."""
         last = self.at(np.array([self.duration]))[0]
         times = self.duration - self.times[::-1]
         return Changes(last, times, self.spins[::-1], self.states_before()[::-1], self.duration)

@@ -9,7 +9,9 @@ import numpy as np
 
 from kinising_ppl.core.checks import real_number, unique_names
 from kinising_ppl.core.data.batch import PyroValue
+from kinising_ppl.core.data.layout import starts_of
 from kinising_ppl.core.data.recording import Selection, positions
+from kinising_ppl.core.data.stimulus import Stimulus, TimedInputs, stimuli_of
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 
@@ -21,11 +23,15 @@ class TimedData(Result, PyroValue):
 
     family: ClassVar[str]
     _since_format: ClassVar = 2
+    _axes: ClassVar = {"input_times": ("piece",), "input_values": ("piece", "input"), "input_starts": ("trial_edge",)}
 
     starts: np.ndarray
     has_trials: bool
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
+    input_times: np.ndarray | None
+    input_values: np.ndarray | None
+    input_starts: np.ndarray | None
 
     @property
     def n_trials(self) -> int:
@@ -52,6 +58,31 @@ class TimedData(Result, PyroValue):
         """The sum over the trials."""
         return float(np.diff(self.spans).sum())
 
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs."""
+        return 0 if self.input_values is None else self.input_values.shape[1]
+
+    def with_inputs(self, inputs: TimedInputs | None) -> Self:
+        """A copy that is driven by `(times, values)`, or by a list with such a tuple for each trial; or by nothing.
+
+        Row k of the values, `(time, input)`, holds from `times[k]` until the next time.
+        """
+        return self._with_stimuli(None if inputs is None else stimuli_of(inputs, self.spans))
+
+    def _with_stimuli(self, stimuli: Sequence[Stimulus] | None) -> Self:
+        if stimuli is None or not stimuli[0].values.size:
+            return self._with(input_times=None, input_values=None, input_starts=None)
+        times, values = zip(*stimuli, strict=True)
+        starts = starts_of(list(map(len, times)))
+        return self._with(input_times=np.concatenate(times), input_values=np.concatenate(values), input_starts=starts)
+
+    def _stimuli(self) -> list[Stimulus]:
+        if self.input_times is None or self.input_values is None or self.input_starts is None:
+            return [Stimulus.none()] * self.n_trials
+        edges = self.input_starts[1:-1]
+        return list(map(Stimulus, np.split(self.input_times, edges), np.split(self.input_values, edges)))
+
     def take(self, pieces: Sequence[Piece]) -> Self:
         """Each `(trial, start, stop)` as a trial of its own."""
         raise NotImplementedError
@@ -70,7 +101,7 @@ class TimedData(Result, PyroValue):
         raise NotImplementedError
 
     def _reversed(self) -> Self:
-        """Each trial, run backward."""
+        """Each trial, run backward, without any inputs."""
         raise NotImplementedError
 
     def _without_entries(self, _mask: object) -> Self | None:
@@ -80,6 +111,10 @@ class TimedData(Result, PyroValue):
     @classmethod
     def _joined(cls, parts: Sequence[Self]) -> Self:
         raise NotImplementedError
+
+    def _with(self, **changes: object) -> Self:
+        """A copy with other fields, which are neither copied nor checked."""
+        return type(self).__new__(type(self))._set(**self._fields() | changes)
 
     def _set(self, **fields: object) -> Self:
         vars(self).update(fields)
@@ -94,6 +129,8 @@ class TimedData(Result, PyroValue):
             raise InputError(f"Expected {cls.__name__} or a list of them, but got {type(data).__name__}.")
         if len({(part.n_spins, part.names) for part in data}) > 1:
             raise InputError("All trials must have the same spins, with the same names.")
+        if len({part.n_inputs for part in data}) > 1:
+            raise InputError("All trials must have as many inputs.")
         return cls._joined(data)
 
     def blocks(self, n_blocks: int) -> Self:
@@ -109,6 +146,7 @@ class TimedData(Result, PyroValue):
 
     def __repr__(self) -> str:
         sizes = f"n_spins={self.n_spins}, n_trials={self.n_trials}, total_duration={self.total_duration:.6g}"
+        sizes += f", n_inputs={self.n_inputs}" if self.n_inputs else ""
         return f"{type(self).__name__}({sizes})"
 
 

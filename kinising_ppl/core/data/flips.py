@@ -17,6 +17,7 @@ from kinising_ppl.core.data.encoding import as_array, decode, encode, is_unseen
 from kinising_ppl.core.data.layout import Spins, starts_of
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import added_in_format
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +60,7 @@ class Flips(TimedData):
     """The path of some spins in continuous time: spin `flipped[e]` flips at `times[e]`.
 
     Every verb takes a list of these as several trials, and `Flips.of` joins such a list. `hide(flips, spins,
-    during=(start, stop))` makes spins unseen for a while. `read_flips` reads a table.
+    during=(start, stop))` makes spins unseen for a while. `with_inputs` adds a stimulus. `read_flips` reads a table.
 
     Args:
         first_state: +-1, 0/1 or boolean, and NaN for a spin that is never seen. Last such columns may be left out.
@@ -83,9 +84,13 @@ class Flips(TimedData):
     has_trials: bool
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
+    input_times: np.ndarray | None = added_in_format(3, default=None)
+    input_values: np.ndarray | None = added_in_format(3, default=None)
+    input_starts: np.ndarray | None = added_in_format(3, default=None)
 
     family: ClassVar = "glauber"
     _axes: ClassVar = {
+        **TimedData._axes,
         "first_states": ("trial", "unit"),
         **dict.fromkeys(("change_times", "change_spins", "change_states"), ("change",)),
         "starts": ("trial_edge",),
@@ -108,7 +113,7 @@ class Flips(TimedData):
     def _of(
         cls, trials: Sequence[Changes], has_trials: bool, names: tuple[str, ...] | None, notes: Sequence[str] = ()
     ) -> Flips:
-        return cls.__new__(cls)._set(
+        flips = cls.__new__(cls)._set(
             first_states=np.array([trial.first_state for trial in trials], dtype=np.int8),
             change_times=np.concatenate([trial.times for trial in trials]),
             change_spins=np.concatenate([trial.spins for trial in trials]),
@@ -119,6 +124,7 @@ class Flips(TimedData):
             names=names,
             notes=tuple(dict.fromkeys(notes)),
         )
+        return flips._with_stimuli([trial.stimulus for trial in trials])
 
     @classmethod
     def _joined(cls, parts: Sequence[Flips]) -> Flips:
@@ -129,7 +135,7 @@ class Flips(TimedData):
     def _trials(self) -> list[Changes]:
         arrays = (self.change_times, self.change_spins, self.change_states)
         times, spins, states = (np.split(array, self.starts[1:-1]) for array in arrays)
-        return list(map(Changes, self.first_states, times, spins, states, self.durations.tolist()))
+        return list(map(Changes, self.first_states, times, spins, states, self.durations.tolist(), self._stimuli()))
 
     @cached_property
     def _are_flips(self) -> np.ndarray:
@@ -207,12 +213,16 @@ class Flips(TimedData):
         return self._of([trial.reversed() for trial in self._trials], self.has_trials, self.names, self.notes)
 
     def to_recording(self, bin_width: float) -> Recording:
-        """The states at the start of each bin. Two flips of one spin within a bin are lost."""
+        """The states at the start of each bin. Two flips of one spin within a bin are lost, and inputs are averaged."""
         width = positive_number("bin_width", bin_width)
         require_memory(20.0 * self.total_duration / width * self.n_spins, "The recording", "Use wider bins.")
         grids = [width * np.arange(1 + int(duration / width + 1e-9)) for duration in self.durations]
         spins = [decode(trial.at(grid), np.float32) for trial, grid in zip(self._trials, grids, strict=True)]
-        return Recording(spins if self.has_trials else spins[0], names=self.names, bin_width=width, notes=self.notes)
+        inputs = [trial.stimulus.means_over_steps(grid) for trial, grid in zip(self._trials, grids, strict=True)]
+        given = None if not self.n_inputs else inputs if self.has_trials else inputs[0]
+        return Recording(
+            spins if self.has_trials else spins[0], inputs=given, names=self.names, bin_width=width, notes=self.notes
+        )
 
     def summary(self) -> pd.DataFrame:
         """For each spin: its flips, and the shares of the time for which it is +1 and unseen."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from kinising_ppl.core.data.layout import Layout, Spins, ranges, starts_of
 from kinising_ppl.core.data.masks import entries_of
 from kinising_ppl.core.data.trials import is_list_of_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import added_in_format
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +55,8 @@ def _clocks_of(times: Numbers | Sequence[Numbers], lengths: list[int]) -> list[n
 class Traces(TimedData):
     """The values of soft spins at some times, which need not be evenly spaced. `read_traces` reads a file.
 
+    `with_inputs` adds a stimulus. From one row to the next, it acts by its mean over that step.
+
     Args:
         values: `(time, spin)`, `(trial, time, spin)` or a list of trials. NaN is unseen, and zero is a value. Last
             columns that are never seen may be left out. For the posterior at a further time, add a row of NaN.
@@ -70,9 +74,17 @@ class Traces(TimedData):
     has_trials: bool
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
+    input_times: np.ndarray | None = added_in_format(3, default=None)
+    input_values: np.ndarray | None = added_in_format(3, default=None)
+    input_starts: np.ndarray | None = added_in_format(3, default=None)
 
     family: ClassVar = "soft"
-    _axes: ClassVar = {"row_values": ("row", "unit"), "row_times": ("row",), "starts": ("trial_edge",)}
+    _axes: ClassVar = {
+        **TimedData._axes,
+        "row_values": ("row", "unit"),
+        "row_times": ("row",),
+        "starts": ("trial_edge",),
+    }
 
     def __init__(
         self,
@@ -95,18 +107,18 @@ class Traces(TimedData):
             notes=(),
         )
 
-    def _with(self, **changes: object) -> Traces:
-        """A copy with other fields, which are neither copied nor checked."""
-        return Traces.__new__(Traces)._set(**self._fields() | changes)
-
     @classmethod
     def _joined(cls, parts: Sequence[Traces]) -> Traces:
-        return parts[0]._with(
-            row_values=np.concatenate([part.row_values for part in parts]),
-            row_times=np.concatenate([part.row_times for part in parts]),
-            starts=starts_of(np.concatenate([np.diff(part.starts) for part in parts])),
-            has_trials=True,
-            notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        return (
+            parts[0]
+            ._with(
+                row_values=np.concatenate([part.row_values for part in parts]),
+                row_times=np.concatenate([part.row_times for part in parts]),
+                starts=starts_of(np.concatenate([np.diff(part.starts) for part in parts])),
+                has_trials=True,
+                notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            )
+            ._with_stimuli([stimulus for part in parts for stimulus in part._stimuli()])
         )
 
     @property
@@ -143,6 +155,14 @@ class Traces(TimedData):
         """`(trial, 2)`: the first and the last time of each trial."""
         return self.row_times[np.column_stack([self.starts[:-1], self.starts[1:] - 1])]
 
+    @cached_property
+    def _row_inputs(self) -> np.ndarray:
+        """`(row, input)`: the mean over the step into each row, and on a trial's first row the value there."""
+        if not self.n_inputs:
+            return np.zeros((len(self.row_times), 0))
+        clocks = np.split(self.row_times, self.starts[1:-1])
+        return np.concatenate([own.means_over_steps(clock) for own, clock in zip(self._stimuli(), clocks, strict=True)])
+
     def take(self, pieces: Sequence[Piece]) -> Traces:
         """Each `(trial, start, stop)` as a trial of its own. It begins with the last row at or before its start."""
         bounds = []
@@ -155,12 +175,14 @@ class Traces(TimedData):
             bounds.append(self.starts[trial] + np.searchsorted(clock, [start, stop], side="right") - 1)
         firsts, lasts = np.transpose(bounds)
         rows = ranges(firsts, lasts + 1 - firsts)
+        stimuli = self._stimuli()
+        kept = [stimuli[piece[0]].between(*self.row_times[own]) for piece, own in zip(pieces, bounds, strict=True)]
         return self._with(
             row_values=self.row_values[rows],
             row_times=self.row_times[rows],
             starts=starts_of(lasts + 1 - firsts),
             has_trials=self.has_trials or len(pieces) > 1,
-        )
+        )._with_stimuli(kept)
 
     def _only(self, columns: np.ndarray, names: tuple[str, ...] | None) -> Traces:
         return self._with(row_values=self.row_values.take(columns, axis=1), names=names)
@@ -172,7 +194,7 @@ class Traces(TimedData):
 
     def _reversed(self) -> Traces:
         rows = self.layout.backward()
-        return self._with(row_values=self.row_values[rows], row_times=-self.row_times[rows])
+        return self._with(row_values=self.row_values[rows], row_times=-self.row_times[rows]).with_inputs(None)
 
     def _without_entries(self, mask: object) -> Traces | None:
         entries = entries_of(mask, self.layout, self.n_spins)

@@ -53,7 +53,8 @@ class _Evidence(torch.autograd.Function):
 
 def evidence_of(network: Glauber, schedules: list[Schedule]) -> torch.Tensor:
     """Each trial's log evidence given its first state, with first derivatives in the network."""
-    tensors = network.couplings, network.biases, network.rate
+    weights = torch.zeros(network.n_spins, 0) if network.input_weights is None else network.input_weights
+    tensors = network.couplings, network.biases, network.rate, weights
     wants_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return with_first_derivatives_only(_Evidence.apply(Dynamics.of(network), schedules, wants_gradient, *tensors))
 

@@ -34,18 +34,24 @@ class Dynamics(NamedTuple):
 
     couplings: np.ndarray
     biases: np.ndarray
+    input_weights: np.ndarray
     rate: float
 
     @classmethod
     def of(cls, network: Glauber) -> "Dynamics":
-        found = cls(to_numpy(network.couplings), to_numpy(network.biases), float(to_numpy(network.rate)))
-        strongest = strongest_field(found.couplings, found.biases)
+        weights = np.zeros((network.n_spins, 0)) if network.input_weights is None else to_numpy(network.input_weights)
+        return cls(to_numpy(network.couplings), to_numpy(network.biases), weights, float(to_numpy(network.rate)))
+
+    def drives(self, inputs: np.ndarray) -> np.ndarray:
+        """`(piece, N)`. Fields that would leave the range of floats are refused."""
+        drives = self.biases + inputs @ self.input_weights.T
+        strongest = strongest_field(self.couplings, drives)
         if strongest > _STRONGEST_FIELD:
             raise TooExtreme(
                 f"A field in this network can reach {strongest:.4g}. Beyond {_STRONGEST_FIELD:g}, its rates leave the "
                 "range of floats. Use weaker couplings."
             )
-        return found
+        return drives
 
 
 def _window(schedule: Schedule) -> int:
@@ -90,7 +96,7 @@ class Pass:
             raise InputError(reason)
         # With nothing unseen there is no series to sum, so a quiet stretch costs the same at any rate.
         self.schedule = schedule.in_short_pieces(len(dynamics.biases) * dynamics.rate * (schedule.n_slots > 0))
-        self.rates = Rates.at_the_start(*dynamics, schedule)
+        self.rates = Rates.at_the_start(dynamics.couplings, dynamics.drives(schedule.inputs), dynamics.rate, schedule)
         self.filtered = np.empty((n_filtered_rows, len(dynamics.biases)))
         window = min(_window(self.schedule), len(self.schedule.times))
         self._alphas = np.empty((window + 1, len(self.rates.staying)))
@@ -156,11 +162,12 @@ class Pass:
         self._backward(means, Gradient.zeros(self.rates, False))
         return means
 
-    def gradient(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the log evidence, in the couplings, the biases and the rate."""
+    def gradient(self) -> tuple[np.ndarray, ...]:
+        """Of the log evidence, in the couplings, the biases, the rate and the input weights."""
         gradient = Gradient.zeros(self.rates, True)
         self._backward(_NO_ROWS, gradient)
-        return gradient.by_source.T, gradient.biases, np.array(gradient.log_rate[0] / self.rates.rate)
+        by_rate = np.array(gradient.log_rate[0] / self.rates.rate)
+        return gradient.by_source.T, gradient.drives.sum(0), by_rate, gradient.drives.T @ self.schedule.inputs
 
     def paths(
         self, n_samples: int, generator: np.random.Generator, n_rows: int = 0

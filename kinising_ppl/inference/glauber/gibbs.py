@@ -61,7 +61,9 @@ class Chain:
             in_block[block] = True
             own = _of_spins(self.trial, in_block)
             given = _of_spins(self.path, ~in_block).joined(own.times, own.spins, own.states)
-            given = given._replace(first_state=np.where(in_block, own.first_state, given.first_state))
+            given = given._replace(
+                first_state=np.where(in_block, own.first_state, given.first_state), stimulus=own.stimulus
+            )
             schedule = schedule_of(given).asking_at(times)
             (self.path,), conditional = Pass(self.dynamics, schedule).paths(1, self.generator, len(times))
             means[:, block] = conditional[:, block]

@@ -111,5 +111,5 @@ def sample_paths(
         estimates, has_mixed = sampled(dynamics, trials, grids, seed, 4, _TOLERANCE_FOR_PATHS, max_iterations, False)
         by_trial = [_thinned_paths(found, n_samples) for found in estimates]
     paths = [path for sample in zip(*by_trial, strict=True) for path in sample]
-    drawn = Flips._of(paths, True, network.check_columns(flips))
+    drawn = Flips._of(paths, True, network.check_columns(flips))._with_stimuli(flips._stimuli() * n_samples)
     return SampledFlips(drawn, n_samples, flips.has_trials, method, has_mixed, seed)

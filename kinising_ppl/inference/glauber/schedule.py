@@ -1,4 +1,4 @@
-"""A trial as the kernels read it: a list of stops, between which no seen spin changes.
+"""A trial as the kernels read it: a list of stops, between which no seen spin and no input changes.
 
 The hidden state is a number whose bits are slots. A spin takes a free slot when it goes out of sight, and gives it up
 when it comes back. So the cost depends on how many spins are unseen at once, and not on how many ever are. A set bit
@@ -29,6 +29,8 @@ class Schedule(NamedTuple):
     after: np.ndarray
     slots: np.ndarray
     rows: np.ndarray
+    pieces: np.ndarray  # the row of `inputs` that holds until the stop
+    inputs: np.ndarray
     first_state: np.ndarray
     first_occupants: np.ndarray  # the spin in each slot
 
@@ -46,6 +48,7 @@ class Schedule(NamedTuple):
             "after": UNSEEN,
             "slots": NONE,
             "rows": rows,
+            "pieces": np.append(self.pieces, len(self.inputs) - 1)[places],
         }
         return self._replace(**{name: np.insert(getattr(self, name), places, value) for name, value in added.items()})
 
@@ -71,7 +74,7 @@ class Schedule(NamedTuple):
 
 
 def schedule_of(trial: Changes) -> Schedule:
-    """A stop at each change, and one at the end."""
+    """A stop at each change, one at each switch of the inputs, and one at the end."""
     before = trial.states_before()
     first_occupants = np.flatnonzero(is_unseen(trial.first_state)).tolist()
     occupants = list(first_occupants)
@@ -91,7 +94,11 @@ def schedule_of(trial: Changes) -> Schedule:
         after=trial.states,
         slots=slots,
         rows=np.full(len(before), NONE),
+        pieces=np.zeros(len(before), dtype=np.int64),
+        inputs=np.array(trial.stimulus.values, order="C"),
         first_state=trial.first_state,
         first_occupants=np.array(first_occupants, dtype=np.int64),
     )
-    return changes.with_pauses(np.array([trial.duration]), np.array([NONE]))
+    pauses = np.append(trial.stimulus.times[1:], trial.duration)
+    schedule = changes.with_pauses(pauses, np.full(len(pauses), NONE))
+    return schedule._replace(pieces=trial.stimulus.pieces_until(schedule.times))

@@ -31,7 +31,7 @@ class Laplace:
         self.network = network
         self.grid = Grid.of(network, traces, max_step)
         self.data_rows = self.grid.data_rows
-        self.law = StepLaw.of(network, self.grid.lengths)
+        self.law = StepLaw.of(network, self.grid)
         self.unseen = np.isnan(self.grid.values)
         self.unknown = self.unseen if network.reading_noise is None else np.ones_like(self.unseen)
         self.readings = torch.from_numpy(np.nan_to_num(self.grid.values))

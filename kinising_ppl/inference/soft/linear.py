@@ -37,7 +37,7 @@ class Smoother:
         self.traces = traces
         network.check_columns(traces)
         lengths, self.kinds = Steps.of(traces.row_times, traces.starts)
-        self.resting, propagators, factors = transitions(network, lengths)
+        self.resting, propagators, factors = transitions(network, lengths, traces._row_inputs)
         joined = torch.cat([-propagators, torch.eye(network.n_spins).expand_as(propagators)], -1)
         self.steps = torch.linalg.solve_triangular(factors, joined, upper=False)
         self.log_deviations = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -64,12 +64,13 @@ class Smoother:
         return [slice(first, first + size) for first in range(0, len(self.kinds), size)]
 
     def _pairs(self, rows: slice) -> np.ndarray:
-        """[x(t - 1), x(t)], less the stationary mean. A trial's start has no weight on the row before it."""
+        """[x(t - 1), x(t)], less the resting mean of row t. A trial's start has no weight on the row before it."""
         own = self.values[rows]
         pairs = np.empty((len(own), 2, own.shape[1]))
-        np.subtract(own, to_numpy(self.resting), out=pairs[:, 1])
-        pairs[1:, 0] = pairs[:-1, 1]
-        pairs[0, 0] = self.values[rows.start - 1] - to_numpy(self.resting)
+        pairs[:, 1] = own
+        pairs[1:, 0] = own[:-1]
+        pairs[0, 0] = self.values[rows.start - 1]
+        pairs -= np.broadcast_to(to_numpy(self.resting), self.values.shape)[rows, None]
         return pairs.reshape(len(own), -1)
 
     def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,7 +119,10 @@ class Smoother:
         """Fisher's identity: the evidence has the gradient of the log joint density, averaged over the posterior."""
         variances, covariances = self.gaussian.variances_and_moments(weights)
         moments = torch.from_numpy(covariances)
-        sums = torch.zeros(moments.shape[:2], dtype=torch.float64)
+        steps = self.steps.detach()
+        n = self.network.n_spins
+        onto_resting = steps.mT @ (steps[..., :n] + steps[..., n:])  # from a pair to its slope in the resting mean
+        by_resting = torch.empty(self.values.shape, dtype=torch.float64)
         for rows in self._chunks():
             pairs = torch.from_numpy(self._pairs(rows))
             weighted = pairs * torch.from_numpy(weights[rows, None])
@@ -126,14 +130,13 @@ class Smoother:
             is_common = kinds == kinds[len(kinds) // 2]
             moments[kinds[len(kinds) // 2]] += (weighted * is_common[:, None]).T @ pairs
             moments.index_add_(0, kinds[~is_common], weighted[~is_common, :, None] * pairs[~is_common, None])
-            sums.index_add_(0, kinds, weighted)
-        steps = self.steps.detach()
-        by_resting = (steps.mT @ (steps @ sums[..., None])).reshape(-1, self.network.n_spins).sum(0)
+            by_resting[rows] = weighted @ onto_resting[kinds[len(kinds) // 2]]
+            by_resting[rows][~is_common] = (weighted[~is_common, None] @ onto_resting[kinds[~is_common]])[:, 0]
         by_reading_noise = None
         if self.network.reading_noise is not None:
             errors = np.nan_to_num((self.network.as_seen(self.traces) - self.values) ** 2 + variances)
             by_reading_noise = torch.from_numpy(weights @ errors / to_numpy(self.network.reading_noise) ** 3)
-        return -steps @ moments, by_resting, by_reading_noise
+        return -steps @ moments, by_resting.sum_to_size(self.resting.shape), by_reading_noise
 
 
 class _Integral(torch.autograd.Function):

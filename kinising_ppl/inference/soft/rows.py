@@ -16,7 +16,7 @@ def fill(
     values: np.ndarray,
     unseen: np.ndarray,
 ) -> np.ndarray:
-    """Copy the data to all N columns, with the stationary mean where it is unseen.
+    """Copy the data to all N columns, with the `resting` mean of its row, or of all rows, where it is unseen.
 
     Returns, for each row, whether its blocks of the precision are those of the row before.
     """
@@ -25,13 +25,14 @@ def fill(
     repeats = np.zeros(n_rows, dtype=np.bool_)
     n_alike = 0  # rows before this one that have its unseen entries
     for t in range(n_rows):
+        mean = resting[min(t, len(resting) - 1)]
         for i in range(width):
             is_unseen = is_hidden[i] | (data[t, i] != data[t, i])
             unseen[t, i] = is_unseen
-            values[t, i] = resting[i] if is_unseen else data[t, i]
+            values[t, i] = mean[i] if is_unseen else data[t, i]
         for i in range(width, n):
             unseen[t, i] = True
-            values[t, i] = resting[i]
+            values[t, i] = mean[i]
         differs = t == 0
         before = max(t - 1, 0)
         for i in range(width):
@@ -71,12 +72,13 @@ def expand(
         for k in range(size):
             own = values[first + k]
             before = values[first + k - 1]  # a trial's start has no weight on it
+            mean = resting[min(first + k, len(resting) - 1)]
             pair = pairs[k]
             for i in range(n):
-                pair[i] = before[i] - resting[i]
+                pair[i] = before[i] - mean[i]
             pair = pair[n:]
             for i in range(n):
-                pair[i] = own[i] - resting[i]
+                pair[i] = own[i] - mean[i]
         for i in range(n):
             for j, column in enumerate(columns):
                 onto_columns[i, j] = -steps[kind, i, n + column]

@@ -109,7 +109,7 @@ def irreversibility(network_or_fit: Network | AnyFit, held_out: AnyData, seed: i
             "compare the rate with that of shuffled trials."
         )
     data = as_data(held_out, None, network.family)
-    data = data.without_inputs() if isinstance(data, Trials) else data
+    data = data.without_inputs() if isinstance(data, Trials) else data.with_inputs(None)
     if isinstance(network_or_fit, AnyFit) and _was_fitted(network_or_fit, data):
         raise InputError("A fit prefers its own data forward, reversible or not. Hold some out with kp.hold_out.")
     totals, steps = _log_ratios(network, data, seed)

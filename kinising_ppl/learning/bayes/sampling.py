@@ -167,8 +167,7 @@ def _prior_of(
     prior: str | PriorFunction, scales: dict[str, float], likelihood: Likelihood, data: Trials | TimedData
 ) -> Prior:
     built_in = Prior.from_scales(likelihood.design, kind="normal" if callable(prior) else prior, **scales)
-    n_inputs = data.n_inputs if isinstance(data, Trials) else 0
-    return OwnPrior.around(built_in, prior, built_in.n_inputs - n_inputs) if callable(prior) else built_in
+    return OwnPrior.around(built_in, prior, built_in.n_inputs - data.n_inputs) if callable(prior) else built_in
 
 
 @by_family

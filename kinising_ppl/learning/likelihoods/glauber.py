@@ -56,37 +56,50 @@ class FlipLikelihood(ContinuousLikelihood):
     def notes(self) -> tuple[str, ...]:
         names = self.data.names or range(self.n_spins)
         if quiet := [names[i] for i in self.seen if self.n_flips[i] < _FEW_FLIPS]:
-            return (f"These spins flip fewer than {_FEW_FLIPS} times, so little is known of them: {listing(quiet)}.",)
-        return ()
+            return (
+                f"These spins flip fewer than {_FEW_FLIPS} times, so little is known of them: {listing(quiet)}.",
+                *super().notes,
+            )
+        return super().notes
 
     def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> Glauber:
         rate = self.positive["rate"] * logs[0].exp()
-        return Glauber(matrix[:, :-1], matrix[:, -1], n_hidden=self.n_last, rate=rate, also_hidden=self.also_hidden)
+        biases, input_weights = self._biases_and_input_weights(matrix[:, self.n_spins :])
+        return Glauber(
+            matrix[:, : self.n_spins],
+            biases,
+            input_weights=input_weights,
+            n_hidden=self.n_last,
+            rate=rate,
+            also_hidden=self.also_hidden,
+        )
 
     def point_of(self, network: Network, kept: Mapping[str, torch.Tensor]) -> np.ndarray:
         rate = to_numpy(Glauber.of(network).rate)
-        return self.design.point(network._parameters().matrix, np.log(rate / self.positive["rate"]))
+        matrix = np.hstack([to_numpy(network.couplings), self._drive_weights(to_numpy(network.biases), network)])
+        return self.design.point(matrix, np.log(rate / self.positive["rate"]))
 
     def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
         return evidence_of(Glauber.of(network), self.schedules)
 
     def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
-        """Fisher's, in one draw of all paths. A row is an interval between flips."""
+        """Fisher's, in one draw of all paths. A row is an interval between flips, or switches of the inputs."""
         network = Glauber.of(self.network(point))
         generator = stream(seed, "curvature")
         states = []
+        inputs = []
         lengths = []
         for trial, schedule in zip(self.trials, self.schedules, strict=True):
             path = Pass(Dynamics.of(network), schedule).paths(1, generator)[0][0] if schedule.n_slots else trial
-            stride = 1 + len(path.times) // _MOST_INTERVALS
-            intervals = np.arange(0, len(path.times) + 1, stride)
-            states.append(path.after(intervals))
-            lengths.append(stride * np.diff(path.times, prepend=0, append=path.duration)[intervals])
+            starts = np.sort(np.append(trial.stimulus.times, path.times))
+            stride = 1 + (len(starts) - 1) // _MOST_INTERVALS
+            states.append(path.at(starts[::stride]))
+            inputs.append(trial.stimulus.at(starts[::stride]))
+            lengths.append(stride * np.diff(starts, append=path.duration)[::stride])
         spins = np.concatenate(states)
-        regressors = np.column_stack([spins, np.ones(len(spins))])
-        stays = expit(
-            2 * spins.T * (self.design.matrix(point) @ regressors.T)
-        )  # the chance that an update does nothing
+        regressors = np.column_stack([spins, self._drive_regressors(np.concatenate(inputs))])
+        fields = self.design.matrix(point) @ regressors.T
+        stays = expit(2 * spins.T * fields)  # the chance that an update does nothing
         expected_flips = network.rate.item() * (1 - stays) * np.concatenate(lengths)
         slopes = -2 * spins.T * stays  # of the log rate in the field
         return Information(
@@ -94,9 +107,8 @@ class FlipLikelihood(ContinuousLikelihood):
             np.arange(len(spins)),
             lambda rows, _: regressors[rows],
             expected_flips * slopes**2,
-            tilts=-2
-            * spins.T
-            * (4 * stays - 3),  # the third derivative of the expected log likelihood, over the second
+            # The third derivative of the expected log likelihood, over the second.
+            tilts=-2 * spins.T * (4 * stays - 3),
             of_logs=expected_flips.sum().reshape(1),
         )
 

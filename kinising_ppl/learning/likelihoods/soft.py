@@ -26,6 +26,7 @@ from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.soft.network import ACTIVATIONS, SoftSpins
+from kinising_ppl.models.soft.simulation import draw
 
 _FEWEST_PAIRS = 3
 _FEWEST_DEGREES_OF_FREEDOM = 10
@@ -130,6 +131,15 @@ class TraceLikelihood(ContinuousLikelihood):
             )
         return is_withheld, reasons
 
+    def _spread_by_the_inputs(self, network: SoftSpins) -> np.ndarray:
+        """The covariance of the network's response without noise, less what the present inputs explain of it."""
+        response = draw(
+            network.replace(noise=1e-9 * network.noise, reading_noise=None), self.traces, stream(0, "no noise")
+        )
+        regressors = self._drive_regressors(np.roll(self.traces._row_inputs, -1, axis=0))
+        rest = response.row_values - regressors @ np.linalg.lstsq(regressors, response.row_values)[0]
+        return rest.T @ rest / len(rest)
+
     def small_sample(self, point: np.ndarray) -> SmallSample:
         """The noise is estimated too. And a linear network seems to decay faster than it does (Pope, 1990)."""
         n_left = max(self._degrees_of_freedom, 1)
@@ -141,7 +151,10 @@ class TraceLikelihood(ContinuousLikelihood):
         noise = np.diag(to_numpy(network.noise) ** 2)
         resolvents = [np.linalg.inv(-drift.T - shift * np.eye(len(drift))) for shift in np.linalg.eigvals(drift)]
         total = np.sum(resolvents, axis=0).real - 1.5 * np.linalg.inv(drift.T)
-        bias = -noise @ total @ np.linalg.inv(solve_continuous_lyapunov(drift, -noise)) / self.traces.total_duration
+        covariance = solve_continuous_lyapunov(drift, -noise)
+        if self.data.n_inputs:  # what those explain beyond their direct effect spreads the regressors further
+            covariance += self._spread_by_the_inputs(network)
+        bias = -noise @ total @ np.linalg.inv(covariance) / self.traces.total_duration
         return found._replace(bias=bias / self.units)
 
     @property
@@ -153,7 +166,7 @@ class TraceLikelihood(ContinuousLikelihood):
                 f"which the priors are centred on. Pass leak={self.typical_decay:.2g}; or, if each reading has an "
                 "error of its own, reading_noise=True."
             )
-        return tuple(notes)
+        return (*notes, *super().notes)
 
     def _for_all(self, of_seen: np.ndarray, of_hidden: float) -> np.ndarray:
         values = np.full(self.n_spins, of_hidden)
@@ -165,12 +178,16 @@ class TraceLikelihood(ContinuousLikelihood):
         return torch.from_numpy(guesses) * of_all.exp()
 
     def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> SoftSpins:
-        couplings = matrix[:, :-1] * torch.from_numpy(self.units)
-        biases = torch.from_numpy(self.drifts) * matrix[:, -1] + torch.from_numpy(self.leak * self.centres)
+        couplings = matrix[:, : self.n_spins] * torch.from_numpy(self.units)
+        biases, input_weights = self._biases_and_input_weights(
+            torch.from_numpy(self.drifts[:, None]) * matrix[:, self.n_spins :]
+        )
+        biases = biases + torch.from_numpy(self.leak * self.centres)
         n_seen = len(self.seen)
         return SoftSpins(
             couplings,
             biases - couplings @ torch.from_numpy(self.mean_activity),
+            input_weights=input_weights,
             n_hidden=self.n_last,
             leak=self.leak,
             noise=self._scaled(self.noises, logs[:n_seen]),
@@ -187,7 +204,7 @@ class TraceLikelihood(ContinuousLikelihood):
         if self.has_reading_noise:
             given = self.reading_noises if network.reading_noise is None else to_numpy(network.reading_noise)
             ratios.append(given / self.reading_noises)
-        matrix = np.column_stack([couplings / self.units, biases / self.drifts])
+        matrix = np.column_stack([couplings / self.units, self._drive_weights(biases, network) / self.drifts[:, None]])
         return np.append(matrix, np.log(ratios)[:, self.seen])
 
     def _smoothed(self, network: SoftSpins) -> tuple[Smoother | Laplace, torch.Tensor]:
@@ -209,7 +226,10 @@ class TraceLikelihood(ContinuousLikelihood):
         engine = self._smoothed(network)[0]
         path = engine.gaussian.draw_around(engine.values, 1, stream(seed, "curvature"))[0, engine.data_rows]
         activity = path if self.activation == "linear" else np.tanh(path)
-        regressors = np.column_stack([(activity - self.mean_activity) * self.regressor_scales, np.ones(len(path))])
+        next_inputs = np.roll(self.traces._row_inputs, -1, axis=0)
+        regressors = np.column_stack(
+            [(activity - self.mean_activity) * self.regressor_scales, self._drive_regressors(next_inputs)]
+        )
         rows = np.flatnonzero(self.traces.layout.has_next)
         # A step that is long beside a spin's decay tells no more than one of about that length.
         decays = np.maximum(-to_numpy(network.drift).diagonal(), self.leak)[:, None]

@@ -89,5 +89,7 @@ def maximise(monitor: Monitor, sweep: Sweep, prior: Shrinkage, centring: Centrin
                 total += part.value
             mean = mean + (adam.point - mean) / min(len(history) - begun + 1, most_averaged)
             shrunk_to_zero = (adam.point == 0) & (prior.corners > 0)
+            fewest_to_come = max(begun + 2 * window - len(history) - 1, 0)
+            monitor.n_left = fewest_to_come + 2 * _LATER_WINDOW * (len(_RATES) - 1 - stage)
             monitor.record(np.where(shrunk_to_zero, 0, mean), total - prior.penalty(adam.point))
     monitor.converged = True

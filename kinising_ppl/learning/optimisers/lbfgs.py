@@ -57,6 +57,7 @@ def _round(monitor: Monitor, function: Function, axes: Axes, stopping: Stopping,
         return -value, axes.slopes - axes.pull_back(gradient)
 
     def record(intermediate_result: OptimizeResult) -> None:
+        monitor.extrapolate(stopping)
         monitor.record(axes.origin + axes.move(intermediate_result.x), -float(intermediate_result.fun))
         if monitor.has_settled(stopping.least_gain):
             raise StopIteration

@@ -1,5 +1,7 @@
 """The record of one run of an optimiser, the rule by which it stops, and what it asks of a prior."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -31,12 +33,17 @@ class Shrinkage(Protocol):
 
 @dataclass
 class Monitor:
-    """`point` always holds the fit to return if the run ends now. `watch` is called after each iteration."""
+    """`point` always holds the fit to return if the run ends now. `watch` is called after each iteration.
+
+    An optimiser keeps its guess of the iterations to come in `n_left`.
+    """
 
     point: np.ndarray
     watch: Callable[["Monitor"], None] | None = None
     history: list[float] = field(default_factory=list)
     converged: bool = False
+    n_left: int | None = None
+    started: float = field(default_factory=time.monotonic)
 
     def record(self, point: np.ndarray, objective: float) -> None:
         """Note one iteration."""
@@ -44,6 +51,21 @@ class Monitor:
         self.history.append(objective)
         if self.watch is not None:
             self.watch(self)
+
+    def extrapolate(self, stopping: Stopping) -> None:
+        """Guess `n_left`, as if the gains went on falling by the ratio of those in the last two windows."""
+        window = min(_WINDOW, (len(self.history) - 1) // 2)
+        if window < 1:
+            return
+        earlier, later = np.diff(self.history[-1 - 2 * window :: window])
+        if 0 < later < earlier:
+            last = window * max(stopping.least_gain, stopping.flat**2)
+            n_windows = math.log(later / last) / math.log(earlier / later)
+            self.n_left = int(np.clip(window * n_windows, 0, stopping.max_iterations - len(self.history) - 1))
+
+    def seconds_left(self) -> float | None:
+        """At the pace so far."""
+        return None if self.n_left is None else self.n_left * (time.monotonic() - self.started) / len(self.history)
 
     def has_settled(self, least_gain: float) -> bool:
         """Whether the last iterations gained less than so many nats each."""

@@ -9,6 +9,7 @@ where gamma counts the weights that the data determines.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _UPDATES = 16  # of the fixed point
 _OPERATIONS_OF_AN_UPDATE = 1e9  # a group's precision needs only some of the targets
 _FEWEST_TARGETS = 6
 _MOST_TARGETS = 64
+_MOST_WEIGHTS_OF_PAIRS = 640  # of a target; the weights from any further sources are held at their estimates
 
 
 class Choice(NamedTuple):
@@ -47,6 +49,7 @@ class Quadratic(NamedTuple):
     """The log likelihood of some targets' weights, by its curvature and by its slope where they are zero."""
 
     targets: np.ndarray
+    columns: np.ndarray
     curvature: np.ndarray
     slope_at_zero: np.ndarray
 
@@ -57,35 +60,44 @@ class Quadratic(NamedTuple):
         point: np.ndarray,
         gradient: np.ndarray,
         targets: np.ndarray,
+        columns: np.ndarray | None = None,
         *,
         precise: bool = False,
     ) -> "Quadratic":
-        """Around a point, at which the likelihood has this gradient."""
+        """Around a point, at which the likelihood has this gradient. A rough one may keep to some columns."""
         design = information.design
-        free = design.free[targets]
-        block = information.block if precise else information.rough_block
+        columns = np.arange(design.shape[1]) if columns is None else columns
+        free, weights, slope = (
+            each[targets][:, columns] for each in (design.free, *map(design.matrix, (point, gradient)))
+        )
+        block = information.block if precise else partial(information.rough_block, columns=columns)
         with single_threaded_blas():
             curvature = np.stack(list(thread_map(block, targets.tolist()))) * (free[..., None] & free[:, None])
-        slope = (curvature @ design.matrix(point)[targets, :, None])[..., 0] + design.matrix(gradient)[targets]
+        slope = slope + (curvature @ weights[..., None])[..., 0]
         # A little more on the diagonal keeps rounding from making the curvature indefinite.
         curvature += (1e-9 * curvature.diagonal(0, 1, 2) + 1e-12 + ~free)[..., None] * np.eye(free.shape[1])
-        return cls(targets, curvature, free * slope)
+        return cls(targets, columns, curvature, free * slope)
 
     def posterior(self, prior: FixedPrior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each target: the prior's precision, and the posterior's covariance and mode."""
-        blocks = np.stack([prior.block(target) for target in self.targets])
+        blocks = np.stack([prior.block(target)[np.ix_(self.columns, self.columns)] for target in self.targets])
         covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(self.curvature + blocks))).numpy()
         return blocks, covariance, (covariance @ self.slope_at_zero[..., None])[..., 0]
 
 
-def _some_targets(design: Design) -> np.ndarray:
-    """The hidden spins, and as many seen ones as is cheap, evenly spread."""
-    width = design.shape[1]
+def _evenly(spins: np.ndarray, n: int) -> np.ndarray:
+    return spins[np.linspace(0, len(spins) - 1, min(n, len(spins))).round().astype(np.int64)]
+
+
+def _some_weights(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Targets and columns: those of the hidden spins, and of as many seen ones as is cheap."""
     seen, hidden = design.data.seen, design.data.hidden
-    n = min(len(seen), _MOST_TARGETS, max(_FEWEST_TARGETS, int(_OPERATIONS_OF_AN_UPDATE / width**3)))
-    n_bytes = 32.0 * (n + len(hidden)) * width**2
+    sources = _evenly(seen, max(_FEWEST_TARGETS, _MOST_WEIGHTS_OF_PAIRS // design.pair_columns.shape[1]))
+    columns = np.flatnonzero(np.isin(design.sources, [NONE, *sources, *hidden]))
+    n = min(len(sources), _MOST_TARGETS, max(_FEWEST_TARGETS, int(_OPERATIONS_OF_AN_UPDATE / len(columns) ** 3)))
+    n_bytes = 32.0 * (n + len(hidden)) * len(columns) ** 2
     require_memory(n_bytes, "Choosing the penalty from the data", "Pass a penalty, or use fewer units or inputs.")
-    return np.append(seen[np.linspace(0, len(seen) - 1, n).round().astype(np.int64)], hidden)
+    return np.append(_evenly(sources, n), hidden), columns
 
 
 def improved(
@@ -93,10 +105,11 @@ def improved(
 ) -> tuple[Choice, np.ndarray]:
     """The best precisions between the bounds, and each group's gamma. The gradient is the likelihood's."""
     design = information.design
-    targets = _some_targets(design)
-    quadratic = Quadratic.of(information, point, gradient, targets)
-    is_grouped = design.free[targets] & (design.groups[targets] != NONE)
-    groups = design.groups[targets][is_grouped]
+    targets, columns = _some_weights(design)
+    quadratic = Quadratic.of(information, point, gradient, targets, columns)
+    chosen = np.ix_(targets, columns)
+    is_grouped = design.free[chosen] & (design.groups[chosen] != NONE)
+    groups = design.groups[chosen][is_grouped]
     for _ in range(_UPDATES):
         blocks, covariance, mode = quadratic.posterior(choice.prior(design))
         gamma = np.bincount(groups, 1 - (covariance * blocks).sum(-1)[is_grouped], design.n_groups)

@@ -12,9 +12,13 @@ _MOST_SHARE_OF_SPARSE_SPIKES = 0.12
 
 
 class Columns:
-    """Which of a network's spins are ever seen."""
+    """Which of a network's spins are ever seen, and the values `(input row, input)` that any inputs take."""
 
-    def __init__(self, is_seen: np.ndarray) -> None:
+    def __init__(
+        self, is_seen: np.ndarray, inputs: np.ndarray | None = None, input_names: tuple[str, ...] | None = None
+    ) -> None:
+        self.inputs = np.zeros((1, 0)) if inputs is None else inputs
+        self.input_names = input_names
         self.is_seen = is_seen
         self.n_spins = len(is_seen)
         self.seen = np.flatnonzero(is_seen)
@@ -25,7 +29,9 @@ class Binned(Columns):
     """Spins in bins, with a column for every spin. `input_rows` says which row of the inputs drives each."""
 
     def __init__(self, trials: Trials) -> None:
-        super().__init__(trials.ever_seen)
+        super().__init__(
+            trials.ever_seen, None if trials.inputs is None else trials.inputs.detach().numpy(), trials.input_names
+        )
         self.trials = trials
         self.input_rows = trials.input_rows()
         self.is_a_step = np.roll(trials.has_next, 1)  # false on a trial's first row, on which no field acts

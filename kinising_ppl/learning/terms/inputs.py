@@ -12,7 +12,7 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.compiled.vector import add_looked_up, add_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
-from kinising_ppl.learning.terms.binned import Binned, Stretch
+from kinising_ppl.learning.terms.binned import Columns, Stretch
 from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 _MOST_APART = 32  # more inputs are a basis, whose functions share a prior
@@ -81,10 +81,10 @@ class InputWeights(Term):
     follows_inputs: ClassVar = True
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification) -> Self | None:
-        if data.trials.inputs is None or not data.trials.n_inputs:
+    def of(cls, data: Columns, asked: Specification) -> Self | None:
+        values = data.inputs
+        if not values.shape[1]:
             return None
-        values = data.trials.inputs.detach().numpy()
         if not asked.rescales:
             return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
         sizes, offsets = np.transpose([_size_and_offset(column) for column in values.T])
@@ -98,12 +98,10 @@ class InputWeights(Term):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        trials = self.bins.trials
-        assert trials.inputs is not None
-        names = trials.input_names or range(self.width)
+        names = self.data.input_names or range(self.width)
         found = [
             f"{name} ({strays.sum():,}, such as {column[strays][0]:g})"
-            for name, column in zip(names, trials.inputs.detach().numpy().T, strict=True)
+            for name, column in zip(names, self.data.inputs.T, strict=True)
             if (strays := _strays(column)).any()
         ]
         if not found:
@@ -120,8 +118,7 @@ class InputWeights(Term):
     @cached_property
     def values(self) -> np.ndarray:
         """`(input row, input)`."""
-        assert self.bins.trials.inputs is not None
-        return (self.bins.trials.inputs.detach().numpy() - self.offsets) / self.sizes
+        return (self.data.inputs - self.offsets) / self.sizes
 
     @property
     def _repeats(self) -> bool:

@@ -11,6 +11,8 @@ import torch
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.changes import Changes
 from kinising_ppl.core.data.flips import Flips
+from kinising_ppl.core.data.stimulus import TimedInputs
+from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -26,6 +28,7 @@ class Glauber(ContinuousNetwork):
     Args:
         couplings: J, `(N, N)`. `couplings[i, j]` acts from j on i. The diagonal makes a spin slower or faster.
         biases: h, `(N,)`. Zero by default.
+        input_weights: W, `(N, input)`. The inputs u of the data add W u to h.
         names: one for each spin, or one for each seen spin.
         n_hidden: how many of the last spins are unseen, whatever the data holds for them.
         rate: how often a spin is updated in a unit of time. A spin in no field flips half as often.
@@ -46,6 +49,7 @@ class Glauber(ContinuousNetwork):
     rate: torch.Tensor
     also_hidden: tuple[int, ...]
     seed: int | None
+    input_weights: torch.Tensor | None = added_in_format(3, default=None)
 
     family: ClassVar = "glauber"
 
@@ -54,13 +58,14 @@ class Glauber(ContinuousNetwork):
         couplings: Numbers,
         biases: Numbers | None = None,
         *,
+        input_weights: Numbers | None = None,
         names: Iterable[object] | None = None,
         n_hidden: int = 0,
         rate: Numbers = 1.0,
         also_hidden: Iterable[int] = (),
         seed: int | None = None,
     ) -> None:
-        self._set_graph(couplings, biases, names, n_hidden, also_hidden, seed)
+        self._set_graph(couplings, biases, input_weights, names, n_hidden, also_hidden, seed)
         object.__setattr__(self, "rate", positive_tensor("rate", rate))
         _ = self.batch_shape  # refuses batch axes that do not broadcast
 
@@ -85,6 +90,7 @@ class Glauber(ContinuousNetwork):
         *,
         n_trials: int | None = None,
         first_state: Numbers | None = None,
+        inputs: TimedInputs | None = None,
         seed: int | None = None,
     ) -> Flips:
         """Draw the paths of all N spins exactly, hidden ones included, at N operations an update.
@@ -95,12 +101,13 @@ class Glauber(ContinuousNetwork):
             duration: a number, or one for each trial.
             n_trials: trials of that duration.
             first_state: `(N,)` or `(trial, N)`; entries that are NaN are drawn uniformly, as all are by default.
+            inputs: `(times, values)`, as in `with_inputs`. The result keeps them.
             seed: fresh by default.
         """
         from kinising_ppl.models.glauber.simulation import simulate  # numba is slow to import
 
         drawn = self._simulate_each(
-            lambda one, own: simulate(one, duration, n_trials, first_state, own), resolve_seed(seed)
+            lambda one, own: simulate(one, duration, n_trials, first_state, inputs, own), resolve_seed(seed)
         )
         return cast(Flips, drawn)
 

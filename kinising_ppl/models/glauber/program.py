@@ -48,8 +48,11 @@ def _log_exp(matrix: torch.Tensor) -> torch.Tensor:
 
 
 def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> None:
-    def log_rates(states: torch.Tensor) -> torch.Tensor:
-        return network.rate.log() + logsigmoid(-2 * states * (states @ network.couplings.T + network.biases))
+    drives = network.drives(trial.stimulus.values)
+
+    def log_rates(states: torch.Tensor, until: float) -> torch.Tensor:
+        drive = drives[int(trial.stimulus.pieces_until(np.array(until)))]
+        return network.rate.log() + logsigmoid(-2 * states * (states @ network.couplings.T + drive))
 
     seen = trial.first_state.copy()
     states = _completions(seen)
@@ -57,6 +60,7 @@ def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> 
     uniform = dist.Categorical(logits=torch.zeros(len(states), dtype=torch.float64))
     stops: list[tuple[float, str, int | None]] = [(time, f"change_{e}", e) for e, time in enumerate(trial.times)]
     stops += [(time, f"time_{q}", None) for q, time in enumerate(times)] + [(trial.duration, "end", None)]
+    stops += [(time, f"switch_{k}", None) for k, time in enumerate(trial.stimulus.times[1:])]
     now = 0.0
     stops = [(0.0, "start", None), *sorted(stops, key=lambda stop: stop[0])]
     for position in pyro.markov(range(len(stops))):  # type: ignore[call-overload]
@@ -67,7 +71,7 @@ def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> 
         require_memory(24.0 * len(states) ** 3, "The Pyro program", "Use infer, which takes more unseen spins.")
 
         # Until this stop, only unseen spins flip. Any spin's staying put is evidence, so all rates enter the diagonal.
-        rates = log_rates(states).exp()
+        rates = log_rates(states, time).exp()
         differs = (states[:, None] != states).double()
         hidden_flips = (differs.sum(-1) == 1) * (differs * rates[:, None]).sum(-1)
         log_passage = _log_exp((time - now) * (hidden_flips - torch.diag(rates.sum(-1))))
@@ -82,7 +86,7 @@ def _trial(network: Glauber, trial: Changes, times: np.ndarray, prefix: str) -> 
         if is_unseen(seen[spin]):  # it comes back into sight
             pyro.factor(f"{prefix}{name}", (states[:, spin] == int(new_state)).double().log()[index])
         elif is_seen(new_state):
-            pyro.factor(f"{prefix}{name}", log_rates(states)[:, spin][index])
+            pyro.factor(f"{prefix}{name}", log_rates(states, time)[:, spin][index])
         moved = states.clone()
         if is_seen(new_state):
             moved[:, spin] = float(new_state)
@@ -98,7 +102,8 @@ def glauber_dynamics(network: Glauber, flips: Flips, times: Numbers = ()) -> Non
     costs 8^H, so this is for checking and for reading. For sampling, use `HiddenGlauber`.
 
     The sites are `hidden_at_start`, `hidden_at_change_{e}` (just before change e), `hidden_at_time_{q}` for each of
-    `times`, and `hidden_at_end`. A site's value is a position in `itertools.product([-1, 1], repeat=H)`. With several
+    `times`, `hidden_at_switch_{k}` for each switch of the inputs, and `hidden_at_end`.
+    A site's value is a position in `itertools.product([-1, 1], repeat=H)`. With several
     trials, each name starts with `trial_{i}_`.
 
     Examples:

@@ -19,6 +19,7 @@ class Grid(NamedTuple):
     lengths: np.ndarray  # of the step into each row; infinite at a trial's start
     data_rows: np.ndarray
     starts: np.ndarray
+    inputs: np.ndarray  # (row, input)
 
     @classmethod
     def of(cls, network: SoftSpins, traces: Traces, max_step: float | None = None) -> "Grid":
@@ -34,11 +35,17 @@ class Grid(NamedTuple):
         values = np.full((n_parts.sum(), network.n_spins), np.nan)
         values[data_rows] = network.as_seen(traces)
         starts = np.append(data_rows[traces.starts[:-1]], len(values))
-        return cls(values, np.repeat(lengths / n_parts, n_parts), data_rows, starts)
+        return cls(
+            values,
+            np.repeat(lengths / n_parts, n_parts),
+            data_rows,
+            starts,
+            np.repeat(traces._row_inputs, n_parts, axis=0),
+        )
 
 
 class StepLaw(NamedTuple):
-    """x ~ Normal(decay x' + coupled J tanh x' + driven h, deviation^2), for each row and the x' before it."""
+    """x ~ Normal(decay x' + coupled J tanh x' + driven, deviation^2), for each row and the x' before it."""
 
     decay: torch.Tensor
     coupled: torch.Tensor
@@ -46,13 +53,13 @@ class StepLaw(NamedTuple):
     deviation: torch.Tensor
 
     @classmethod
-    def of(cls, network: SoftSpins, lengths: np.ndarray) -> "StepLaw":
-        exponents = torch.from_numpy(-network.leak * lengths)[:, None]
+    def of(cls, network: SoftSpins, grid: Grid) -> "StepLaw":
+        exponents = torch.from_numpy(-network.leak * grid.lengths)[:, None]
         driven = -exponents.expm1() / network.leak
         deviation = network.noise.expand(network.n_spins) * (-(2 * exponents).expm1() / (2 * network.leak)).sqrt()
-        return cls(exponents.exp(), driven * exponents.isfinite(), driven, deviation)
+        return cls(exponents.exp(), driven * exponents.isfinite(), driven * network.drives(grid.inputs), deviation)
 
     def means(self, network: SoftSpins, before: torch.Tensor, rows: int | slice = slice(None)) -> torch.Tensor:
         """Of these rows, given those before them."""
         field = before.tanh() @ network.couplings.T
-        return self.decay[rows] * before + self.coupled[rows] * field + self.driven[rows] * network.biases
+        return self.decay[rows] * before + self.coupled[rows] * field + self.driven[rows]

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_tensor, require_memory
+from kinising_ppl.core.data.stimulus import TimedInputs
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
@@ -28,12 +30,14 @@ class SoftSpins(SoftDynamics):
     """Real-valued spins that follow dx = (-leak x + J f(x) + h) dt + noise dW. Their data is `Traces`.
 
     A linear network starts from its stationary law, so it must be stable. A tanh network starts from the stationary
-    law that it would have without couplings. Tensors keep their gradients. Batch axes may precede those of each
+    law that it would have without couplings. Both take any inputs to have held their first values until then.
+    Tensors keep their gradients. Batch axes may precede those of each
     tensor, and broadcast; the last axis of a noise is always that of the spins.
 
     Args:
         couplings: J, `(N, N)`. `couplings[i, j]` acts from j on i.
         biases: h, `(N,)`. Zero by default.
+        input_weights: W, `(N, input)`. The inputs u of the data add W u to h.
         names: one for each spin, or one for each seen spin.
         n_hidden: how many of the last spins are unseen, whatever the data holds for them.
         leak: the rate at which a spin alone decays.
@@ -62,6 +66,7 @@ class SoftSpins(SoftDynamics):
     allow_unstable: bool
     also_hidden: tuple[int, ...]
     seed: int | None
+    input_weights: torch.Tensor | None = added_in_format(3, default=None)
 
     family: ClassVar = "soft"
     _axes: ClassVar = {**ContinuousNetwork._axes, "noise": ("spin",), "reading_noise": ("spin",)}
@@ -71,6 +76,7 @@ class SoftSpins(SoftDynamics):
         couplings: Numbers,
         biases: Numbers | None = None,
         *,
+        input_weights: Numbers | None = None,
         names: Iterable[object] | None = None,
         n_hidden: int = 0,
         leak: float = 1.0,
@@ -81,7 +87,7 @@ class SoftSpins(SoftDynamics):
         also_hidden: Iterable[int] = (),
         seed: int | None = None,
     ) -> None:
-        self._set_graph(couplings, biases, names, n_hidden, also_hidden, seed)
+        self._set_graph(couplings, biases, input_weights, names, n_hidden, also_hidden, seed)
         if isinstance(leak, torch.Tensor) and leak.requires_grad:
             raise InputError("The leak is a given number, and has no gradient. Learn the couplings' diagonal instead.")
         is_read_exactly = reading_noise is None or not to_numpy(real_tensor("reading_noise", reading_noise)).any()
@@ -145,6 +151,7 @@ class SoftSpins(SoftDynamics):
         *,
         times: Numbers | None = None,
         n_trials: int | None = None,
+        inputs: TimedInputs | None = None,
         seed: int | None = None,
     ) -> Traces:
         """Draw all N spins, hidden ones included. Any reading noise is added to the others.
@@ -157,6 +164,7 @@ class SoftSpins(SoftDynamics):
             step: between two rows.
             times: rising times, in place of those two.
             n_trials: adds a trial axis.
+            inputs: `(times, values)`, as in `with_inputs`. The result keeps them.
             seed: fresh by default.
         """
         from kinising_ppl.models.soft.simulation import simulate  # numba is slow to import
@@ -166,7 +174,8 @@ class SoftSpins(SoftDynamics):
             require_memory(24.0 * n_steps * self.n_spins, "The simulation", "Use a longer step, or a shorter duration.")
             times = step * np.arange(n_steps + 1)
         return cast(
-            Traces, self._simulate_each(lambda one, own: simulate(one, times, n_trials, own), resolve_seed(seed))
+            Traces,
+            self._simulate_each(lambda one, own: simulate(one, times, n_trials, inputs, own), resolve_seed(seed)),
         )
 
     def as_seen(self, traces: Traces) -> np.ndarray:

@@ -54,16 +54,17 @@ def soft_spins(network: SoftSpins, traces: Traces) -> torch.Tensor:
     if is_linear:
         values = network.as_seen(traces)
         steps = Steps.of(traces.row_times, traces.starts)
-        resting, propagators, factors = transitions(network, steps.lengths)
+        resting, propagators, factors = transitions(network, steps.lengths, traces._row_inputs)
+        resting = resting.expand(len(values), -1)
     else:
         grid = Grid.of(network, traces)
         values = grid.values
-        law = StepLaw.of(network, grid.lengths)
+        law = StepLaw.of(network, grid)
     rows = [torch.zeros(network.n_spins, dtype=torch.float64)]
     for t, given in enumerate(torch.from_numpy(values)):
         if is_linear:
             kind = steps.kinds[t]
-            mean = resting + propagators[kind] @ (rows[-1] - resting)
+            mean = resting[t] + propagators[kind] @ (rows[-1] - resting[t])
             covariance = factors[kind] @ factors[kind].T
         else:
             mean = law.means(network, rows[-1], t)

@@ -45,7 +45,7 @@ class Steps(NamedTuple):
 class Transitions(NamedTuple):
     """For each kind of step, F and the Cholesky factor of Q. They have derivatives in the network."""
 
-    mean: torch.Tensor
+    means: torch.Tensor  # (row, N), to which each row's inputs would bring the spins. Without inputs, one row.
     propagators: torch.Tensor
     noise_factors: torch.Tensor
 
@@ -63,7 +63,7 @@ def _series(drift: torch.Tensor, noise: torch.Tensor, lengths: np.ndarray) -> tu
     return propagators, torch.tensordot(weights, torch.stack(spreads), 1)
 
 
-def transitions(network: SoftDynamics, lengths: np.ndarray) -> Transitions:
+def transitions(network: SoftDynamics, lengths: np.ndarray, inputs: np.ndarray) -> Transitions:
     """For steps of these rising lengths, and then for a start. It costs about 40 N^3 operations, and N^3 a length."""
     n = network.n_spins
     advice = "Round the times, so that fewer steps differ in length."
@@ -90,4 +90,6 @@ def transitions(network: SoftDynamics, lengths: np.ndarray) -> Transitions:
     factors, failures = torch.linalg.cholesky_ex(torch.cat(covariances))
     if failures.any():
         raise TooExtreme("Some directions of this network vary too little beside others for floats. Rescale its spins.")
-    return Transitions(torch.linalg.solve(drift, -network.biases), is_a_step * torch.cat(propagators), factors)
+    return Transitions(
+        torch.linalg.solve(drift, -network.drives(inputs).T).T.contiguous(), is_a_step * torch.cat(propagators), factors
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.lanes import WIDTH, lane_sum, load, splat, store
 from kinising_ppl.inference.glauber.kernels.forward import SPARE_TERMS, cross, normalise, series, write_means
-from kinising_ppl.inference.glauber.kernels.rates import Rates, across, change, fill, fill_seen_spin, one_jump
+from kinising_ppl.inference.glauber.kernels.rates import Rates, across, change, fill, fill_seen_spin, one_jump, switch
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 
 
@@ -19,7 +19,7 @@ class Gradient(NamedTuple):
     """Sums of the derivatives of the log evidence."""
 
     by_source: np.ndarray  # (source, target)
-    biases: np.ndarray
+    drives: np.ndarray  # (piece, spin)
     log_rate: np.ndarray  # one number
     by_field: np.ndarray  # (spin, state), since the slots last changed. It has no rows if no gradient is wanted.
     visits: np.ndarray  # (1 + slot, state): a piece's expected time in each state, then its flips for a unit of rate
@@ -30,7 +30,9 @@ class Gradient(NamedTuple):
         n_spins, n_states = rates.of_spins.shape
         by_field = np.zeros((n_spins if is_wanted else 0, n_states))
         visits = np.zeros((1 + len(rates.occupants), n_states))
-        return cls(np.zeros((n_spins, n_spins)), np.zeros(n_spins), np.zeros(1), by_field, visits, np.zeros(n_spins))
+        return cls(
+            np.zeros((n_spins, n_spins)), np.zeros(rates.drives.shape), np.zeros(1), by_field, visits, np.zeros(n_spins)
+        )
 
 
 @compiled(inline=True)
@@ -83,7 +85,7 @@ def _add_piece(rates: Rates, gradient: Gradient, flipped: int, at_the_flip: np.n
             store(gradient.by_field, place, load(gradient.by_field, place) + by_field)
             by_bias = by_bias + by_field
         gradient.of_a_piece[i] = lane_sum(by_bias)
-        gradient.biases[i] += gradient.of_a_piece[i]
+        gradient.drives[rates.piece[0], i] += gradient.of_a_piece[i]
     gradient.log_rate[0] += lane_sum(by_log_rate)
     for j in range(n_spins):
         for i in range(n_spins):
@@ -132,12 +134,15 @@ def backward(
         smallest = min(normalise(posterior, posterior, 0), smallest)
         if len(smoothed) and schedule.rows[stop] != NONE:
             write_means(rates, posterior, smoothed[schedule.rows[stop]])
+        has_switched = switch(rates, schedule.pieces[stop])
         if spin != NONE:
             if schedule.slots[stop] != NONE:
                 _add_unseen_sources(rates, gradient)
             change(rates, spin, schedule.slots[stop], schedule.before[stop])
             norm = fill(rates)[1]
             cross(rates, schedule, stop, beta, True)
+        elif has_switched:
+            norm = fill(rates)[1]
 
         length = schedule.times[stop] - (schedule.times[stop - 1] if stop else 0.0)
         if wants_gradient:

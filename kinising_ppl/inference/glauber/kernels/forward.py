@@ -8,7 +8,7 @@ import numpy as np
 
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.lanes import WIDTH, lane_sum, load, splat, store
-from kinising_ppl.inference.glauber.kernels.rates import Rates, change, fill, fill_seen_spin, one_jump
+from kinising_ppl.inference.glauber.kernels.rates import Rates, change, fill, fill_seen_spin, one_jump, switch
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 
 MOST_TERMS = 420  # by then, the terms of the longest piece are below the smallest float
@@ -120,7 +120,7 @@ def forward(
     ceiling = norm = 0.0
     for piece in range(len(orders)):
         stop = first + piece
-        if is_stale:
+        if switch(rates, schedule.pieces[stop]) or is_stale:
             ceiling, norm = fill(rates)
         length = schedule.times[stop] - (schedule.times[stop - 1] if stop else 0.0)
         orders[piece] = series(rates, alphas[piece], length, norm, terms, weights)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.inference.glauber.kernels.forward import SPARE_TERMS, series
-from kinising_ppl.inference.glauber.kernels.rates import Rates, change, fill
+from kinising_ppl.inference.glauber.kernels.rates import Rates, change, fill, switch
 from kinising_ppl.inference.glauber.schedule import NONE, Schedule
 
 
@@ -54,6 +54,7 @@ def draw_backward(
         slot = schedule.slots[stop]
         if schedule.spins[stop] != NONE:
             change(rates, schedule.spins[stop], slot, schedule.before[stop])
+        if switch(rates, schedule.pieces[stop]) or schedule.spins[stop] != NONE:
             norm = fill(rates)[1]
         start = schedule.times[stop - 1] if stop else 0.0
         length = schedule.times[stop] - start

@@ -15,16 +15,17 @@ _MILD_FIELD = 80.0  # below it, a product of four odds cannot overflow
 Lanes = float  # to the type checker, which knows only their arithmetic
 
 
-def strongest_field(couplings: np.ndarray, biases: np.ndarray) -> float:
-    """In any state."""
-    return float((np.abs(couplings).sum(1) + np.abs(biases)).max())
+def strongest_field(couplings: np.ndarray, drives: np.ndarray) -> float:
+    """In any state, and under any row of the drives."""
+    return float((np.abs(couplings).sum(1) + np.abs(drives)).max())
 
 
 class Rates(NamedTuple):
     """The network, the present seen state, and the rates that follow. The kernels change it as they go."""
 
     by_source: np.ndarray  # the couplings, (source, target)
-    biases: np.ndarray
+    drives: np.ndarray  # (piece, spin): the biases plus the weighted inputs
+    piece: np.ndarray  # one number: the present row of those
     rate: float
     fractions_in_a_group: int
     seen: np.ndarray  # the state of each spin, and 0 if it is unseen
@@ -38,14 +39,15 @@ class Rates(NamedTuple):
     staying: np.ndarray  # the largest total rate, less each state's own
 
     @classmethod
-    def at_the_start(cls, couplings: np.ndarray, biases: np.ndarray, rate: float, schedule: Schedule) -> "Rates":
-        n_spins = len(biases)
+    def at_the_start(cls, couplings: np.ndarray, drives: np.ndarray, rate: float, schedule: Schedule) -> "Rates":
+        n_spins = len(couplings)
         n_states = max(WIDTH, 2**schedule.n_slots)
         rates = cls(
             by_source=np.array(couplings.T, order="C"),
-            biases=np.array(biases),
+            drives=np.array(drives, order="C"),
+            piece=np.zeros(1, dtype=np.int64),
             rate=rate,
-            fractions_in_a_group=4 if strongest_field(couplings, biases) < _MILD_FIELD else 1,
+            fractions_in_a_group=4 if strongest_field(couplings, drives) < _MILD_FIELD else 1,
             seen=seen_part(schedule.first_state).astype(np.float64),
             occupants=schedule.first_occupants.copy(),
             is_up=(np.arange(n_states) >> np.arange(schedule.n_slots)[:, None] & 1).astype(np.float64),
@@ -118,6 +120,14 @@ def change(rates: Rates, spin: int, slot: int, state: int) -> None:
 
 
 @compiled(inline=True)
+def switch(rates: Rates, piece: int) -> bool:
+    """Take the drives of a piece of the inputs, and return whether it is another one."""
+    is_another = rates.piece[0] != piece
+    rates.piece[0] = piece
+    return is_another
+
+
+@compiled(inline=True)
 def _seen_rate(rates: Rates, spin: int, block: int) -> Lanes:
     """A spin that is up flips at rate / (1 + odds), and one that is down at odds times that."""
     odds = splat(rates.seen_odds[spin]) * load(rates.hidden_odds, spin * len(rates.staying) + block)
@@ -169,7 +179,7 @@ def fill(rates: Rates) -> tuple[float, float]:
     seen_odds = rates.seen_odds
     totals = rates.staying
     for i in range(n_spins):
-        seen_odds[i] = 2 * rates.biases[i]
+        seen_odds[i] = 2 * rates.drives[rates.piece[0], i]
     for j in range(n_spins):
         for i in range(n_spins):
             seen_odds[i] += 2 * seen[j] * rates.by_source[j, i]

@@ -4,6 +4,7 @@ It is computed for a stretch of rows at a time, so that memory does not grow wit
 """
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -82,3 +83,27 @@ class FieldGradient:
         for (term, columns), by_entry in zip(self.placed, self.sums, strict=True):
             gradient[:, columns] = term.from_table(by_entry)
         return Parameters(gradient)
+
+
+def sums_over_steps(
+    design: Design, n_targets: int, by_row: Callable[[Stretch], tuple[float, np.ndarray]]
+) -> tuple[float, np.ndarray]:
+    """The sum of some values, and that of each regressor times some `(row, target)` factors, a stretch at a time."""
+
+    def job(stretches: Iterator[Stretch]) -> tuple[float, FieldGradient]:
+        total = 0.0
+        sums = FieldGradient(design, n_targets=n_targets)
+        for stretch in stretches:
+            value, factors = by_row(stretch)
+            total += value
+            sums.add(stretch, factors)
+        return total, sums
+
+    values, sums = zip(*over_stretches(design, job), strict=True)
+    return sum(values), reduce(FieldGradient.merge, sums).total().matrix
+
+
+def means_of_regressors(design: Design) -> np.ndarray:
+    """Over all steps."""
+    sums = sums_over_steps(design, 1, lambda stretch: (0.0, stretch.is_a_step[:, None].astype(np.float64)))[1]
+    return sums[0] / design.bins.trials.n_steps

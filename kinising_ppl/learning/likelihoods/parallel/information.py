@@ -4,8 +4,7 @@ Real units fire at very different rates. All that is known of a rare unit's effe
 spikes, and an even sample of a long recording would miss those. So rows are drawn by their leverage.
 """
 
-from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.learning.curvature import Information, systematic_sample
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.likelihood import Purpose
-from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, for_each_stretch, over_stretches
+from kinising_ppl.learning.likelihoods.parallel.field import Field, for_each_stretch, means_of_regressors
 from kinising_ppl.learning.terms.binned import Stretch
 from kinising_ppl.learning.terms.term import NONE
 
@@ -30,14 +29,7 @@ def _leverage(design: Design) -> np.ndarray:
     That is linear in the regressors, so it is the field on a single target.
     """
     data = design.bins
-
-    def job(stretches: Iterator[Stretch]) -> FieldGradient:
-        sums = FieldGradient(design, n_targets=1)
-        for stretch in stretches:
-            sums.add(stretch, stretch.is_a_step[:, None].astype(np.float64))
-        return sums
-
-    means = reduce(FieldGradient.merge, over_stretches(design, job)).total().matrix[0] / data.trials.n_steps
+    means = means_of_regressors(design)
     at_rest = np.where(np.arange(len(means)) < design.n_spins, -1.0, 0.0)
     counts = (design.sources != NONE) & data.is_seen[design.sources] & (means - at_rest > 1e-9)
     weights = counts / np.where(counts, means - at_rest, 1) / max(counts.sum(), 1)

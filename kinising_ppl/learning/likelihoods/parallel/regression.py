@@ -1,7 +1,6 @@
 """The likelihood of spins that are all known, which is one logistic regression for each."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 import torch
@@ -10,10 +9,13 @@ from torch.nn.functional import logsigmoid
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches
+from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.parallel.field import Field, over_stretches, sums_over_steps
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
 
+_MOST_TARGETS_AT_ONCE = 128
+_TARGETS_IN_A_GROUP = 64
 _ENTRIES_AT_ONCE = 512  # a product of so many factors up to 2 fits in a float
 
 
@@ -51,21 +53,41 @@ def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) ->
     return steps_to_residuals(spins[1:], has_next[:-1], fields[1:])
 
 
+def weighted_sums(design: Design, weights: np.ndarray) -> np.ndarray:
+    """For the weights onto some targets, each regressor's sum over the steps with the factor sech^2 g."""
+    field = Field(design, weights)
+
+    def variances(stretch: Stretch) -> tuple[float, np.ndarray]:
+        return 0.0, (1 - np.tanh(field.on(stretch)) ** 2) * stretch.is_a_step[:, None]
+
+    return sums_over_steps(design, len(weights), variances)[1]
+
+
+def of_targets(design: Design, weights: np.ndarray, targets: slice) -> tuple[float, np.ndarray]:
+    """The log likelihood of some targets, and its gradient in the weights onto them."""
+    field = Field(design, weights)
+
+    def residuals(stretch: Stretch) -> tuple[float, np.ndarray]:
+        fields = field.on(stretch)
+        spins = np.ascontiguousarray(design.bins.trials.values[stretch.rows, targets])
+        return steps_to_residuals(spins, stretch.is_a_step, fields), fields
+
+    return sums_over_steps(design, len(weights), residuals)
+
+
+def groups_of_targets(design: Design) -> list[slice]:
+    """All at once, unless many sparse units would push their weights out of the cache."""
+    n = design.n_spins
+    size = _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > _MOST_TARGETS_AT_ONCE else n
+    return [slice(first, first + size) for first in range(0, n, size)]
+
+
 def value_and_gradient(steps: Steps, parameters: Parameters) -> tuple[float, Parameters]:
     """For complete data. It holds a few thousand rows at a time, however long the recording."""
-    field = Field(steps.design, parameters.matrix)
-
-    def job(stretches: Iterator[Stretch]) -> tuple[float, FieldGradient]:
-        value = 0.0
-        gradient = FieldGradient(steps.design)
-        for stretch in stretches:
-            residuals = field.on(stretch)
-            value += steps_to_residuals(steps.trials.values[stretch.rows], stretch.is_a_step, residuals)
-            gradient.add(stretch, residuals)
-        return value, gradient
-
-    values, gradients = zip(*over_stretches(steps.design, job), strict=True)
-    return sum(values), reduce(FieldGradient.merge, gradients).total()
+    design = steps.design
+    parts = (of_targets(design, parameters.matrix[own], own) for own in groups_of_targets(design))
+    values, gradients = zip(*parts, strict=True)
+    return sum(values), Parameters(np.vstack(gradients))
 
 
 def value_by_trial(steps: Steps, parameters: Parameters) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""Hidden spins that have found nothing. The evidence shrinks their couplings, so a fit spends little time on them."""
+
+import numpy as np
+
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood
+
+
+def idle_spins(likelihood: Likelihood, point: np.ndarray, seed: int) -> list[int]:
+    """Those whose mean would serve the other spins as well, but for a nat for each of their couplings (Akaike, 1974).
+
+    It costs an E-step for each hidden spin, so beyond the exact range it is not tried.
+    """
+    design = likelihood.design
+    n = design.n_spins
+    if likelihood.e_step != "exact" or not len(design.data.hidden):
+        return []
+    level = likelihood.value_and_gradient(point)[0]
+    means = likelihood.information(point, "steps", seed).moments[1]
+
+    def is_idle(spin: int) -> bool:
+        without = point.copy()
+        matrix = design.matrix(without)
+        others = np.arange(n) != spin
+        matrix[others, n] += (matrix * means)[others, spin]
+        matrix[others, spin] = 0
+        n_couplings = design.allowed[others, spin].sum() + design.allowed[spin].sum()
+        return bool(level - likelihood.value_and_gradient(without)[0] < n_couplings)
+
+    return list(filter(is_idle, design.data.hidden.tolist()))
