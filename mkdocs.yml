@@ -53,7 +53,11 @@ nav:
       - unknown-couplings.md
   - The mathematics:
       - mathematics.md
+  - Evidence:
       - calibration.md
+      - fitting-measured.md
+      - methods-measured.md
+      - continuous-measured.md
       - edges-measured.md
       - changes-measured.md
       - unknown-couplings-measured.md

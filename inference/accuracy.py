@@ -1,4 +1,4 @@
-"""The error and the cost of the approximate engines. Writes the tables of docs/methods.md."""
+"""The error and the cost of the approximate engines. Writes the tables of docs/methods-measured.md."""
 
 import warnings
 from collections.abc import Iterator

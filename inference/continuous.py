@@ -1,4 +1,4 @@
-"""Glauber dynamics and soft spins at size. Writes the tables of docs/glauber.md and docs/soft-spins.md."""
+"""Glauber dynamics and soft spins at size. Writes the tables of docs/continuous-measured.md."""
 
 from collections.abc import Iterator
 from dataclasses import replace

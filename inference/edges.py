@@ -1,4 +1,4 @@
-"""Connections in simulations, and large posteriors. Writes tables of docs/edges-measured.md and docs/bayesian.md."""
+"""Connections in simulations, and large posteriors. Writes tables of docs/{edges,fitting}-measured.md."""
 
 import os
 import warnings

@@ -30,8 +30,8 @@ def worst_coverage(cells: list[dict[str, str]]) -> str:
 def headlines() -> str:
     """The table, in Markdown."""
     dynamax = table("benchmarks", "dynamax")
-    record = table("fitting", "record")[0]
-    hour = next(row for row in table("spike-trains", "hour") if (row["Units"], row["Minutes"]) == ("100", "60"))
+    record = table("fitting-measured", "record")[0]
+    hour = next(row for row in table("fitting-measured", "hour") if (row["Units"], row["Minutes"]) == ("100", "60"))
     cells = table("calibration", "claims")
     nemos = span(table("benchmarks", "nemos"), "NeMoS")
     paper = table("paper", "paper cost")[0]
@@ -43,10 +43,10 @@ def headlines() -> str:
             f"{span(dynamax, 'dynamax')} as fast; {helped} if it is given our factorisation"
         ),
         "[Fitting spike trains](docs/benchmarks.md#beside-nemos) against NeMoS": f"{nemos} as fast",
-        "[An hour of 100 units](docs/spike-trains.md#accuracy-and-speed) in bins of 5 ms, with history": (
-            f"{hour['Time']}, {hour['Peak GB']} GB"
+        "[An hour of 100 bursting units](docs/fitting-measured.md#spike-trains) in bins of 5 ms, with history": (
+            f"{hour['`fit`']}, {hour['Peak GB']} GB"
         ),
-        "[Learning](docs/fitting.md#accuracy) 40 spins with 15 hidden, k = 4": (
+        "[Learning](docs/fitting-measured.md#simulated-networks) 40 spins with 15 hidden, k = 4": (
             f"{right} of hidden states right; the true couplings give {record['With the true couplings']}"
         ),
         "[95% intervals](docs/calibration.md#every-claim-of-the-table-of-edges) among seen spins, nothing hidden": (

@@ -1,4 +1,4 @@
-"""How well `fit` recovers simulated networks. Writes the tables of docs/fitting.md."""
+"""How well `fit` recovers simulated networks. Writes the tables of docs/fitting-measured.md."""
 
 import warnings
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The cost of reading and binning spikes. Writes the table of docs/recordings.md."""
+"""The cost of reading and binning spikes. Writes the table of docs/benchmarks.md."""
 
 import tempfile
 from pathlib import Path

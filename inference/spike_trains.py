@@ -1,4 +1,4 @@
-"""How well and how fast spike trains are fitted. Writes the tables of docs/spike-trains.md."""
+"""How well and how fast spike trains are fitted. Writes the tables of docs/fitting-measured.md."""
 
 import os
 import warnings
@@ -77,7 +77,7 @@ def fit_an_hour(n_units: int, minutes: int, n_hidden: int) -> list[object]:
 
 
 def speed() -> None:
-    cases = [(100, 15, 0), (100, 30, 0), (100, 60, 0), (100, 60, 2), (1000, 60, 0)]
+    cases = [(100, 15, 0), (100, 30, 0), (100, 60, 0), (100, 60, 2), (300, 60, 0)]
     rows = ([*cells, f"{peak:.2f}"] for cells, peak in (apart(fit_an_hour, *case) for case in cases))
     publish("hour", ["Units", "Minutes", "Hidden spins", "Converged", "`fit`", "`edges`", "Peak GB"], rows)
 

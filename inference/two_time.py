@@ -1,4 +1,4 @@
-"""The two-time theory beside sampling on large networks. Writes the tables of docs/ensembles.md."""
+"""The two-time theory beside sampling on large networks. Writes the tables of docs/methods-measured.md."""
 
 import itertools
 from collections.abc import Iterator

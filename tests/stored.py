@@ -90,6 +90,10 @@ def examples_since_format_3():
         "contrast": kp.compare_conditions(rising, epochs={"a": (0, 900), "=b": (900, 2000)}, seed=0),
         "calibration": kp.calibrate(lambda _: ({"x": [0.5, 2.0]}, None), lambda *_: {"x": np.eye(19, 2)}, 20, seed=0),
         "sparse_fit": kp.fit(kp.KineticIsing(couplings).simulate(100, seed=0), seed=0),
+        "driven_glauber_fit": kp.fit(flips, inputs=([0.0, 90.0], [0.0, 1.0]), seed=0),
+        "driven_soft_fit": kp.fit(
+            kp.SoftSpins(np.zeros((2, 2))).simulate(20.0, seed=0), inputs=([0, 9], [0, 1]), seed=0
+        ),
         "glauber_fit_with_a_tolerance": kp.fit(flips, tolerance=0.01, seed=0),
     }
 

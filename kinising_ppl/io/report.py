@@ -95,9 +95,6 @@ def _responses(result: Fit, held_out: SpinData | None, unit: str) -> dict[str, F
     if result.lag_basis is not None:
         figures["filters"] = new_figure(10, 3.4)
         plot.filters(result, ax=figures["filters"].subplots(1, 2))
-    if result.network.n_inputs:
-        figures["inputs"] = new_figure(9, 5)
-        plot.input_weights(result, ax=figures["inputs"].subplots())
     if result.drift_basis is not None:
         figures["drift"] = new_figure(10, 3)
         plot.drift(result, ax=figures["drift"].subplots())
@@ -274,6 +271,9 @@ def write_report(
         problems.append("The fit did not converge.")
     if not result.posterior.converged:
         problems.append("Some entries of the hidden spins' posterior did not converge.")
+    if result.network.n_inputs:
+        figures["inputs"] = new_figure(9, 5)
+        plot.input_weights(result, ax=figures["inputs"].subplots())
     write_page(
         "fit.html",
         path,

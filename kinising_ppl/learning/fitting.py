@@ -141,7 +141,7 @@ def fit(
     if given is None and outcome.converged and (idle := idle_spins(likelihood, outcome.point, seed)):
         names = listing(network.names[spin] if network.names else spin for spin in idle)
         notes += (
-            f"These hidden spins found nothing, since they explain no more than chance would: {names}. Lower n_hidden.",
+            f"These hidden spins found nothing, since they explain no more than chance would: {names}. Fit fewer.",
         )
         warn(notes[-1], DataWarning)
     others = [likelihood.network(point).couplings[:, list(network.hidden)] for point in outcome.other_points]

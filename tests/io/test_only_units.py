@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from layouts import cells
+from layouts import cells, write_v73
 from references import command
 
 import kinising_ppl as kp
@@ -81,6 +81,13 @@ def test_structs_in_nested_cells_are_units(tmp_path):
     )
     found = read(tmp_path / "a.mat")
     assert holds_the_trains(found) and found.names == ("0.1", "2.0") and len(found.values) == 1000
+
+
+def test_structs_in_nested_cells_of_version_73_are_units(tmp_path):
+    first, second = ({"time": times[:, None], "timerange": np.array([0.0, 10.0])} for times in TRAINS.values())
+    write_v73(tmp_path / "a.mat", {"spikes": [[[np.zeros(0), first], np.zeros(0), [second]]]})
+    found = read(tmp_path / "a.mat")
+    assert holds_the_trains(found) and found.names == ("0.1", "2.0")
 
 
 def test_a_block_for_each_channel(tmp_path):

@@ -69,6 +69,14 @@ def test_format_2_opens_and_still_works():
         assert old[f"{family}_fit"].score(old[f"{family}_data"]).mean.isfinite()
 
 
+@pytest.mark.arviz
+def test_format_3_opens_and_still_works():
+    old = {path.stem: kp.load(path) for path in (FIXTURES / "format-3").glob("*.nc")}
+    assert len(old) == 49 and old["drifting_fit"].drift.shape == (2000, 2) and old["calibration"].n_kept == 19
+    for fit in (old["driven_glauber_fit"], old["driven_soft_fit"]):
+        torch.testing.assert_close(kp.log_evidence(fit.network, fit.data), fit.posterior.log_evidence)
+
+
 def test_a_fit_with_history_of_format_2_finds_its_weights_again():
     old = kp.load(FIXTURES / "format-2" / "fit_with_history.nc")
     assert old.kept_weights is None

@@ -117,7 +117,8 @@ def test_a_unit_that_copies_or_vetoes_another_is_called_whatever_the_penalty(sig
 
 
 def test_a_hidden_spin_that_is_fitted_to_noise_is_not_tested():
-    fit = kp.fit(np.random.default_rng(0).random((1000, 6)) < 0.5, 1, seed=0)
+    with pytest.warns(kp.DataWarning, match="found nothing"):
+        fit = kp.fit(np.random.default_rng(0).random((1000, 6)) < 0.5, 1, seed=0)
     with pytest.warns(kp.DataWarning, match="do not clearly act on two seen ones"):
         rows = fit.edges().query("kind == 'hidden'")
     assert rows.p_value.isna().all() and np.isinf(rows.upper).all() and not rows.identified.any()

@@ -5,6 +5,7 @@ import pyro
 import pytest
 import torch
 from scipy.integrate import quad, solve_ivp
+from scipy.stats import norm
 
 import kinising_ppl as kp
 from kinising_ppl.core.data.stimulus import Stimulus
@@ -121,14 +122,14 @@ def test_binned_flips_keep_their_inputs():
 
 
 @pytest.mark.parametrize("family", ["glauber", "linear"])
-def test_a_fit_tells_a_shared_stimulus_from_couplings(family):
+def test_a_fit_tells_a_shared_stimulus_from_couplings(family, tmp_path):
     kind, options = FAMILIES[family]
     truth = kind(np.zeros((3, 3)), input_weights=[[0.8, 0.0], [0.8, 0.3], [-0.6, 0.0]], **options)
     times, values = blocks(1500)
     train, test = kp.hold_out(truth.simulate(1500.0, inputs=(times, values), seed=0))
 
     def largest_z(fit):
-        return fit.edges().query("kind == 'seen'").eval("abs(coupling / standard_error)").max()
+        return fit.edges().query("kind == 'seen'").p_value.map(lambda p: norm.isf(p / 2)).max()
 
     fit = kp.fit(train, seed=0)
     assert largest_z(fit) < 4 < largest_z(kp.fit(train.with_inputs(None), seed=0))
@@ -138,6 +139,9 @@ def test_a_fit_tells_a_shared_stimulus_from_couplings(family):
     gains = kp.score_baselines(fit, test).gain
     assert gains["independent units"] > 10 * abs(gains["independent units with the inputs"])
     assert kp.predictive_check(fit, n_replicates=5, seed=0) and kp.align(fit, fit).relative_error == 0
+    kp.write_report(fit, tmp_path / "report.html")
+    assert "each input" in (tmp_path / "report.html").read_text("utf-8")
+    assert kp.compare_conditions({"first": train, "last": test}, seed=0).p_value > 1e-4
     with pytest.raises(kp.InputError, match="inputs"):
         kp.entropy_production(fit)
 

@@ -11,7 +11,7 @@ from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import SIGNED, as_text, expect, finish, name_ticks, one_axes, several_axes
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit
 from kinising_ppl.learning.scoring import Score
 
 _MOST_LINES = 6
@@ -51,22 +51,22 @@ def filters(result: Fit, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     return axes
 
 
-def input_weights(result: Fit, *, ax: Axes | None = None) -> Axes:
+def input_weights(result: AnyFit, *, ax: Axes | None = None) -> Axes:
     """How much each input moves each spin's field over the input's whole range.
 
     Examples:
         >>> spins = kp.KineticIsing.random(3, seed=0).simulate(99, seed=0)
         >>> ax = kp.plot.input_weights(kp.fit(spins, inputs=kp.time_basis(100, 4)))
     """
-    expect(result, Fit)
+    check_any_fit(result)
     if result.network.input_weights is None or result.data.input_values is None:
         raise InputError("The fit has no inputs.")
     ax = one_axes(ax, (7, 4.4))
-    effects = result.network.input_weights.numpy() * np.ptp(result.data.input_values.numpy(), axis=0)
+    effects = result.network.input_weights.numpy() * np.ptp(np.asarray(result.data.input_values), axis=0)
     limit = np.abs(effects).max() or 1.0
     image = ax.imshow(effects, cmap=SIGNED, vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
     ax.figure.colorbar(image, ax=ax, label="weight × range of the input", shrink=0.8)
-    name_ticks(ax.xaxis, result.data.input_names, rotation=90)
+    name_ticks(ax.xaxis, result.data.input_names if isinstance(result, Fit) else None, rotation=90)
     name_ticks(ax.yaxis, result.network.names)
     return finish(ax, "input", "spin")
 
@@ -102,7 +102,8 @@ def hidden_states(result: Fit, *, ax: Axes | None = None) -> Axes:
     """Each hidden spin's chance of +1 over all the training data, averaged in up to 600 stretches.
 
     Examples:
-        >>> ax = kp.plot.hidden_states(kp.fit(kp.KineticIsing.random(3, seed=0).simulate(99, seed=0), 1, seed=0))
+        >>> spins = kp.KineticIsing.random(4, 2.0, seed=0).simulate(200, seed=0)
+        >>> ax = kp.plot.hidden_states(kp.fit(spins[:, :3], 1, seed=0))
     """
     chances = (1 + _hidden_rows(result)) / 2
     ax = one_axes(ax, (10, 2.6))
@@ -121,7 +122,7 @@ def around_events(
     """Each hidden spin's mean chance of +1 around events, in seconds. It leads its effect on the seen spins by a bin.
 
     Examples:
-        >>> recording = kp.Recording(kp.KineticIsing.random(3, seed=0).simulate(99, seed=0), bin_width=0.1)
+        >>> recording = kp.Recording(kp.KineticIsing.random(4, 2.0, seed=0).simulate(200, seed=0)[:, :3], bin_width=0.1)
         >>> ax = kp.plot.around_events(kp.fit(recording, 1, seed=0), [2.0, 5.0])
     """
     chances = (1 + _hidden_rows(result)) / 2

@@ -26,7 +26,6 @@ from kinising_ppl.learning.result import AnyFit
 from kinising_ppl.learning.significance import probability, with_discoveries
 from kinising_ppl.learning.uncertainty.edges import pairs_table
 from kinising_ppl.models.network import Network
-from kinising_ppl.models.parallel.network import KineticIsing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,11 +130,6 @@ def _fit_of(name: str, data: Condition, options: dict[str, object]) -> AnyFit:
         raise InputError(f"In {name!r}: {error}") from error
 
 
-def _without_inputs(network: Network) -> Network:
-    """Another condition may have other inputs."""
-    return network.replace(input_weights=None) if isinstance(network, KineticIsing) else network
-
-
 def _fits(conditions: dict[str, Condition], options: dict[str, object]) -> dict[str, AnyFit]:
     """The longest condition chooses the model's size, and starts the others, so that hidden spins keep their roles."""
     fits: dict[str, AnyFit] = {}
@@ -145,7 +139,8 @@ def _fits(conditions: dict[str, Condition], options: dict[str, object]) -> dict[
             raise KeyboardInterrupt
         if len(fits) == 1:
             options = options | {"n_hidden": len(result.hidden), "lags": result.lag_basis}
-            options |= {"initial": _without_inputs(result.network)} if result.hidden else {}
+            if result.hidden:  # another condition may have other inputs
+                options |= {"initial": result.network.replace(input_weights=None)}
     return {name: fits[name] for name in conditions}
 
 

@@ -42,7 +42,7 @@ def _is_a_struct(value: np.ndarray) -> bool:
     return bool(value.dtype.names) and not isinstance(value, MatlabOpaque | MatlabFunction | MatlabObject)
 
 
-def _fields(name: str, value: np.ndarray | sparse.sparray | None) -> Iterator[Variable]:
+def fields_of(name: str, value: np.ndarray | sparse.sparray | None) -> Iterator[Variable]:
     """A single struct holds variables. A struct array, or structs in cells at any depth, holds cells."""
     if value is None or isinstance(value, MatlabOpaque | MatlabFunction | MatlabObject):
         yield Variable(name, (), "other", lambda: np.array(""))
@@ -58,7 +58,7 @@ def _fields(name: str, value: np.ndarray | sparse.sparray | None) -> Iterator[Va
         yield Variable.of(name, value)
         return
     for field in value.dtype.names:
-        yield from _fields(f"{name}.{field}", value[field].item() if value.size == 1 else value[field])
+        yield from fields_of(f"{name}.{field}", value[field].item() if value.size == 1 else value[field])
 
 
 def _fields_of_nested(name: str, structs: dict[str, np.ndarray]) -> Iterator[Variable]:
@@ -82,7 +82,7 @@ def matlab_variables(path: Path, wanted: str | None) -> Variables:
     variables: Variables = {}
     for variable in top_level:
         if variable.kind in ("struct", "cells") and (holder is None or variable is holder):
-            variables |= {field.name: field for field in _fields(variable.name, variable.value)}
+            variables |= {field.name: field for field in fields_of(variable.name, variable.value)}
         elif variable.kind != "struct":
             variables[variable.name] = variable
     return variables

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.io.readers.containers.hdf5 import members, text_attribute
+from kinising_ppl.io.readers.containers.matlab import fields_of
 from kinising_ppl.io.readers.containers.variable import Variable, Variables
 
 Node: TypeAlias = h5py.Group | h5py.Dataset
@@ -43,7 +44,7 @@ def _value(node: Node) -> np.ndarray | sparse.sparray:
         matrix.check_format()
         return matrix
     if kind in ("struct", "other"):
-        return np.array("")
+        return _records(node) if kind == "struct" else np.array("")
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     require_memory(2.0 * node.nbytes, f"Loading {node.name!r}", "Save a part of it, or name another variable=.")
@@ -58,6 +59,25 @@ def _value(node: Node) -> np.ndarray | sparse.sparray:
     return cells
 
 
+def _records(struct: h5py.Group) -> np.ndarray:
+    """As SciPy gives them. In a struct array, each field is cells without a class."""
+    fields = {name: _value(node) for name, node in members(struct)}
+    is_an_array = fields and not any("MATLAB_class" in struct[name].attrs for name in fields)
+    records = np.empty(
+        min(each.shape for each in fields.values()) if is_an_array else (1, 1), [(name, object) for name in fields]
+    )
+    for name, value in fields.items():
+        records[name][np.s_[:] if is_an_array else (0, 0)] = value
+    return records
+
+
+def _holds_structs(node: Node) -> bool:
+    """Whether some cells do, at any depth. It reads nothing else."""
+    if _kind(node) != "cells":
+        return _kind(node) == "struct"
+    return any(_holds_structs(node.file[reference]) for reference in node[()].flat)
+
+
 def _load(path: Path, name: str) -> np.ndarray | sparse.sparray:
     with h5py.File(path) as file:
         return _value(file[name])
@@ -69,6 +89,8 @@ def _variables_in(group: h5py.Group, prefix: str, path: Path) -> Iterator[Variab
             continue
         if _kind(node) == "struct":
             yield from _variables_in(node, f"{prefix}{name}.", path)
+        elif _holds_structs(node):
+            yield from fields_of(prefix + name, _value(node))
         else:
             yield Variable(prefix + name, _shape(node), _kind(node), partial(_load, path, node.name))
 
