@@ -82,6 +82,8 @@ def serve() -> None:
     ):  # these load the compiled code
         for n_hidden, lags, e_step in ((0, 64, "auto"), (1, None, "auto"), (1, None, "gibbs")):
             kp.fit(spins, n_hidden, lags=lags, e_step=e_step, max_iterations=2, seed=0)
+    for family in (kp.Glauber, kp.SoftSpins):
+        kp.fit(family.random(2, seed=0).simulate(50.0, seed=0), 1, max_iterations=2, seed=0)
     for name, job in jobs():
         pickle.dump(name, sys.stdout.buffer)
         sys.stdout.flush()
