@@ -190,7 +190,7 @@ def test_every_verb_works_or_says_by_name_that_it_does_not(glauber, soft):
 
 
 @pytest.mark.parametrize("model", ["glauber", "soft"])
-@pytest.mark.filterwarnings("ignore:These hidden spins (do not clearly act|found nothing)")
+@pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
 def test_the_commands_go_from_a_simulation_to_a_report(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     flags = ["--model", model]

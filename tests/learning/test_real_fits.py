@@ -112,7 +112,6 @@ def test_events_positions_and_trials_become_named_inputs_that_follow_the_data(tm
     assert later.input_names == data.input_names and torch.equal(later.inputs, data.inputs[50:])
 
 
-@pytest.mark.filterwarnings("ignore:These hidden spins found nothing")
 def test_spikes_go_back_out_to_pynapple():
     spins = sparse_units(300, 3, 0.3).astype(float)
     spins[100:120] = np.nan

@@ -79,7 +79,6 @@ def test_help_shows_every_argument_of_every_family_in_short_types(family):
 
 
 @pytest.mark.parametrize("family", [kp.Glauber, kp.SoftSpins])
-@pytest.mark.filterwarnings("ignore:These hidden spins found nothing")
 def test_a_fit_in_continuous_time_offers_what_the_parallel_one_does(family):
     data = family.random(3, seed=0).simulate(100.0, seed=0)
     levels = []
