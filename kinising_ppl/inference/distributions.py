@@ -168,13 +168,12 @@ class HiddenSoftSpins(_SeenPaths):
 
     def _simulate(self, network: ContinuousNetwork, seed: int) -> Traces:
         soft = SoftSpins.of(network)
-        if soft.is_stable:
-            return soft.simulate(times=self.times, n_trials=self.n_trials, inputs=self.inputs, seed=seed)
+        stable = soft if soft.is_stable else soft.replace(couplings=0 * soft.couplings)
+        traces = stable.simulate(times=self.times, n_trials=self.n_trials, inputs=self.inputs, seed=seed)
+        if stable is soft:
+            return traces
         warn(
             "Some networks are unstable, so their traces are NaN. Leave those out, or use a narrower prior.",
             DataWarning,
         )
-        blank = soft.replace(couplings=0 * soft.couplings).simulate(
-            times=self.times, n_trials=self.n_trials, inputs=self.inputs, seed=seed
-        )
-        return hide(blank, range(soft.n_spins))
+        return hide(traces, range(soft.n_spins))

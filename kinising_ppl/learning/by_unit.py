@@ -16,6 +16,7 @@ from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel import regression
 from kinising_ppl.learning.likelihoods.parallel.field import means_of_regressors
 from kinising_ppl.learning.optimisers import lbfgs
+from kinising_ppl.learning.optimisers.centring import Centring
 from kinising_ppl.learning.optimisers.monitor import Monitor, Stopping
 from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.terms.term import NONE
@@ -84,32 +85,30 @@ class _PairAxes(lbfgs.Axes):
         free = design.free[targets]
         sums = regression.weighted_sums(design, origin.reshape(free.shape))
         totals = sums[:, n, None].clip(1e-300)  # the bias's regressor is 1
-        self.means = sums / totals
+        means = sums / totals
         at_rest = np.where(np.arange(len(spreads.means)) < n, -1.0, 0.0)
         activity = spreads.means - at_rest
-        ratios = np.where(activity > 0, (self.means - at_rest) / np.where(activity > 0, activity, 1), 1)
+        ratios = np.where(activity > 0, (means - at_rest) / np.where(activity > 0, activity, 1), 1)
         roots = design.by_pair(np.sqrt(totals * ratios.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)))
         curvatures = spreads.of_sources * roots[..., None] * roots[..., None, :]
         self.of_pairs = _inverse_factors(curvatures, design.by_pair(precision), design.by_pair(free))
         curvatures = totals[..., None] * spreads.of_others
         curvatures[:, 0, 0] = totals[:, 0]  # the bias comes first among the others, and is not centred
         self.of_others = _inverse_factors(curvatures, precision[:, self.is_other], free[:, self.is_other])
-        self.means[:, n] = 0
+        means[:, n] = 0
+        self.centring = Centring(means, np.ones(means.size), n)
 
-    def _times_the_factors(self, matrix: np.ndarray, subscripts: str) -> np.ndarray:
+    def _times_the_factors(self, vector: np.ndarray, subscripts: str) -> np.ndarray:
+        matrix = vector.reshape(-1, self.design.shape[1])
         found = self.design.with_pairs(matrix, np.einsum(subscripts, self.of_pairs, self.design.by_pair(matrix)))
         found[:, self.is_other] = np.einsum(subscripts, self.of_others, matrix[:, self.is_other])
-        return found
+        return found.ravel()
 
     def move(self, coordinates: np.ndarray) -> np.ndarray:
-        move = self._times_the_factors(coordinates.reshape(self.means.shape), "...ij,...i->...j")
-        move[:, self.design.n_spins] -= (move * self.means).sum(1)
-        return move.ravel()
+        return self.centring.move(self._times_the_factors(coordinates, "...ij,...i->...j"))
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        matrix = gradient.reshape(self.means.shape)
-        centred = matrix - self.means * matrix[:, self.design.n_spins, None]
-        return self._times_the_factors(centred, "...ij,...j->...i").ravel()
+        return self._times_the_factors(self.centring.pull_back(gradient), "...ij,...j->...i")
 
 
 def _climb_some(

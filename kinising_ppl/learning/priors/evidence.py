@@ -61,16 +61,14 @@ class Quadratic(NamedTuple):
         gradient: np.ndarray,
         targets: np.ndarray,
         columns: np.ndarray | None = None,
-        *,
-        precise: bool = False,
     ) -> "Quadratic":
-        """Around a point, at which the likelihood has this gradient. A rough one may keep to some columns."""
+        """Around a point, at which the likelihood has this gradient. It may keep to some columns."""
         design = information.design
         columns = np.arange(design.shape[1]) if columns is None else columns
         free, weights, slope = (
             each[targets][:, columns] for each in (design.free, *map(design.matrix, (point, gradient)))
         )
-        block = information.block if precise else partial(information.rough_block, columns=columns)
+        block = partial(information.rough_block, columns=columns)
         with single_threaded_blas():
             curvature = np.stack(list(thread_map(block, targets.tolist()))) * (free[..., None] & free[:, None])
         slope = slope + (curvature @ weights[..., None])[..., 0]
