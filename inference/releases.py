@@ -21,7 +21,7 @@ from spike_trains import bursting_units, human_recording, splits
 
 import kinising_ppl as kp
 
-RELEASE = "10cac65f27870e70b3134ee251b86705da742db0"  # 0.2.0
+RELEASE = "34c5af931e19a99bc1fc623e2e19e42e93306005"  # 0.3.0
 REPEATED_FOR = 3.0  # seconds; a quick job is repeated, and its best time counts
 
 
@@ -131,7 +131,7 @@ def release() -> None:
             archive = subprocess.check_output(["git", "archive", RELEASE, "kinising_ppl"], cwd=DOCS.parent)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with _worker(Path(os.environ.get("KINISING_RELEASE", folder))) as old, _worker(DOCS.parent) as new:
-            publish("release", ["Job", "0.2.0", "Now", "Times as fast", "Held-out gain"], rows([old, new]))
+            publish("release", ["Job", "0.3.0", "Now", "Times as fast", "Held-out gain"], rows([old, new]))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from kinising_ppl.core.errors import InputError
 Lags = Annotated[str | None, Option(help="Bins of history, or auto.")]
 Drift = Annotated[
     str | None,
-    Option(help="auto, none, or its shortest time scale in seconds. By default auto, unless a penalty is given."),
+    Option(help="auto, none, or its shortest time scale in seconds. By default auto."),
 ]
 
 

@@ -26,7 +26,7 @@ from kinising_ppl.cli.workers import executor_from
 from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
-    from kinising_ppl.learning.workflow import Analysis
+    from kinising_ppl.cli.stages import Analysis
 
 _SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
@@ -47,9 +47,9 @@ def _penalties(flags: ModelFlags) -> "list[kp.Penalty | None]":
 def _analysis(
     train: "kp.Recording | kp.Flips | kp.Traces", model: str, flags: ModelFlags, judging: JudgingFlags, seed: int
 ) -> "Analysis":
-    from kinising_ppl.learning.fitter import Settings
+    from kinising_ppl.cli.stages import Analysis, Sampling, Terms
+    from kinising_ppl.learning.stages import Settings
     from kinising_ppl.learning.terms.term import Specification
-    from kinising_ppl.learning.workflow import Analysis, Sampling, Terms
 
     sampling = None
     if judging.posterior is not None:
@@ -59,14 +59,16 @@ def _analysis(
     counts = flags.n_hidden if flags.n_hidden in (None, "auto") else numbers("--n-hidden", flags.n_hidden, int)
     terms = Terms(whole_or_auto("--lags", flags.lags), drift_from(flags.drift), flags.vary_with)
     start = None if flags.initial is None else network_from(flags.initial, None, model)
-    asked = Specification(None, None, flags.e_step, flags.leak, flags.activation, flags.reading_noise or None, start)
+    specification = Specification(
+        None, None, flags.e_step, flags.leak, flags.activation, flags.reading_noise or None, start
+    )
     settings = Settings(start, flags.n_restarts, max_iterations=flags.max_iterations)
-    return Analysis(train, counts, _penalties(flags), asked, settings, sampling, seed, terms, progress=True)
+    return Analysis(train, counts, _penalties(flags), specification, settings, sampling, seed, terms, progress=True)
 
 
 def _spikes(file: Path, reader: Reader, flags: SpikeFlags, seed: int) -> "tuple[kp.Recording, dict[str, kp.Events]]":
     """The recording with its covariates and controls, and those covariates that are events."""
-    from kinising_ppl.learning.workflow import prepared
+    from kinising_ppl.cli.stages import prepared
 
     recording = recording_from(file, reader)
     window = numbers("--event-window", flags.event_window, float)

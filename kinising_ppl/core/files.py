@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-FORMAT_VERSION = 3  # the newest; a file gets the oldest format that can hold it
+FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
@@ -91,14 +91,14 @@ def _packing(values: np.ndarray) -> dict[str, object]:
     return {"zlib": values.dtype.itemsize == 1}
 
 
-def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, version: int = 1, overwrite: bool = True) -> None:
-    """Write a dataset or a tree of them, with checksums, the format `version` that it needs and the package's."""
+def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, *, overwrite: bool = True) -> None:
+    """Write a dataset or a tree of them, with checksums, the format's version and the package's."""
     import xarray as xr
 
     from kinising_ppl import __version__
 
     tree = xr.DataTree(data) if isinstance(data, xr.Dataset) else data.copy()
-    tree.attrs = {**tree.attrs, "kinising_format": version, "kinising_version": __version__}
+    tree.attrs = {**tree.attrs, "kinising_format": FORMAT_VERSION, "kinising_version": __version__}
     encoding = {
         node.path: {
             name: {**_packing(variable.values), "fletcher32": True}

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import html
-import importlib
 import json
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -20,53 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-# Each kind of result that a file may hold, and the module that defines it. A kind's name never changes.
-KINDS = {
-    "Recording": "core.data.recording",
-    "Flips": "core.data.flips",
-    "Traces": "core.data.traces",
-    "KineticIsing": "models.parallel.network",
-    "Glauber": "models.glauber.network",
-    "SoftSpins": "models.soft.network",
-    "Theory": "replica.theory",
-    "TwoTimeTheory": "replica.two_time.result",
-    "MismatchedTheory": "replica.mismatched.theory",
-    "SoftTheory": "replica.soft",
-    "Filtering": "replica.consequences",
-    "Posterior": "inference.posterior",
-    "Paths": "inference.paths",
-    "GlauberPosterior": "inference.glauber.api",
-    "SampledFlips": "inference.glauber.paths",
-    "SoftPosterior": "inference.soft.posterior",
-    "Marginals": "inference.marginals",
-    "EvidenceEstimate": "inference.parallel.particle",
-    "Study": "ensembles.study",
-    "Penalty": "learning.penalty",
-    "DriftBasis": "learning.terms.bases",
-    "ModulationBasis": "learning.terms.bases",
-    "Fit": "learning.result",
-    "GlauberFit": "learning.result",
-    "SoftFit": "learning.result",
-    "Contrast": "learning.conditions.contrast",
-    "Score": "learning.scoring",
-    "Alignment": "learning.alignment",
-    "CrossValidation": "learning.selection",
-    "EntropyProduction": "learning.arrow.production",
-    "Irreversibility": "learning.arrow.reversal",
-    "Plan": "learning.planning",
-    "Calibration": "diagnostics.calibration",
-    "Comparison": "diagnostics.comparison",
-    "PredictiveCheck": "diagnostics.predictive",
-}
-
-
-def added_in_format(version: int, *, default: object) -> Any:
-    """A field of a result that files of earlier formats lack.
-
-    While it has its default it is not stored, so earlier releases still open the file. Once it is used, the file gets
-    this version, and they refuse it.
-    """
-    return dataclasses.field(default=default, metadata={"format": version})
+_SUBCLASSES: dict[str, type[Result]] = {}  # by name, for the results that a stored one holds
 
 
 def _brief(value: object) -> str:
@@ -93,26 +45,12 @@ class Result:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
-    _since_format: ClassVar[int] = 1  # the first format that has this kind
+
+    def __init_subclass__(cls) -> None:
+        _SUBCLASSES.setdefault(cls.__name__, cls)
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def _stored_fields(self) -> Iterator[tuple[str, object, int]]:
-        """The name and value of each field that a file must hold, and the first format that has it."""
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            version = field.metadata.get("format", 1)
-            unused = type(value) is type(field.default) and value == field.default
-            if version == 1 or not unused:
-                yield field.name, value, version
-
-    def _format_version(self) -> int:
-        """The oldest format that can hold this result."""
-        return max(
-            max(version, self._since_format, value._format_version() if isinstance(value, Result) else 1)
-            for _, value, version in self._stored_fields()
-        )
 
     def _upgrade(self) -> None:
         """After loading, fill in what an earlier format left unsaid."""
@@ -142,17 +80,12 @@ class Result:
         sizes: dict[str, int] = {}
         fields = self._flatten("", variables, sizes)
         labels = {axis: list(names) for axis, names in self._coordinates().items() if sizes.get(axis) == len(names)}
-        attributes: dict[str, str | int] = {
-            "kind": type(self).__name__,
-            "fields": json.dumps(fields, default=lambda number: number.item()),
-        }
-        if (version := self._format_version()) > 1:
-            attributes["kinising_format"] = version
+        attributes = {"kind": type(self).__name__, "fields": json.dumps(fields, default=lambda number: number.item())}
         return xr.Dataset(variables, labels, attributes)
 
     def _flatten(self, prefix: str, variables: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
-        for name, value, _ in self._stored_fields():
+        for name, value in self._fields().items():
             axes = self._axes_of(name)
             if isinstance(value, Result):
                 inner = value._flatten(f"{prefix}{name}_", variables, sizes)
@@ -245,7 +178,7 @@ def _name_axes(axes: tuple[str, ...], shape: tuple[int, ...], variable: str, siz
 
 
 def result_class(kind: str) -> type[Result]:
-    """The class that a file names. Nothing outside the registry can be reached from a file."""
-    if kind not in KINDS:
+    """The class that a file names. Nothing but a result can be reached from a file."""
+    if kind not in _SUBCLASSES:
         raise InputError(f"{kind!r} is no kind of result that this version knows. Upgrade kinising-ppl.")
-    return getattr(importlib.import_module(f"kinising_ppl.{KINDS[kind]}"), kind)
+    return _SUBCLASSES[kind]

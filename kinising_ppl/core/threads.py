@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 _THREAD_NAME = "kinising"
-_ROWS_IN_A_CHUNK = 2048
+ROWS_IN_A_CHUNK = 2048
 ITEMS_AHEAD = 3  # for each thread
 
 
@@ -64,4 +64,4 @@ def single_threaded_blas() -> AbstractContextManager[object]:
 def in_chunks(work: Callable[[np.ndarray], Value], rows: np.ndarray) -> Iterator[Value]:
     """Map over pieces of the rows that are small enough for the cache, on all threads."""
     with single_threaded_blas():
-        yield from thread_map(work, np.split(rows, range(_ROWS_IN_A_CHUNK, len(rows), _ROWS_IN_A_CHUNK)))
+        yield from thread_map(work, np.split(rows, range(ROWS_IN_A_CHUNK, len(rows), ROWS_IN_A_CHUNK)))

@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 
+from kinising_ppl.analysis.arrow.heat import is_exact
+from kinising_ppl.analysis.arrow.production import entropy_production, has_a_loose_hidden_spin, obstacles
+from kinising_ppl.analysis.arrow.reversal import irreversibility
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.learning.arrow.heat import is_exact
-from kinising_ppl.learning.arrow.production import entropy_production, has_a_loose_hidden_spin, obstacles
-from kinising_ppl.learning.arrow.reversal import irreversibility
-from kinising_ppl.learning.result import AnyFit
+from kinising_ppl.fitting.result import AnyFit
 
 
 def has_a_cheap_entropy_production(result: AnyFit) -> bool:

@@ -77,7 +77,6 @@ class Calibration(Result):
     n_kept: int
     seed: int
 
-    _since_format: ClassVar = 3
     _axes: ClassVar = {"ranks": ("entry",)}
 
     def _findings(self, name: str) -> Iterator[tuple[float, str, int]]:

@@ -109,9 +109,6 @@ class Comparison(Result):
         groups = {"posterior": by_row.isel(time=self.t, drop=True), "predictions": by_row, "constant_data": theory}
         return to_arviz(groups, {"verdict": self.verdict, "t": self.t, "seed": str(self.study.seed)})
 
-    def _format_version(self) -> int:
-        return max(super()._format_version(), 2 if self.theory is None else 1)
-
     def __repr__(self) -> str:
         return f"Comparison(verdict={self.verdict!r}, t={self.t}, explanation={self.explanation!r})"
 

@@ -1,23 +1,20 @@
 """A fit in continuous time beside its data: `predictive_check`."""
 
 import numpy as np
-import torch
 
 from kinising_ppl.core.arviz_versions import ArviZData
-from kinising_ppl.core.checks import one_of, whole_number
 from kinising_ppl.core.data.continuous import TimedData, as_timed
 from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.seeds import resolve_seed, stream
-from kinising_ppl.diagnostics.predictive import PredictiveCheck
-from kinising_ppl.learning.draws import are_draws, without_groups
-from kinising_ppl.learning.result import ContinuousFit
-from kinising_ppl.learning.timed_draws import data_of, networks_of
+from kinising_ppl.fitting.result import AnyFit
+from kinising_ppl.learning.bayes.draws import are_draws, without_groups
+from kinising_ppl.learning.bayes.timed_draws import data_of, networks_of
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.glauber.simulation import simulate_trial
+from kinising_ppl.models.network import Network
 from kinising_ppl.models.soft.network import SoftSpins
 from kinising_ppl.models.soft.simulation import draw
 
@@ -64,41 +61,28 @@ def _statistics(trials: list[np.ndarray], delay: int, is_soft: bool) -> dict[str
     }
 
 
-def predictive_check(
-    model: ContinuousFit | ContinuousNetwork | ArviZData,
-    data: TimedData | None = None,
-    *,
-    n_replicates: int = 39,
-    group: str = "posterior",
-    seed: int | None = None,
-) -> PredictiveCheck:
-    """Simulations with the data's trials and gaps. The delay is about one time constant."""
-    n = whole_number("n_replicates", n_replicates, 2)
+def statistics_in_time(
+    model: AnyFit | Network | ArviZData, data: object, n: int, group: str, generator: np.random.Generator
+) -> list[dict[str, np.ndarray]]:
+    """Those of the data, and then of `n` simulations with its trials and gaps. The delay is about one time constant."""
     if are_draws(model):
         if data is not None:
             raise InputError("Draws are checked against the data that they hold, so leave the data out.")
-        networks = networks_of(without_groups(model), n, one_of("group", group, ("posterior", "prior")))
-        data = data_of(model)
+        networks = networks_of(without_groups(model), n, group)
+        timed = data_of(model)
     else:
-        networks = [model.network if isinstance(model, ContinuousFit) else model] * n
-        if not isinstance(networks[0], ContinuousNetwork) or (data is None and networks[0] is model):
+        single = model.network if isinstance(model, AnyFit) else model
+        if not isinstance(single, ContinuousNetwork) or (data is None and single is model):
             raise InputError("In continuous time, predictive_check takes a fit, draws, or a network and the data.")
-        data = as_timed(model.data if data is None and isinstance(model, ContinuousFit) else data)
-    if not data.total_duration:
+        networks = [single] * n
+        timed = as_timed(model.data if data is None and isinstance(model, AnyFit) else data)
+    if not timed.total_duration:
         raise InputError("There is nothing to check: every trial has a single row.")
-    seed = resolve_seed(seed)
-    generator = stream(seed, "predictive")
-    real, delay = _rows(networks[0], data, None)
+    real, delay = _rows(networks[0], timed, None)
     seen = np.flatnonzero(np.isfinite(np.concatenate(real)).any(0))
 
     def statistics(trials: list[np.ndarray]) -> dict[str, np.ndarray]:
         as_seen = [(trial + 0 * gaps)[:, seen] for trial, gaps in zip(trials, real, strict=True)]
-        return _statistics(as_seen, delay, isinstance(data, Traces))
+        return _statistics(as_seen, delay, isinstance(timed, Traces))
 
-    observed = statistics(real)
-    simulated = [statistics(_rows(network, data, generator)[0]) for network in networks]
-    return PredictiveCheck(
-        {name: torch.from_numpy(values) for name, values in observed.items()},
-        {name: torch.from_numpy(np.array([one[name] for one in simulated])) for name in observed},
-        seed,
-    )
+    return [statistics(real), *(statistics(_rows(network, timed, generator)[0]) for network in networks)]

@@ -8,10 +8,10 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.trials import Trials, as_trials
+from kinising_ppl.fitting.result import Fit
 from kinising_ppl.learning.drift.search import find_drift
 from kinising_ppl.learning.drift.tracking import correlation_time, time_constant_of
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.learning.likelihoods.families import likelihood_of
 
 # A unit's rate differs if it changes by a quarter and by five standard errors, which are from neighbouring blocks.
 _BLOCKS = 20
@@ -56,7 +56,7 @@ def _in_words(time: float, result: Fit) -> str:
 
 def _on_the_fitted_drift(result: Fit, names: np.ndarray) -> list[str]:
     assert result.drift_basis is not None
-    values = result._predictor().drift_by_cell
+    values = result.predictor.drift_by_cell
     factors = np.exp(2 * np.diff(np.quantile(values, [0.025, 0.975], axis=0), axis=0)[0])
     time = _in_words(time_constant_of(result.drift_basis, values), result)
     sentences = [
@@ -89,7 +89,9 @@ def on_drift(result: Fit, held_out: Trials | None) -> Finding:
     missed = None
     if result.drift_basis is not None:
         sentences = _on_the_fitted_drift(result, names)
-    elif (missed := find_drift(likelihood_of(training, len(result.hidden), result._asked()), 0.0, result.seed)) is None:
+    elif (
+        missed := find_drift(likelihood_of(training, len(result.hidden), result.specification), 0.0, result.seed)
+    ) is None:
         sentences = ["No drift in the units' rates was found."]
     else:
         sentences = [

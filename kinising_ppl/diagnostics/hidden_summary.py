@@ -14,9 +14,9 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
+from kinising_ppl.fitting.result import Fit
 from kinising_ppl.inference.paths import sample_paths
 from kinising_ppl.learning.epochs import without_blank_rows
-from kinising_ppl.learning.result import Fit, check_fit
 
 _NUMBER_OF_A_FUNCTION = re.compile(r" (\d+|[+-][\d.e+-]+ s)$")  # as in "place 3" and "cue +0.2 s"
 _MOST_ROWS = 200_000  # of a regression
@@ -71,7 +71,7 @@ def summarise_hidden(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
         >>> bool(kp.summarise_hidden(fit).agreement.iloc[0] > 0.99)
         True
     """
-    hidden = list(check_fit(fit).hidden)
+    hidden = list(Fit.of(fit).hidden)
     if not hidden:
         raise InputError("The fit has no hidden spin.")
     trials = fit.data.as_trials()
@@ -79,7 +79,7 @@ def summarise_hidden(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     variances = 1 - (seen_part(trials.values).sum(0)[seen] / count_seen(trials.values, axis=0)[seen]) ** 2
     outgoing = fit.network.couplings.numpy()[seen][:, hidden]
     signs = np.where(variances @ outgoing < 0, -1, 1)
-    network, data = fit._on(trials)
+    network, data = fit.predictor.in_bins(trials)
     data = without_blank_rows(data)
     path = sample_paths(network, data, n_samples=1, seed=fit.seed if seed is None else seed).spins
     is_on = np.concatenate([part.flatten(0, -2)[:, hidden] for part in path]) * signs > 0

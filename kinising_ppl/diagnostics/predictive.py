@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,17 @@ import torch
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import one_of, require_memory, whole_number
+from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
-from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.families import PARALLEL, family_of
+from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.diagnostics.continuous import statistics_in_time
 from kinising_ppl.diagnostics.spike_statistics import statistics
-from kinising_ppl.learning.draws import networks_of, trials_of
-from kinising_ppl.learning.result import AnyFit, Fit
+from kinising_ppl.fitting.result import AnyFit, Fit
+from kinising_ppl.learning.bayes.draws import networks_of, trials_of
+from kinising_ppl.learning.likelihoods.likelihood import refuse_options
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
@@ -51,7 +54,7 @@ class PredictiveCheck(Result):
     observed: dict[str, torch.Tensor]
     simulated: dict[str, torch.Tensor]
     seed: int
-    ran_away: tuple[int, ...] | None = added_in_format(3, default=None)
+    ran_away: tuple[int, ...] | None = None
 
     _axes: ClassVar = {"observed": ("statistic",), "simulated": ("simulated_statistic",)}
 
@@ -101,7 +104,7 @@ def _networks_and_data(
     model: AnyFit | Network | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
 ) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
-        return [], bind(model.network, model._new_trials(model.data if data is None else data, inputs)).trials
+        return [], bind(model.network, model.new_trials(data, inputs)).trials
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
             raise InputError(
@@ -114,10 +117,18 @@ def _networks_and_data(
     return networks_of(model, n, group), trials_of(model)
 
 
-@by_family
+def _check_of(
+    found: list[dict[str, np.ndarray]], seed: int, ran_away: tuple[int, ...] | None = None
+) -> PredictiveCheck:
+    """From the statistics of the data, and then of each replicate."""
+    stacked = {name: torch.from_numpy(np.stack([each[name] for each in found])) for name in found[0]}
+    observed = {name: values[0] for name, values in stacked.items()}
+    return PredictiveCheck(observed, {name: values[1:] for name, values in stacked.items()}, seed, ran_away)
+
+
 def predictive_check(
     model: AnyFit | Network | ArviZData,
-    data: SpinData | None = None,
+    data: AnyData | None = None,
     *,
     inputs: Inputs | None = None,
     n_replicates: int = 39,
@@ -146,7 +157,10 @@ def predictive_check(
     n = whole_number("n_replicates", n_replicates, 2)
     group = one_of("group", group, ("posterior", "prior"))
     seed = resolve_seed(seed)
-    networks, trials = _networks_and_data(model, data, inputs, n, group)
+    if (family := family_of(model) or family_of(data) or PARALLEL) != PARALLEL:
+        refuse_options(family, inputs=inputs, stable=stable or None)
+        return _check_of(statistics_in_time(model, data, n, group, stream(seed, "predictive")), seed)
+    networks, trials = _networks_and_data(model, cast(SpinData | None, data), inputs, n, group)
     seen = np.flatnonzero(trials.ever_seen)
     generator = stream(seed, "predictive check")
     require_memory(
@@ -156,7 +170,7 @@ def predictive_check(
     )
     observed = statistics(trials.values[:, seen], trials)
     if isinstance(model, Fit):
-        simulations = model._predictor().replicates(trials, n, generator, stable)
+        simulations = model.predictor.replicates(trials, n, generator, stable)
     else:
         simulations = (replicate(network, trials, generator, stable=stable) for network in networks)
     levels = runaway_levels(trials.values)
@@ -165,7 +179,4 @@ def predictive_check(
         replicates.append(statistics(spins[:, seen], trials))
         if has_run_away(spins, levels):
             ran_away.append(number)
-    simulated = {name: torch.from_numpy(np.stack([each[name] for each in replicates])) for name in observed}
-    return PredictiveCheck(
-        {name: torch.from_numpy(value) for name, value in observed.items()}, simulated, seed, tuple(ran_away) or None
-    )
+    return _check_of([observed, *replicates], seed, tuple(ran_away) or None)

@@ -13,9 +13,9 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.learning.result import Fit, check_fit
-from kinising_ppl.learning.scoring import BLOCKS, error_of_ratio
-from kinising_ppl.learning.significance import probability, with_discoveries
+from kinising_ppl.core.significance import probability, with_discoveries
+from kinising_ppl.evaluation.scoring import BLOCKS, error_of_ratio
+from kinising_ppl.fitting.result import Fit
 
 _NEARLY_SURE = 1e-15
 
@@ -30,7 +30,7 @@ class Predicted(NamedTuple):
 
 def predicted_units(fit: Fit, data: SpinData | None, *, from_the_others: bool = False) -> dict[str, Predicted]:
     """Each seen unit by its name. By default the data is the fit's own."""
-    trials = check_fit(fit)._new_trials(fit.data if data is None else data, None)
+    trials = Fit.of(fit).new_trials(data)
     from_all = None if from_the_others else flat_rows(fit.predict(trials)).numpy()
     units = {}
     for unit in np.setdiff1d(np.arange(trials.n_columns), fit.hidden):
@@ -84,7 +84,7 @@ def rescaled_intervals(fit: Fit, data: SpinData | None, seed: int | None) -> dic
     A bin holds -log(1 - p) of rescaled time, and a spike ends the interval at a random point within its bin (Haslinger,
     Pipa and Brown, 2010). Rescaled time has no memory, so an interval goes on across a gap or into the next trial.
     """
-    generator = stream(check_fit(fit).seed if seed is None else seed, "time rescaling")
+    generator = stream(Fit.of(fit).seed if seed is None else seed, "time rescaling")
     intervals = {}
     for name, (_, spikes, chances) in predicted_units(fit, data).items():
         passed = -np.log1p(-chances * np.where(spikes, generator.random(len(spikes)), 1))

@@ -15,7 +15,7 @@ from kinising_ppl.core.data.trials import SpinData, Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.spike_checks import predicted_units
-from kinising_ppl.learning.result import Fit, check_fit
+from kinising_ppl.fitting.result import Fit
 
 
 class _Covariate(NamedTuple):
@@ -67,7 +67,7 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
         >>> kp.tuning_curves(fit, "x", n_bins=2).x.values.round().tolist()
         [25.0, 75.0]
     """
-    trials = check_fit(fit)._new_trials(fit.data if data is None else data, None)
+    trials = Fit.of(fit).new_trials(data)
     n_bins = whole_number("n_bins", n_bins, 2)
     units = predicted_units(fit, trials)
     values, limits, columns, expand = _covariate(covariate, trials, fit.data.as_trials())

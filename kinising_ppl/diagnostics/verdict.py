@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from kinising_ppl.analysis.varying import VaryingCouplings
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.recording import Recording
@@ -14,10 +15,9 @@ from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.spike_times import suspects
 from kinising_ppl.diagnostics.drift import Finding, on_drift
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
-from kinising_ppl.learning.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
-from kinising_ppl.learning.conditions.contrast import Contrast
-from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit
-from kinising_ppl.learning.uncertainty.varying import VaryingCouplings
+from kinising_ppl.evaluation.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
+from kinising_ppl.fitting.contrast import Contrast
+from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.models.soft.network import SoftSpins
 
 _STANDARD_ERRORS = 2
@@ -191,7 +191,7 @@ def verdict(
     """
     if isinstance(result, Contrast):
         return _on_a_contrast(result)
-    check = check or affordable_check(check_any_fit(result))
+    check = check or affordable_check(AnyFit.of(result))
     sentences = ["No data was scored, so nothing shows that the fit generalises."]
     if scores is not None:
         sentences = on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")

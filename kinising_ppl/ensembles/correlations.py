@@ -28,7 +28,7 @@ def two_time_correlations(study: Study) -> xr.Dataset:
     """
     n = check_study(study).n_samples
     if study.model != PARALLEL:
-        raise InputError(f"two_time_correlations does not apply to a study of {FAMILIES[study.model].title}.")
+        raise InputError(f"two_time_correlations does not apply to a study of {FAMILIES[study.model]}.")
     n_rows = study.n_steps + 1
     require_memory(100.0 * n_rows**2, "The two-time correlations", "Use fewer steps.")
     names = ("observed", "hidden", "overlap") if study.n_observed else ("hidden", "overlap")

@@ -10,7 +10,6 @@ from kinising_ppl.core.checks import one_of, positive_number, real_number, requi
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import FAMILIES, PARALLEL
-from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.models.parallel.network import KineticIsing, random_couplings
 from kinising_ppl.models.parallel.simulation import fill_forward
@@ -39,13 +38,13 @@ class Design:
     n_steps: int
     seed: int
     _: KW_ONLY
-    bias: float = added_in_format(2, default=0.0)
-    self_coupling: float = added_in_format(2, default=0.0)
-    model: str = added_in_format(2, default=PARALLEL)
-    duration: float | None = added_in_format(2, default=None)
-    step: float | None = added_in_format(2, default=None)
-    assumed_strength: float | None = added_in_format(3, default=None)
-    correlation: float = added_in_format(3, default=1.0)
+    bias: float = 0.0
+    self_coupling: float = 0.0
+    model: str = PARALLEL
+    duration: float | None = None
+    step: float | None = None
+    assumed_strength: float | None = None
+    correlation: float = 1.0
 
     def __post_init__(self) -> None:
         clock = _CLOCKS[one_of("model", self.model, FAMILIES)]
@@ -70,11 +69,11 @@ class Design:
                 checked[name] = clock[name] if given is None else positive_number(name, given)
             elif given is not None:
                 takers = " or ".join(f"model={model!r}" for model, own in _CLOCKS.items() if name in own)
-                raise InputError(f"{name} does not apply to {FAMILIES[self.model].title}. Pass {takers} with it.")
+                raise InputError(f"{name} does not apply to {FAMILIES[self.model]}. Pass {takers} with it.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.has_wrong_couplings and self.model != PARALLEL:
-            raise InputError(f"assumed_strength and correlation do not apply to {FAMILIES[self.model].title}.")
+            raise InputError(f"assumed_strength and correlation do not apply to {FAMILIES[self.model]}.")
         require_memory(32.0 * self._floats_in_a_sample, "One sample", "Use fewer spins or steps.")
 
     @property
@@ -162,7 +161,7 @@ class Design:
     def draw(self, samples: range) -> tuple[KineticIsing, np.ndarray]:
         """For parallel dynamics: a batch of networks, and their `(sample, time, N)` int8 spins."""
         if self.model != PARALLEL:
-            raise InputError(f"This does not apply to a study of {FAMILIES[self.model].title}. Use study.sample.")
+            raise InputError(f"This does not apply to a study of {FAMILIES[self.model]}. Use study.sample.")
         n = self.n_spins
         n_rows = self.n_steps + 1
         couplings = np.empty((len(samples), n, n))

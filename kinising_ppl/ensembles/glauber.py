@@ -9,7 +9,8 @@ from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.core.threads import thread_map
 from kinising_ppl.ensembles.batch import Batch, on_rows
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.dispatch import MethodOptions, infer
+from kinising_ppl.inference.dispatch import MethodOptions
+from kinising_ppl.inference.verbs import infer
 from kinising_ppl.models.glauber.network import Glauber
 
 _CHEAP_TO_HOLD = 12  # hidden spins, up to which samples share the threads

@@ -20,7 +20,7 @@ from kinising_ppl.models.network import Network
 
 NetworkFunction = Callable[..., Network | Numbers]
 Unseen = float | Numbers | Callable[..., Numbers]
-NEW_SETTINGS = (
+FURTHER_SETTINGS = (
     "bias",
     "self_coupling",
     "network",
@@ -51,7 +51,7 @@ def claimed_by(method: object, names: Iterable[str]) -> list[str]:
     if not callable(method):
         return []
     own = list(inspect.signature(method).parameters.values())
-    new = [name for name in names if name in NEW_SETTINGS]
+    new = [name for name in names if name in FURTHER_SETTINGS]
     named = [name for name in new if name in [parameter.name for parameter in own[2:]]]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
         return named
@@ -91,7 +91,7 @@ class OwnDesign(Design):
                 "pass lambda: network."
             )
         if self.has_gaps and self.model != PARALLEL:
-            raise InputError(f"unseen does not apply to an ensemble of {FAMILIES[self.model].title}.")
+            raise InputError(f"unseen does not apply to an ensemble of {FAMILIES[self.model]}.")
         if self.has_gaps:
             self._gaps(0)
 
@@ -150,7 +150,7 @@ class OwnDesign(Design):
             unusual.append("other hidden spins")
         if network.family != self.model or unusual:
             raise InputError(
-                f"An ensemble of {FAMILIES[self.model].title} takes a network's couplings and biases alone, but this "
+                f"An ensemble of {FAMILIES[self.model]} takes a network's couplings and biases alone, but this "
                 f"one has {listing(unusual) or 'another family'}. Check model and n_hidden, or return the couplings."
             )
 

@@ -13,8 +13,9 @@ from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.ensembles.batch import Batch, on_rows
 from kinising_ppl.ensembles.design import Design
-from kinising_ppl.inference.dispatch import MethodOptions, infer
+from kinising_ppl.inference.dispatch import MethodOptions
 from kinising_ppl.inference.soft.posterior import SoftPosterior
+from kinising_ppl.inference.verbs import infer
 from kinising_ppl.models.soft.network import SoftSpins
 
 _MOST_ATTEMPTS = 200

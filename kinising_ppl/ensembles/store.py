@@ -23,9 +23,7 @@ class Store:
         method_state: the digest of that sweep's method, or None if it had none.
     """
 
-    def __init__(
-        self, folder: PathLike, settings: Mapping[str, object], method_state: str | None, version: int = 1
-    ) -> None:
+    def __init__(self, folder: PathLike, settings: Mapping[str, object], method_state: str | None) -> None:
         self.folder = as_path(folder)
         path = self.folder / _SETTINGS
         has_files = self.folder.is_file() or any(not entry.name.startswith(".") for entry in self.folder.glob("*"))
@@ -33,7 +31,7 @@ class Store:
             if has_files:
                 raise InputError(f"{self.folder} is not a sweep's store, and is not empty. Name a new folder.")
             record = {"settings": json.dumps(settings), "method_state": method_state or ""}
-            write_netcdf(xr.Dataset(attrs=record), path, version=version, overwrite=False)
+            write_netcdf(xr.Dataset(attrs=record), path, overwrite=False)
         stored = read_netcdf(path).attrs
         self.settings = json.loads(stored.get("settings", "{}"))
         self.method_state: str | None = stored.get("method_state") or None

@@ -14,18 +14,21 @@ import torch
 
 from kinising_ppl.core.checks import check_options, one_of, require_memory, whole_number
 from kinising_ppl.core.errors import InputError, warn
-from kinising_ppl.core.families import FAMILIES, PARALLEL, function_for
+from kinising_ppl.core.families import FAMILIES, FUNCTIONS, PARALLEL
 from kinising_ppl.core.progress import progress_bar
-from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed
+from kinising_ppl.ensembles import glauber, parallel, soft
 from kinising_ppl.ensembles.batch import Batch
 from kinising_ppl.ensembles.design import USUAL_STRENGTH, Design
 from kinising_ppl.ensembles.own_design import NetworkFunction, OwnDesign, Unseen, method_keeps_its_keywords
 from kinising_ppl.inference.dispatch import Method, MethodOptions, check_method
 from kinising_ppl.inference.posterior import predict
+from kinising_ppl.inference.verbs import infer
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _DRAWN_FROM: WeakKeyDictionary[Study, OwnDesign] = WeakKeyDictionary()  # a file cannot hold a user's function
+_ENSEMBLES = {PARALLEL: parallel, "glauber": glauber, "soft": soft}
 _OTHER_SAMPLES = "The seed no longer gives this study's samples. Use the version of NumPy that made it."
 
 
@@ -63,13 +66,13 @@ class Study(Design, Result):
     log_evidence: torch.Tensor | None
     future_check: torch.Tensor
     n_unconverged: int
-    couplings: torch.Tensor | None = added_in_format(2, default=None)
-    biases: torch.Tensor | None = added_in_format(2, default=None)
-    gaps: torch.Tensor | None = added_in_format(2, default=None)
-    variance: torch.Tensor | None = added_in_format(2, default=None)
-    limiting_variance: torch.Tensor | None = added_in_format(2, default=None)
-    chance_in_variance: torch.Tensor | None = added_in_format(2, default=None)
-    n_unstable: torch.Tensor | None = added_in_format(2, default=None)
+    couplings: torch.Tensor | None = None
+    biases: torch.Tensor | None = None
+    gaps: torch.Tensor | None = None
+    variance: torch.Tensor | None = None
+    limiting_variance: torch.Tensor | None = None
+    chance_in_variance: torch.Tensor | None = None
+    n_unstable: torch.Tensor | None = None
 
     _axes: ClassVar = {
         **dict.fromkeys(("magnetization", "hidden_spins", "variance"), ("sample", "time", "hidden")),
@@ -138,7 +141,7 @@ class Study(Design, Result):
         """The network of one sample, and all its true spins: `(time, N)`, `Flips` or `Traces`."""
         if whole_number("index", index, -self.n_samples) >= self.n_samples:
             raise InputError(f"The study has samples 0 to {self.n_samples - 1}, but got {index}.")
-        network, spins, hidden = function_for(self.model, "draw_sample")(self, index % self.n_samples)
+        network, spins, hidden = _ENSEMBLES[self.model].draw_sample(self, index % self.n_samples)
         if not torch.allclose(hidden, self.hidden_spins[index].double()):
             raise InputError(_OTHER_SAMPLES)
         return network, spins
@@ -173,7 +176,7 @@ def run_samples(
     require_memory((30.0 if design.model == PARALLEL else 60.0) * len(samples) * n_floats, "The study", advice)
     batches = []
     with progress_bar(None, "Networks", progress, total=len(samples)) as bar:
-        for batch in function_for(design.model, "run_batch")(design, samples, method, options):
+        for batch in _ENSEMBLES[design.model].run_batch(design, samples, method, options):
             batches.append(batch)
             bar.update(len(batch.arrays["magnetization"]))
     whole = Batch.joined(batches)
@@ -188,9 +191,9 @@ def check_method_for(model: str, method: Method, options: Collection[str], argum
         check_method(method, options, arguments)
         return
     if callable(method):
-        raise InputError(f"A function as the method does not apply to an ensemble of {FAMILIES[model].title}.")
-    own = set(inspect.signature(function_for(model, "infer")).parameters) - {"network", "observed", "times"}
-    check_options(f"An ensemble of {FAMILIES[model].title}", options, sorted({*own, *arguments}))
+        raise InputError(f"A function as the method does not apply to an ensemble of {FAMILIES[model]}.")
+    own = set(inspect.signature(FUNCTIONS[infer][model]).parameters) - {"network", "observed", "times"}
+    check_options(f"An ensemble of {FAMILIES[model]}", options, sorted({*own, *arguments}))
 
 
 @method_keeps_its_keywords

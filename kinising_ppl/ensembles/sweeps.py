@@ -25,7 +25,7 @@ from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.design import Design
 from kinising_ppl.ensembles.fingerprint import is_plain, method_label, state_digest
 from kinising_ppl.ensembles.grid import DEFAULTS, FRACTION, FURTHER_AXES, Point, checked_axes, coordinates, points_of
-from kinising_ppl.ensembles.own_design import NEW_SETTINGS, OwnDesign, claimed_by
+from kinising_ppl.ensembles.own_design import FURTHER_SETTINGS, OwnDesign, claimed_by
 from kinising_ppl.ensembles.store import Store
 from kinising_ppl.ensembles.study import check_method_for, run_samples
 from kinising_ppl.ensembles.theories import covering_theory, error_on_each_row, on_each_row, why_unsure
@@ -166,7 +166,7 @@ def sweep(
     n_samples = whole_number("n_samples", n_samples, 2)
     chunk_size = whole_number("chunk_size", chunk_size, 1)
     of_the_method = claimed_by(method, settings)
-    further = {name: settings.pop(name) for name in NEW_SETTINGS if name in settings and name not in of_the_method}
+    further = {name: settings.pop(name) for name in FURTHER_SETTINGS if name in settings and name not in of_the_method}
     network = further.get("network")
     model = further.get("model", PARALLEL)
     axes = checked_axes(grid, {*further, *settings} - set(of_the_method), n_samples, network, method)
@@ -175,7 +175,7 @@ def sweep(
     fixed = {name: settings.pop(name, default) for name, default in DEFAULTS.items() if name not in axes}
     fresh_seed = resolve_seed(seed)
     points = points_of(axes, fixed | further, settings, method, fresh_seed)
-    arguments = {*inspect.signature(sweep).parameters, *DEFAULTS, *NEW_SETTINGS} - {"settings"}
+    arguments = {*inspect.signature(sweep).parameters, *DEFAULTS, *FURTHER_SETTINGS} - {"settings"}
     check_method_for(model, method, points[0].options, arguments)
     designs = [point.design for point in points]
     record: dict[str, Any] = {
@@ -191,8 +191,7 @@ def sweep(
     if store is not None:
         watched = settings | {name: value for name, value in further.items() if callable(value)}
         state = state_digest(method, watched)
-        is_new = {*record, *axes} & {"assumed_strength", "correlation"} or set(axes) - {*DEFAULTS, *FURTHER_AXES}
-        kept = Store(store, record, state, version=3 if is_new else 2 if {*record, *axes} & {*NEW_SETTINGS} else 1)
+        kept = Store(store, record, state)
         if seed is None:
             record["seed"] = kept.settings.get("seed", fresh_seed)
             designs = [replace(design, seed=record["seed"]) for design in designs]

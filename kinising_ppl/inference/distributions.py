@@ -18,7 +18,7 @@ from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.stimulus import TimedInputs
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
-from kinising_ppl.core.families import function_for
+from kinising_ppl.inference.verbs import any_log_evidence
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.glauber.network import Glauber
 from kinising_ppl.models.plates import Placement, joint_shape
@@ -61,11 +61,10 @@ class _SeenPaths(TorchDistribution):
                 "a plate of groups, observe a DataBatch."
             )
         shape = joint_shape(self.batch_shape, data.shape)
-        log_evidence = function_for(self.network.family, "log_evidence")
 
         def of_one(network: ContinuousNetwork, own: TimedData) -> torch.Tensor:
             try:
-                return log_evidence(network, own).sum()
+                return any_log_evidence(network, own).sum()
             except (TooExtreme, np.linalg.LinAlgError):  # which NUTS sees as a divergence
                 return sum((0 * each.sum() for each in network._blocks().values()), torch.tensor(-math.inf).double())
 

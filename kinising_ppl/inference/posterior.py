@@ -15,7 +15,7 @@ from kinising_ppl.core.data.layout import Layout, Spins, flat_rows, row_numbers,
 from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
-from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.results import Result
 from kinising_ppl.models.problem import Problem
 
 if TYPE_CHECKING:
@@ -64,8 +64,8 @@ class Posterior(Result):
     effective_sample_size: float | None = None
     names: tuple[str, ...] | None = None
     seed: int | None = None
-    row_times: np.ndarray | None = added_in_format(2, default=None)
-    bin_width: float | None = added_in_format(2, default=None)
+    row_times: np.ndarray | None = None
+    bin_width: float | None = None
 
     _axes: ClassVar = {
         **dict.fromkeys(("magnetization", "unseen", "monte_carlo_error"), ("trial", "time", "spin")),

@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
+from kinising_ppl.analysis.plans.hidden_error import plan_experiment
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.continuous import TimedData
@@ -29,6 +30,9 @@ from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.diagnostics.verdict import affordable_check, verdict
+from kinising_ppl.evaluation.baselines import score_at_constant_rates
+from kinising_ppl.fitting.contrast import Contrast
+from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.io.figures import any_script
 from kinising_ppl.io.inspection import inspect_recording
 from kinising_ppl.io.report_sections import (
@@ -38,12 +42,9 @@ from kinising_ppl.io.report_sections import (
     posterior_section,
     spikes_section,
 )
-from kinising_ppl.learning.baselines import score_at_constant_rates
+from kinising_ppl.learning.bayes.draws import are_draws, mean_network
 from kinising_ppl.learning.bayes.hidden import hidden_posterior
-from kinising_ppl.learning.conditions.contrast import Contrast
-from kinising_ppl.learning.draws import are_draws, mean_network
-from kinising_ppl.learning.planning import plan_experiment
-from kinising_ppl.learning.result import AnyFit, ContinuousFit, Fit, check_any_fit
+from kinising_ppl.learning.fitted import TimedModel
 
 _ROWS_SHOWN = 500
 _MOST_VARYING_COUPLINGS = 12
@@ -59,7 +60,7 @@ def _embedded(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _activity_in_time(result: ContinuousFit) -> Figure:
+def _activity_in_time(result: TimedModel) -> Figure:
     heights = [min(8.0, 1 + 0.25 * result.data.n_spins)] + [0.6 + 0.7 * min(len(result.hidden), 8)] * bool(
         result.hidden
     )
@@ -241,7 +242,7 @@ def write_report(
             raise InputError("In continuous time, write_report takes a fit. Pass any draws beside it, as draws=.")
         _write_draws(result, path, check, remarks, title=title, tables=extras)
         return
-    result = check_any_fit(result)
+    result = AnyFit.of(result)
     network = result.network
     check = check or affordable_check(result)
     figures = {
@@ -260,7 +261,7 @@ def write_report(
         units = cells(inspect_recording(result.data))
     else:
         step = "unit of time"
-        figures["activity"] = _activity_in_time(cast(ContinuousFit, result))
+        figures["activity"] = _activity_in_time(cast(TimedModel, result))
     plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     if scores is not None:

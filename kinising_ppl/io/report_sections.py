@@ -18,8 +18,8 @@ from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.plot.units import MOST_UNITS
 from kinising_ppl.diagnostics.spike_checks import bits_per_spike, time_rescaling
 from kinising_ppl.diagnostics.tuning import tuning_curves
-from kinising_ppl.learning.draws import couplings_of, mean_network
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.fitting.result import Fit
+from kinising_ppl.learning.bayes.draws import couplings_of, mean_network
 
 _MOST_CORRELOGRAMS = 120
 _CORRELOGRAMS_IN_A_FIGURE = 24

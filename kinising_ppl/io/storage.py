@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import re
 from typing import Any
@@ -13,6 +14,45 @@ from kinising_ppl.core.arviz_versions import ArviZData, groups_of, to_arviz
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, read_netcdf, write_netcdf
 from kinising_ppl.core.results import Result, result_class
+
+# Each kind of result that a file may hold, and the module that is loaded for it. A kind's name never changes.
+KINDS = {
+    "Recording": "core.data.recording",
+    "Flips": "core.data.flips",
+    "Traces": "core.data.traces",
+    "KineticIsing": "models.parallel.network",
+    "Glauber": "models.glauber.network",
+    "SoftSpins": "models.soft.network",
+    "Theory": "replica.theory",
+    "TwoTimeTheory": "replica.two_time.result",
+    "MismatchedTheory": "replica.mismatched.theory",
+    "SoftTheory": "replica.soft",
+    "Filtering": "replica.consequences",
+    "Posterior": "inference.posterior",
+    "Paths": "inference.paths",
+    "GlauberPosterior": "inference.glauber.api",
+    "SampledFlips": "inference.glauber.paths",
+    "SoftPosterior": "inference.soft.posterior",
+    "Marginals": "inference.marginals",
+    "EvidenceEstimate": "inference.parallel.particle",
+    "Study": "ensembles.study",
+    "Penalty": "learning.penalty",
+    "DriftBasis": "learning.terms.bases",
+    "ModulationBasis": "learning.terms.bases",
+    "Fit": "fitting.result",
+    "GlauberFit": "fitting.result",
+    "SoftFit": "fitting.result",
+    "Contrast": "fitting.contrast",
+    "Score": "evaluation.scoring",
+    "Alignment": "analysis.alignment",
+    "CrossValidation": "evaluation.cross_validation",
+    "EntropyProduction": "analysis.arrow.production",
+    "Irreversibility": "analysis.arrow.reversal",
+    "Plan": "analysis.plans.hidden_error",
+    "Calibration": "diagnostics.calibration",
+    "Comparison": "diagnostics.comparison",
+    "PredictiveCheck": "diagnostics.predictive",
+}
 
 
 def _dataset_of(table: pd.DataFrame) -> xr.Dataset:
@@ -26,7 +66,7 @@ def _dataset_of(table: pd.DataFrame) -> xr.Dataset:
     dataset = parts.set_axis([f"column_{k}" for k in range(parts.shape[1])], axis=1).rename_axis("row").to_xarray()
     names = {"index": table.index.names, "columns": table.columns.tolist(), "levels": table.columns.names}
     return dataset.assign_attrs(
-        kind="Table", kinising_format=3, **{key: json.dumps(list(each), default=str) for key, each in names.items()}
+        kind="Table", **{key: json.dumps(list(each), default=str) for key, each in names.items()}
     )
 
 
@@ -65,7 +105,7 @@ def save(result: Result | xr.Dataset | pd.DataFrame | ArviZData, path: PathLike)
         raise InputError(
             f"save takes a result and then a path, but got {type(result).__name__}. Wrap spins in a Recording."
         )
-    write_netcdf(data, path, version=int(data.attrs.get("kinising_format", 1)))
+    write_netcdf(data, path)
 
 
 def load(path: PathLike) -> Any:
@@ -88,6 +128,8 @@ def load(path: PathLike) -> Any:
         return to_arviz(groups_of(tree) or {}, own)
     if kind == "Dataset":
         return dataset.drop_attrs(deep=False).assign_attrs(own)
+    if kind in KINDS:
+        importlib.import_module(f"kinising_ppl.{KINDS[kind]}")
     try:
         return _table_of(dataset) if kind == "Table" else result_class(kind).from_xarray(dataset)
     except InputError:

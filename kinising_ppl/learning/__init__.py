@@ -1,1 +1,1 @@
-"""A network, given data: EM, NUTS and SVI, alignment and model choice."""
+"""A network from data: terms, likelihoods, priors, optimisers and samplers."""

@@ -14,8 +14,8 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.inference.parallel.exact.api import log_evidence
-from kinising_ppl.learning.fitter import Initial, network_of
 from kinising_ppl.learning.likelihoods.parallel.expected import expected_log_joint
+from kinising_ppl.learning.stages import Initial, network_of
 from kinising_ppl.models.parallel.network import KineticIsing
 
 _ITERATIONS_OF_AN_M_STEP = 50

@@ -15,12 +15,20 @@ from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.encoding import as_array
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.terms.abilities import (
+    Constrained,
+    GroupedPrior,
+    PairFilter,
+    Rebound,
+    Recoverable,
+)
 from kinising_ppl.learning.terms.bias import Bias
 from kinising_ppl.learning.terms.binned import Binned, Columns
 from kinising_ppl.learning.terms.couplings import Couplings
 from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.learning.terms.history import History
 from kinising_ppl.learning.terms.inputs import InputWeights
+from kinising_ppl.learning.terms.kernels import HasKernel, Kernel, WrittenOut
 from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.terms.term import NONE, Blocks, Specification, Term
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -53,15 +61,16 @@ class Design:
     n_logs: int = 0
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification, n_columns: int) -> "Design":
+    def of(cls, data: Binned, specification: Specification, n_columns: int) -> "Design":
         """The terms that apply to spins in bins, of which the user gave the first `n_columns`."""
-        terms = tuple(term for kind in TERMS if (term := kind.of(data, asked)) is not None)
-        return cls(terms, allowed_pairs(asked.mask, data.n_spins, n_columns))
+        terms = tuple(term for kind in TERMS if (term := kind.of(data, specification)) is not None)
+        return cls(terms, allowed_pairs(specification.mask, data.n_spins, n_columns))
 
     def on(self, data: Binned) -> "Design":
         """The same model for a part of the rows, or for the seen spins alone."""
         spins = np.arange(self.n_spins) if data.n_spins == self.n_spins else self.data.seen
-        return Design(tuple(term.on(data) for term in self.terms), self.allowed[np.ix_(spins, spins)])
+        terms = (term.on(data) if isinstance(term, Rebound) else replace(term, data=data) for term in self.terms)
+        return Design(tuple(terms), self.allowed[np.ix_(spins, spins)])
 
     @property
     def data(self) -> Columns:
@@ -105,15 +114,17 @@ class Design:
     @cached_property
     def sources(self) -> np.ndarray:
         """For each column, the spin whose past it is, or `NONE`."""
-        return np.concatenate([term.sources for term in self.terms])
+        return np.concatenate(
+            [term.sources if isinstance(term, PairFilter) else np.full(term.width, NONE) for term in self.terms]
+        )
 
     @cached_property
     def free(self) -> np.ndarray:
         """`(N, width)`: false for a weight that is held at zero."""
         free = np.where(self.sources == NONE, True, self.allowed[:, self.sources])
         for term, columns in self.placed():
-            free[:, columns] &= term.free(self.allowed)
-            term.restrict(free)
+            if isinstance(term, Constrained):
+                term.hold_at_zero(free, columns, self.allowed)
         return free
 
     @cached_property
@@ -121,7 +132,7 @@ class Design:
         """`(source, depth)`: the columns through which each spin acts, and `NONE` after the last."""
         columns = [np.flatnonzero(self.sources == source) for source in range(self.n_spins)]
         depth = max(map(len, columns))
-        return np.array([np.pad(own, (0, depth - len(own)), constant_values=NONE) for own in columns])
+        return np.array([np.pad(of_source, (0, depth - len(of_source)), constant_values=NONE) for of_source in columns])
 
     def by_pair(self, matrix: np.ndarray) -> np.ndarray:
         """`(..., width)` as `(..., source, depth)`, with zeros where a source has fewer weights."""
@@ -146,7 +157,15 @@ class Design:
 
     @cached_property
     def n_lags(self) -> int:
-        return max(term.lag_profiles.shape[1] for term in self.terms)
+        return max(term.n_lags for term in self.terms)
+
+    @cached_property
+    def kernels(self) -> list[tuple[Kernel, slice]]:
+        """For each term, how its field is computed, and its columns."""
+        return [
+            ((term.kernel() if isinstance(term, HasKernel) else None) or WrittenOut(term), columns)
+            for term, columns in self.placed()
+        ]
 
     def regressors(self, rows: np.ndarray, spins: np.ndarray, n_terms: int | None = None) -> np.ndarray:
         """`(row, width)` if the spins are these, `(row, N)`, unseen ones too. It may stop after some terms."""
@@ -157,26 +176,32 @@ class Design:
         return np.hstack(blocks) * self.of_each_weight(penalty._factors(self.n_spins))
 
     @cached_property
-    def _first_groups(self) -> np.ndarray:
-        return np.cumsum([0, *(term.n_groups for term in self.terms)])
+    def _grouping(self) -> tuple[np.ndarray, list[int]]:
+        """The `groups`, and the first one of each term, followed by their number."""
+        groups = np.full(self.shape, NONE)
+        firsts = [0]
+        for term, columns in self.placed():
+            of_term, n_groups = term.groups() if isinstance(term, GroupedPrior) else (0, not term.has_a_fixed_prior)
+            if n_groups:
+                groups[:, columns] = firsts[-1] + of_term
+            firsts.append(firsts[-1] + n_groups)
+        return groups, firsts
+
+    @property
+    def groups(self) -> np.ndarray:
+        """`(N, width)`: which of the precisions that the evidence chooses each weight has, or `NONE`."""
+        return self._grouping[0]
 
     @property
     def n_groups(self) -> int:
-        return int(self._first_groups[-1])
+        return self._grouping[1][-1]
 
-    @cached_property
-    def groups(self) -> np.ndarray:
-        """`(N, width)`: which of the precisions that the evidence chooses each weight has, or `NONE`."""
-        groups = np.full(self.shape, NONE)
-        for (term, columns), first in zip(self.placed(), self._first_groups, strict=False):
-            groups[:, columns] = np.where(term.groups() == NONE, NONE, first + term.groups())
-        return groups
-
-    def spelled(self, precisions: np.ndarray) -> Penalty:
+    def as_penalty(self, precisions: np.ndarray) -> Penalty:
         """The groups' precisions as a user would write them."""
         penalty = Penalty()
-        for term, own in zip(self.terms, np.split(precisions, self._first_groups[1:-1]), strict=True):
-            penalty = term.spelled(own, penalty)
+        for term, of_term in zip(self.terms, np.split(precisions, self._grouping[1][1:-1]), strict=True):
+            if isinstance(term, GroupedPrior):
+                penalty = term.as_penalty(of_term, penalty)
         return penalty
 
     def _empty_blocks(self, n_lags: int) -> Blocks:
@@ -199,7 +224,9 @@ class Design:
     def kept_weights(self, point: np.ndarray) -> dict[str, torch.Tensor] | None:
         """By the names of their terms, the weights that a network does not show."""
         matrix = self.matrix(point)
-        return {term.name: torch.tensor(matrix[:, own]) for term, own in self.placed() if not term.is_explicit} or None
+        return {
+            term.name: torch.tensor(matrix[:, columns]) for term, columns in self.placed() if not term.is_explicit
+        } or None
 
     def matrix_of(self, network: KineticIsing, kept: Mapping[str, torch.Tensor]) -> np.ndarray:
         """Undo `blocks`: exactly with the weights that were `kept`, and otherwise as nearly as the terms allow.
@@ -214,8 +241,10 @@ class Design:
         left.input_weights[:n, : given.n_inputs] = given.input_weights
         matrix = np.zeros(self.shape)
         for term, columns in reversed(list(self.placed())):
-            weights = kept[term.name].numpy() if term.name in kept else term.weights_in(left)
-            matrix[:, columns] = weights * self.free[:, columns]
+            if term.name in kept:
+                matrix[:, columns] = kept[term.name].numpy() * self.free[:, columns]
+            elif isinstance(term, Recoverable):
+                matrix[:, columns] = term.weights_in(left) * self.free[:, columns]
             term.place(-matrix[:, columns], left)
         return matrix
 

@@ -10,7 +10,7 @@ import torch
 
 from kinising_ppl.core.checks import Numbers, one_of, real_number, real_tensor
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.results import Result
 
 DEFAULT_PENALTY = 2.0
 
@@ -50,13 +50,13 @@ class Penalty(Result):
     biases: float = 0.0
     input_weights: float | torch.Tensor = 1.0
     kind: str = "gaussian"
-    history: float | torch.Tensor | None = added_in_format(2, default=None)
-    self_history: float | torch.Tensor | None = added_in_format(2, default=None)
-    from_hidden: float | None = added_in_format(2, default=None)
-    onto_hidden: float | None = added_in_format(2, default=None)
-    pair_factors: torch.Tensor | None = added_in_format(3, default=None)
-    varying_couplings: float | torch.Tensor | None = added_in_format(3, default=None)
-    varying_biases: float | torch.Tensor | None = added_in_format(3, default=None)
+    history: float | torch.Tensor | None = None
+    self_history: float | torch.Tensor | None = None
+    from_hidden: float | None = None
+    onto_hidden: float | None = None
+    pair_factors: torch.Tensor | None = None
+    varying_couplings: float | torch.Tensor | None = None
+    varying_biases: float | torch.Tensor | None = None
 
     _axes: ClassVar = {
         "couplings": ("target", "source"),
@@ -79,10 +79,6 @@ class Penalty(Result):
                 object.__setattr__(self, field.name, real_tensor(label, value, 0).detach())
             else:
                 object.__setattr__(self, field.name, real_number(label, value, 0))
-
-    def _format_version(self) -> int:
-        has_arrays = any(isinstance(value, torch.Tensor) for value in self._fields().values())
-        return max(super()._format_version(), 2 if has_arrays or self.kind == "group" else 1)
 
     def _on_pairs(self, is_seen: np.ndarray) -> np.ndarray:
         """`(target, source)`: the penalty on each coupling, of whichever kind it is."""

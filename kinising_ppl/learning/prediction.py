@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
+from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
 from kinising_ppl.models.problem import bind
 
@@ -31,19 +33,19 @@ def with_further_inputs(trials: Trials, regressors: np.ndarray) -> Trials:
 
 
 def _with_field(
-    network: Network, trials: Trials, regressors: np.ndarray, weights: np.ndarray
-) -> tuple[Network, Trials]:
-    own = [] if network.input_weights is None else [network.input_weights]
-    all_weights = torch.hstack([*own, torch.from_numpy(weights)])
+    network: KineticIsing, trials: Trials, regressors: np.ndarray, weights: np.ndarray
+) -> tuple[KineticIsing, Trials]:
+    of_inputs = [] if network.input_weights is None else [network.input_weights]
+    all_weights = torch.hstack([*of_inputs, torch.from_numpy(weights)])
     return network.replace(input_weights=all_weights), with_further_inputs(trials, regressors)
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A network, the model that was `asked` for, the weights that the network does not show, and the training data."""
+    """A network, the model's specification, the weights that the network does not show, and the training data."""
 
     network: Network
-    asked: Specification
+    specification: Specification
     kept: Mapping[str, torch.Tensor]
     training: Trials | TimedData
 
@@ -54,12 +56,12 @@ class Predictor:
     @property
     def drift_by_cell(self) -> np.ndarray:
         """`(cell, spin)`."""
-        assert self.asked.drift is not None
-        return self.asked.drift.functions @ self.kept[Drift.name].numpy().T
+        assert self.specification.drift is not None
+        return self.specification.drift.functions @ self.kept[Drift.name].numpy().T
 
-    def _with_drift(self, data: Trials) -> tuple[Network, Trials]:
-        network = self.network
-        basis = self.asked.drift
+    def _with_drift(self, data: Trials) -> tuple[KineticIsing, Trials]:
+        network = cast(KineticIsing, self.network)
+        basis = self.specification.drift
         if basis is None:
             return network, data
         assert isinstance(self.training, Trials)
@@ -79,10 +81,14 @@ class Predictor:
         return couplings, changes[..., -1] - changes[..., :-1] @ basis.centres
 
     def on(self, data: Trials | TimedData) -> tuple[Network, Trials | TimedData]:
-        """A network and data whose fields are the model's."""
-        basis = self.asked.modulation
-        if not isinstance(data, Trials) or (basis is None and self.asked.drift is None):
-            return self.network, data
+        """A plain network and data whose fields are the model's."""
+        return self.in_bins(data) if isinstance(data, Trials) else (self.network, data)
+
+    def in_bins(self, data: Trials) -> tuple[KineticIsing, Trials]:
+        """`on`, for spins in bins."""
+        basis = self.specification.modulation
+        if basis is None and self.specification.drift is None:
+            return cast(KineticIsing, self.network), data
         values = bind(self.network, data).trials.values  # it refuses data that does not suit the network
         network, trials = self._with_drift(data)
         if basis is None:
@@ -99,7 +105,7 @@ class Predictor:
         """Spins that could have been this data, as `replicate` draws them."""
         network, trials = self._with_drift(data)
         varying = None
-        if (basis := self.asked.modulation) is not None:
+        if (basis := self.specification.modulation) is not None:
             couplings, biases = self._changes(basis)
             levels = basis.levels_of(data)
             network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))

@@ -36,7 +36,6 @@ class ContinuousNetwork(Network):
 
     lagged_couplings = None
     start_rates = None
-    _since_format: ClassVar = 2
     _event_axes: ClassVar = {"couplings": 2, "biases": 1, "input_weights": 2, "rate": 0, "noise": 1, "reading_noise": 1}
     _axes: ClassVar = {"couplings": ("target", "source"), "biases": ("spin",), "input_weights": ("spin", "input")}
 
@@ -111,9 +110,6 @@ class ContinuousNetwork(Network):
             return simulate(self, seed)
         drawn = [simulate(self.member(index), child_seed(seed, "network", *index)) for index in np.ndindex(batch)]
         return DataBatch(drawn).reshape(batch)
-
-    def _format_version(self) -> int:
-        return 3 if self.batch_shape else super()._format_version()
 
     @classmethod
     def of(cls, network: object, *, may_be_a_batch: bool = False) -> Self:

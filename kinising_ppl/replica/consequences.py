@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 
@@ -33,8 +32,6 @@ class Filtering(Result):
     n_steps: int | None
     overlap: torch.Tensor
     bayes_error: torch.Tensor
-
-    _since_format: ClassVar = 2
 
     def _axes_of(self, name: str) -> tuple[str, ...]:
         return () if self.n_steps is None else ("time",)

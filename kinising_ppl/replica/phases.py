@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
+from scipy.optimize.elementwise import find_root
 
 from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.replica.distribution import curvature_at_zero
@@ -29,21 +30,17 @@ def critical_strength(observed_fraction: Numbers) -> torch.Tensor:
         0.5
     """
     fractions = real_tensor("observed_fraction", observed_fraction, 0, 1).detach()
-    fraction = fractions.flatten()
 
-    def bimodal(strength: torch.Tensor) -> torch.Tensor:
-        theory = solve(fraction, strength)
-        points = map(Step, fraction, strength, 1 - theory.overlap, theory.conjugate_overlap)
-        return torch.tensor([bool(step.conjugate > 0) and curvature_at_zero(step) > 0 for step in points])
+    def side(log_strength: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+        """+1 where p(m) has two modes, and -1 where it has one."""
+        point = torch.tensor(fraction), torch.tensor(log_strength).exp()
+        theory = solve(*point)
+        steps = map(Step, *point, 1 - theory.overlap, theory.conjugate_overlap)
+        return np.array([1.0 if step.conjugate > 0 and curvature_at_zero(step) > 0 else -1.0 for step in steps])
 
-    low = torch.full_like(fraction, _WEAKEST)
-    high = torch.full_like(fraction, _STRONGEST)
-    for _ in range(27):
-        middle = (low * high).sqrt()
-        above = bimodal(middle)
-        low = torch.where(above, low, middle)
-        high = torch.where(above, middle, high)
-    return torch.where(high < _STRONGEST, (low * high).sqrt(), math.inf).reshape(fractions.shape)
+    bracket = tuple(np.log([_WEAKEST, _STRONGEST]))
+    root = find_root(side, bracket, args=(fractions.flatten().numpy(),), tolerances={"xatol": 1e-7})
+    return torch.from_numpy(np.where(root.success, np.exp(root.x), np.inf)).reshape(fractions.shape)
 
 
 def phase_diagram(observed_fraction: Numbers, coupling_strength: Numbers) -> xr.Dataset:

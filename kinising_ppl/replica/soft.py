@@ -79,7 +79,6 @@ class SoftTheory(Result):
 
     n_steps: ClassVar[None] = None
     free_energy: ClassVar[None] = None
-    _since_format: ClassVar = 2
 
     @property
     def overlap(self) -> torch.Tensor:

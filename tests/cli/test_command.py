@@ -9,8 +9,8 @@ import pytest
 
 import kinising_ppl as kp
 from kinising_ppl.cli.app import main
+from kinising_ppl.cli.stages import Analysis
 from kinising_ppl.inference.parallel.exact import engine
-from kinising_ppl.learning.workflow import Analysis
 
 
 @pytest.fixture

@@ -14,7 +14,9 @@ from stored import COUPLINGS, FIXTURES, examples, examples_since_format_2, examp
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import groups_of
-from kinising_ppl.core.results import KINDS, Result
+from kinising_ppl.core.files import FORMAT_VERSION
+from kinising_ppl.core.results import Result
+from kinising_ppl.io.storage import KINDS
 
 OLD = FIXTURES / "format-1"
 
@@ -53,9 +55,7 @@ def test_every_kind_of_result_comes_back_whole(tmp_path):
         kp.save(result, tmp_path / f"{name}.nc")
         assert_same(kp.load(tmp_path / f"{name}.nc"), result)
         with xr.open_dataset(tmp_path / f"{name}.nc") as plain:
-            of_format_2 = ("posterior", "fit", "score", "alignment", "cross-validation", *newer.keys() - {"soft_paths"})
-            version = 3 if name in ("fit_with_history", *newest) else 2 if name in of_format_2 else 1
-            assert (plain.kinising_format, plain.kinising_version) == (version, kp.__version__)
+            assert (plain.kinising_format, plain.kinising_version) == (FORMAT_VERSION, kp.__version__)
 
 
 @pytest.mark.arviz
@@ -166,11 +166,8 @@ def test_a_field_from_a_later_release_is_refused(name, tmp_path):
         kp.load(tmp_path / "a.nc")
 
 
-@pytest.mark.parametrize(("also_hidden", "version"), [((), 1), ((0,), 2)])
-def test_a_file_has_a_new_format_only_if_it_uses_a_new_field(also_hidden, version, tmp_path):
-    network = kp.KineticIsing(COUPLINGS, also_hidden=also_hidden)
-    for result in (network, kp.align(network, network), network.to_xarray()):
-        kp.save(result, tmp_path / "a.nc")
-        stored = xr.load_dataset(tmp_path / "a.nc")
-        assert stored.kinising_format == version and ("also_hidden" in stored.fields) == (version == 2)
-    assert kp.load(tmp_path / "a.nc").also_hidden == also_hidden
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["contrast", "glauber_fit", "soft_fit", "alignment", "own_comparison"])
+def test_a_result_that_holds_others_opens_in_a_fresh_process(name):
+    script = "import sys, kinising_ppl; kinising_ppl.load(sys.argv[1])"
+    subprocess.check_call([sys.executable, "-c", script, FIXTURES / "format-3" / f"{name}.nc"])

@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 from scipy.special import expit
 
 import kinising_ppl as kp
-from kinising_ppl.learning.arrow import heat
+from kinising_ppl.analysis.arrow import heat
 
 COUPLINGS = np.array([[0.3, -0.8, 0.2], [0.6, -0.2, 0.5], [-0.4, 0.1, 0.0]])
 BIASES = np.array([0.2, -0.3, 0.1])

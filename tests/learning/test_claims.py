@@ -112,7 +112,8 @@ def test_a_unit_that_copies_or_vetoes_another_is_called_whatever_the_penalty(sig
     near, far = (row.lower, row.upper)[::sign]
     assert not row.identified and sign * near > 0.5 and sign * far == np.inf and row.p_value < 1e-30
     for penalty in (10, 1e-3, 0):
-        p_value = kp.fit(spins, penalty=penalty).edges().p_value[1]
+        with pytest.warns(kp.DataWarning, match="does not fix"):
+            p_value = kp.fit(spins, penalty=penalty).edges().p_value[1]
         assert np.log(p_value + 1e-300) == pytest.approx(np.log(row.p_value + 1e-300), rel=0.01)
 
 

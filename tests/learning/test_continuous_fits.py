@@ -7,7 +7,7 @@ import torch
 from references import command
 
 import kinising_ppl as kp
-from kinising_ppl.core.families import FAMILIES, function_for
+from kinising_ppl.core.families import FAMILIES, FUNCTIONS
 
 
 @pytest.fixture(scope="module")
@@ -174,19 +174,12 @@ def test_results_are_stored_plotted_and_reported(name, request, tmp_path):
 
 
 def test_every_verb_works_or_says_by_name_that_it_does_not(glauber, soft):
-    verbs = [
-        name
-        for name in kp.__all__
-        if "by_family" in getattr(getattr(getattr(kp, name), "__code__", None), "co_qualname", "")
-    ]
+    verbs = [getattr(kp, name) for name in kp.__all__ if getattr(kp, name) in FUNCTIONS]
     assert len(verbs) > 20
     for family, (_, _, data) in {"glauber": glauber, "soft": soft}.items():
-        for verb in verbs:
-            if verb in FAMILIES[family].verbs:
-                assert callable(function_for(family, verb))
-            else:
-                with pytest.raises(kp.InputError, match=f"^{verb} does not apply to {FAMILIES[family].title}"):
-                    getattr(kp, verb)(data)
+        for verb in (verb for verb in verbs if family not in FUNCTIONS[verb]):
+            with pytest.raises(kp.InputError, match=f"^{verb.__name__} does not apply to {FAMILIES[family]}"):
+                verb(data)
 
 
 @pytest.mark.parametrize("model", ["glauber", "soft"])

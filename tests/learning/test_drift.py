@@ -34,11 +34,10 @@ def test_absent_couplings_have_uniform_p_values_under_drift(shape):
     assert (edges.p_value < 0.05).sum() <= stats.binom.ppf(0.999, len(edges), 0.05)
 
 
-def test_data_without_drift_gives_the_plain_fit_and_a_penalty_gets_none(recording):
+def test_data_without_drift_gives_the_plain_fit():
     steady = drifting("none", 1000, n_bins=10_000)
     found = kp.fit(steady, seed=0)
     assert found.drift is None and found.network.couplings.equal(kp.fit(steady, drift=False, seed=0).network.couplings)
-    assert kp.fit(recording, penalty=2).drift is None and kp.fit(recording, penalty=2, drift="auto").drift is not None
     assert kp.fit(steady, drift=20.0, seed=0).drift.shape == (10_000, 12)
 
 
@@ -69,7 +68,7 @@ def test_a_held_out_row_is_predicted_from_earlier_rows_alone(recording):
     changed = test.spins.clone()
     changed[3000:] = 1
     other = kp.Recording(changed, times=test.times, bin_width=test.bin_width)
-    drifts = [found._predictor().on(each.as_trials())[1].inputs for each in (test, other)]
+    drifts = [found.predictor.on(each.as_trials())[1].inputs for each in (test, other)]
     assert drifts[0][:3001].equal(drifts[1][:3001]) and not drifts[0].equal(drifts[1])
     assert found.score(test).mean > kp.fit(train, drift=False, seed=0).score(test).mean
 

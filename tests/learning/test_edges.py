@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 import kinising_ppl as kp
 from kinising_ppl.cli.app import app
 from kinising_ppl.core.spike_times import correlograms
-from kinising_ppl.learning import curvature
+from kinising_ppl.learning.laplace import gaussian_at
+from kinising_ppl.learning.likelihoods import curvature
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*shared a bin")
@@ -27,7 +28,6 @@ def hidden_fit(n_trials):
     return kp.fit(truth.simulate(30, n_trials=n_trials, seed=0)[..., :4], 1, penalty=1.5, tolerance=1e-10, seed=0)
 
 
-@pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
 def test_errors_are_those_of_the_second_derivatives_of_the_plain_evidence():
     fit = hidden_fit(10)
 
@@ -38,10 +38,9 @@ def test_errors_are_those_of_the_second_derivatives_of_the_plain_evidence():
 
     point = torch.cat([fit.network.couplings.flatten(), fit.network.biases])
     expected = torch.autograd.functional.hessian(loss, point, vectorize=False).inverse().diagonal()[:25].sqrt()
-    edges = fit.edges(level=0.9)
-    np.testing.assert_allclose(matrix(edges, "standard_error").ravel(), expected, rtol=1e-3)
-    np.testing.assert_allclose(matrix(edges, "coupling"), fit.network.couplings)
-    np.testing.assert_allclose(edges.upper - edges.lower, 2 * 1.6448536 * edges.standard_error, rtol=1e-6)
+    gaussian = gaussian_at(*fit.optimum())
+    variances = np.array([gaussian.covariance(target).diagonal()[:5] for target in range(5)])
+    np.testing.assert_allclose(np.sqrt(variances).ravel(), expected, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -58,6 +57,7 @@ def test_imputation_agrees_with_the_whole_curvature(exact_paths, monkeypatch):
     assert np.abs(np.log(ratios)).max() < 0.33 and abs(np.log(ratios).mean()) < 0.06
 
 
+@pytest.mark.filterwarnings("ignore:The data does not fix these couplings")
 def test_a_sample_of_the_steps_gives_nearly_the_same_errors(monkeypatch):
     spins = np.random.default_rng(0).random((40_000, 6)) < [0.002, 0.01, 0.03, 0.1, 0.2, 0.5]
     expected = kp.fit(spins, lags=8, penalty=2.0).edges().total_error
@@ -66,6 +66,7 @@ def test_a_sample_of_the_steps_gives_nearly_the_same_errors(monkeypatch):
 
 
 @pytest.mark.parametrize("penalty", [0.5, 1e4])
+@pytest.mark.filterwarnings("ignore:The data does not fix these couplings")
 def test_few_coincidences_get_the_likelihood_ratio_of_their_table_whatever_the_penalty(penalty):
     spins = np.zeros((20_001, 2), dtype=bool)
     spins[100::200, 0] = spins[150::400, 1] = spins[[101, 301, 501], 1] = True

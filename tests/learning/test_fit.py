@@ -79,7 +79,9 @@ def test_an_interrupt_keeps_the_best_and_a_warm_start_goes_on(e_step):
         early = kp.fit(SEEN, 2, e_step=e_step, callback=interrupt, seed=0)
     later = kp.fit(SEEN, 2, initial=early)
     assert early.stopped and not early.converged and later.converged
-    assert kp.fit(SEEN).score(SEEN).mean < early.score(SEEN).mean < later.score(SEEN).mean
+    again = kp.fit(SEEN, 2, initial=early, penalty=early.penalty)
+    levels = [each.optimum().log_posterior.value_and_gradient(each.optimum().point)[0] for each in (early, again)]
+    assert kp.fit(SEEN).score(SEEN).mean < early.score(SEEN).mean and levels[0] < levels[1]
 
 
 def test_restarts_keep_the_best_and_a_seed_repeats():

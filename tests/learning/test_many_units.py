@@ -9,7 +9,7 @@ import torch
 from spike_trains import bursting_units
 
 import kinising_ppl as kp
-from kinising_ppl.learning import by_unit
+from kinising_ppl.learning.climbing import by_unit
 from kinising_ppl.learning.likelihoods.parallel import regression
 from kinising_ppl.learning.priors import evidence
 
@@ -20,7 +20,7 @@ UNITS = bursting_units(12, 2)
 @pytest.fixture
 def as_if_many(monkeypatch):
     def pretend():
-        monkeypatch.setattr(by_unit, "_FEWEST_FLOATS", 0)
+        monkeypatch.setattr(by_unit, "FLOATS_FOR_BLOCKS", 0)
         monkeypatch.setattr(regression, "_MOST_TARGETS_AT_ONCE", 0)
         monkeypatch.setattr(regression, "_TARGETS_IN_A_GROUP", 5)
         monkeypatch.setattr(evidence, "_MOST_WEIGHTS_OF_PAIRS", 24)

@@ -6,8 +6,8 @@ import torch
 
 import kinising_ppl as kp
 from kinising_ppl.core.data.trials import as_trials
-from kinising_ppl.learning import whitening
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.climbing import whitening
+from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel import field
 from kinising_ppl.learning.terms.history import lag_basis
 from kinising_ppl.learning.terms.term import Specification
@@ -80,7 +80,7 @@ def planted(n_steps):
 def test_coordinates_for_many_units_reach_the_same_optimum(monkeypatch):
     spins = planted(3000)
     expected = kp.fit(spins, lags=8, penalty=5.0).network.filters
-    monkeypatch.setattr(whitening, "_FLOATS_FOR_BLOCKS", 0)
+    monkeypatch.setattr(whitening, "FLOATS_FOR_BLOCKS", 0)
     monkeypatch.setattr("kinising_ppl.learning.likelihoods.parallel.information._MOST_IN_THE_POOL", 2000)
     np.testing.assert_allclose(kp.fit(spins, lags=8, penalty=5.0).network.filters, expected, atol=2e-4)
 

@@ -3,18 +3,17 @@
 import inspect
 import re
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import PoissonRegressor
 
 import kinising_ppl as kp
-from kinising_ppl.core.families import FAMILIES, function_for
+from kinising_ppl.core.families import FUNCTIONS
 from kinising_ppl.learning import design
-from kinising_ppl.learning.terms.history import History
+from kinising_ppl.learning.stages import Settings, learn
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text("utf-8")
 
@@ -48,31 +47,27 @@ def test_the_manuals_term_is_fitted_scored_and_allowed_for_in_the_edges(populati
         kp.sample_couplings(train)
 
 
-def test_a_prior_that_is_a_matrix_gives_the_regression_on_whitened_regressors(monkeypatch):
-    differences = np.eye(6) - 0.9 * np.eye(6, k=1)
-
-    @dataclass(frozen=True)
-    class Smooth(History):
-        roughness = differences.T @ differences
-
-    monkeypatch.setattr(design, "TERMS", [Smooth if term is History else term for term in design.TERMS])
-    spins = kp.KineticIsing.random(2, 1.5, seed=0).simulate(500, seed=0).numpy()
-    found = kp.fit(spins, lags=np.eye(3), penalty=80.0).network.filters
-    padded = np.pad(spins, ((2, 0), (0, 0)), constant_values=-1)
-    lagged = np.stack([padded[2 - lag : -1 - lag] for lag in range(3)], -1).reshape(-1, 6)
-    for target in range(2):
-        peer = LogisticRegression(C=4 / 80, solver="newton-cholesky", tol=1e-10)
-        peer.fit(lagged @ np.linalg.inv(differences), spins[1:, target])
-        np.testing.assert_allclose(found[target].ravel(), np.linalg.solve(differences, peer.coef_[0]) / 2, atol=1e-4)
+def test_the_manuals_emission_reaches_the_optimum_of_a_peer_and_gets_a_prior():
+    names = {}
+    exec(re.search(r"## Adding an emission.*?```python\n(.*?)```", MANUAL, re.DOTALL)[1], names)
+    counts = np.random.default_rng(0).poisson(0.5, (3000, 3))
+    counts[1:, 1] += counts[:-1, 0] > 0
+    likelihood = names["PoissonCounts"](counts)
+    found = likelihood.network(learn(likelihood, kp.Penalty(30.0), Settings(), 0).point)
+    peer = PoissonRegressor(alpha=30 / 2999, solver="newton-cholesky", tol=1e-10)
+    peer.fit(np.where(counts[:-1] > 0, 1, -1), counts[1:, 1])
+    np.testing.assert_allclose(found.couplings[1], peer.coef_, atol=1e-4)
+    assert learn(likelihood, None, Settings(), 0).chosen.pair_factors.argmin() == 3
 
 
 @pytest.mark.parametrize("family", ["glauber", "soft"])
 def test_help_shows_every_argument_of_every_family_in_short_types(family):
     public = {name: getattr(module, name) for module in (kp, kp.plot) for name in module.__all__}
-    for verb in {*FAMILIES[family].verbs} & {*public}:
-        shown = inspect.signature(public[verb]).parameters
-        of_a_method = {"n_chains", "tolerance", "max_iterations"} if verb == "infer" else set()
-        assert set(inspect.signature(function_for(family, verb)).parameters) - of_a_method <= set(shown), verb
+    for verb in (verb for verb in public.values() if family in FUNCTIONS.get(verb, ())):
+        of_a_method = {"n_chains", "tolerance", "max_iterations"} if verb is kp.infer else set()
+        assert set(inspect.signature(FUNCTIONS[verb][family]).parameters) - of_a_method <= set(
+            inspect.signature(verb).parameters
+        ), verb
     assert {"leak", "activation", "reading_noise"} <= set(inspect.signature(kp.fit).parameters)
     for function in filter(inspect.isfunction, public.values()):
         assert "_Supports" not in str(inspect.signature(function)), function

@@ -13,7 +13,7 @@ import pytest
 from references import command
 
 import kinising_ppl as kp
-from kinising_ppl.core.families import FAMILIES
+from kinising_ppl.core.families import FUNCTIONS
 from kinising_ppl.inference.engines import ENGINES
 
 ROOT = Path(__file__).parents[2]
@@ -80,9 +80,9 @@ def test_the_table_of_verbs_agrees_with_the_registry():
         cells = line.split(" | ")
         listed |= {verb: cells[2:] for verb in re.findall(r"`(\w+)`", cells[0]) if len(cells) == 4}
     for verb in kp.__all__:
-        if "by_family" in getattr(getattr(getattr(kp, verb), "__code__", None), "co_qualname", ""):
+        if (functions := FUNCTIONS.get(getattr(kp, verb))) is not None:
             assert [cell.startswith("Yes") for cell in listed[verb]] == [
-                verb in FAMILIES[name].verbs for name in ("glauber", "soft")
+                name in functions for name in ("glauber", "soft")
             ]
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
-from kinising_ppl.core.checks import real_number, unique_names
+from kinising_ppl.core.checks import unique_names
 from kinising_ppl.core.data.batch import PyroValue
 from kinising_ppl.core.data.layout import starts_of
 from kinising_ppl.core.data.recording import Selection, positions
@@ -22,7 +22,6 @@ class TimedData(Result, PyroValue):
     """Trials of any duration, in which a spin may be unseen for a stretch of time."""
 
     family: ClassVar[str]
-    _since_format: ClassVar = 2
     _axes: ClassVar = {"input_times": ("piece",), "input_values": ("piece", "input"), "input_starts": ("trial_edge",)}
 
     starts: np.ndarray
@@ -182,19 +181,3 @@ def hide(spins: Data | Sequence[Data], columns: Selection, *, during: tuple[floa
     if np.shape(during) != (2,) or not during[0] < during[1]:
         raise InputError(f"during must be a start and a later stop, but got {during!r}.")
     return data._hiding(chosen, float(during[0]), float(during[1]))
-
-
-def hold_out(recording: TimedData | Sequence[TimedData], share: float = 0.2) -> tuple[TimedData, TimedData]:
-    """Whole trials at even intervals; or, if the share is less than one trial, the end of each."""
-    data = as_timed(recording)
-    if not 0 < real_number("The held-out share", share) < 1:
-        raise InputError(f"The held-out share must be above 0 and below 1, but got {share:g}.")
-    whole = [(trial, start, stop) for trial, (start, stop) in enumerate(data.spans)]
-    is_held_out = np.diff(np.floor(share * np.arange(data.n_trials + 1) + 1e-9)) > 0
-    if is_held_out.any() and not is_held_out.all():
-        train, test = ([piece for piece in whole if is_held_out[piece[0]] == side] for side in (False, True))
-    else:
-        cuts = [stop - share * (stop - start) for _, start, stop in whole]
-        train = [(trial, start, cuts[trial]) for trial, start, _ in whole]
-        test = [(trial, cuts[trial], stop) for trial, _, stop in whole]
-    return data.take(train), data.take(test)

@@ -17,7 +17,6 @@ from kinising_ppl.core.data.encoding import as_array, decode, encode, is_unseen
 from kinising_ppl.core.data.layout import Spins, starts_of
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import added_in_format
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,9 +83,9 @@ class Flips(TimedData):
     has_trials: bool
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
-    input_times: np.ndarray | None = added_in_format(3, default=None)
-    input_values: np.ndarray | None = added_in_format(3, default=None)
-    input_starts: np.ndarray | None = added_in_format(3, default=None)
+    input_times: np.ndarray | None = None
+    input_values: np.ndarray | None = None
+    input_starts: np.ndarray | None = None
 
     family: ClassVar = "glauber"
     _axes: ClassVar = {

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import cast, overload
 
 from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.data import continuous
 from kinising_ppl.core.data.continuous import Data, TimedData
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.masks import entries_of
 from kinising_ppl.core.data.recording import Recording, Selection, positions
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import by_family, extend
 
 
 @overload
@@ -44,3 +45,6 @@ def hide(
     if chosen is None:
         chosen = positions("columns", columns, trials.n_columns, trials.names)
     return spins._hiding(chosen) if isinstance(spins, Recording) else trials.hiding(chosen).spins()
+
+
+extend(hide, glauber=continuous.hide, soft=continuous.hide)

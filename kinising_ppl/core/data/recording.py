@@ -16,7 +16,7 @@ from kinising_ppl.core.data.place import PlaceBasis
 from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import Result, added_in_format
+from kinising_ppl.core.results import Result
 
 _SPIKE_FIELDS = ("spike_times", "spike_units", "spike_rows")
 
@@ -75,12 +75,12 @@ class Recording(Result):
     input_values: torch.Tensor | None
     input_starts: np.ndarray | None
     notes: tuple[str, ...]
-    spike_times: np.ndarray | None = added_in_format(2, default=None)
-    spike_units: np.ndarray | None = added_in_format(2, default=None)
-    spike_rows: np.ndarray | None = added_in_format(2, default=None)
-    input_names: tuple[str, ...] | None = added_in_format(2, default=None)
-    trial_onsets: np.ndarray | None = added_in_format(3, default=None)
-    place_bases: dict[str, PlaceBasis] | None = added_in_format(3, default=None)
+    spike_times: np.ndarray | None = None
+    spike_units: np.ndarray | None = None
+    spike_rows: np.ndarray | None = None
+    input_names: tuple[str, ...] | None = None
+    trial_onsets: np.ndarray | None = None
+    place_bases: dict[str, PlaceBasis] | None = None
 
     _axes: ClassVar = {
         "values": ("row", "unit"),

@@ -16,7 +16,6 @@ from kinising_ppl.core.data.layout import Layout, Spins, ranges, starts_of
 from kinising_ppl.core.data.masks import entries_of
 from kinising_ppl.core.data.trials import is_list_of_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import added_in_format
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,9 +73,9 @@ class Traces(TimedData):
     has_trials: bool
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
-    input_times: np.ndarray | None = added_in_format(3, default=None)
-    input_values: np.ndarray | None = added_in_format(3, default=None)
-    input_starts: np.ndarray | None = added_in_format(3, default=None)
+    input_times: np.ndarray | None = None
+    input_values: np.ndarray | None = None
+    input_starts: np.ndarray | None = None
 
     family: ClassVar = "soft"
     _axes: ClassVar = {

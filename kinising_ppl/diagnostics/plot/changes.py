@@ -24,8 +24,8 @@ from kinising_ppl.diagnostics.plot.style import (
     one_axes,
     several_axes,
 )
-from kinising_ppl.learning.conditions.contrast import Contrast
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.fitting.contrast import Contrast
+from kinising_ppl.fitting.result import Fit
 from kinising_ppl.learning.terms.bases import TIME
 
 _NAMED_UNITS = 3
@@ -47,7 +47,7 @@ def drift(result: Fit, *, ax: Axes | None = None) -> Axes:
     trials = as_trials(result.data)
     cells = result.drift_basis.cells_of(trials)
     times = np.bincount(cells, trials.clock()) / np.bincount(cells).clip(1)
-    fields = result._predictor().drift_by_cell
+    fields = result.predictor.drift_by_cell
     pauses = 1 + np.flatnonzero(np.diff(times) > _LONG_PAUSE * np.median(np.diff(times)))
     times, factors = (np.insert(each, pauses, np.nan, axis=0) for each in (times, np.exp(2 * fields)))
     ax.plot(times, factors[:, np.flatnonzero(trials.ever_seen)], color="0.7", linewidth=0.7)

@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
+from kinising_ppl.analysis.connections.screen import LONGEST_LATENCY, MOST_LATENCY, Screen
 from kinising_ppl.core.data.recording import Recording, positions
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import COLOURS, expect, grid_of_panels, one_axes
-from kinising_ppl.learning.connections.screen import LONGEST_LATENCY, MOST_LATENCY, Screen
 
 _MOST_ARROWS = 400
 _MOST_LABELS = 80

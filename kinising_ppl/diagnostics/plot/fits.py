@@ -25,9 +25,9 @@ from kinising_ppl.diagnostics.plot.style import (
 )
 from kinising_ppl.diagnostics.predictive import PredictiveCheck
 from kinising_ppl.diagnostics.spike_statistics import STATISTICS
-from kinising_ppl.learning.draws import are_draws, couplings_of, mean_network
-from kinising_ppl.learning.result import AnyFit, Fit
-from kinising_ppl.learning.selection import CrossValidation
+from kinising_ppl.evaluation.cross_validation import CrossValidation
+from kinising_ppl.fitting.result import AnyFit, Fit
+from kinising_ppl.learning.bayes.draws import are_draws, couplings_of, mean_network
 from kinising_ppl.models.network import Network
 
 _MOST_BARS = 300

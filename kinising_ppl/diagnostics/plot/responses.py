@@ -11,8 +11,8 @@ from kinising_ppl.core.checks import Numbers, real_tensor
 from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import SIGNED, as_text, expect, finish, name_ticks, one_axes, several_axes
-from kinising_ppl.learning.result import AnyFit, Fit, check_any_fit
-from kinising_ppl.learning.scoring import Score
+from kinising_ppl.evaluation.scoring import Score
+from kinising_ppl.fitting.result import AnyFit, Fit
 
 _MOST_LINES = 6
 _MOST_COLUMNS = 600
@@ -58,7 +58,7 @@ def input_weights(result: AnyFit, *, ax: Axes | None = None) -> Axes:
         >>> spins = kp.KineticIsing.random(3, seed=0).simulate(99, seed=0)
         >>> ax = kp.plot.input_weights(kp.fit(spins, inputs=kp.time_basis(100, 4)))
     """
-    check_any_fit(result)
+    AnyFit.of(result)
     if result.network.input_weights is None or result.data.input_values is None:
         raise InputError("The fit has no inputs.")
     ax = one_axes(ax, (7, 4.4))

@@ -16,7 +16,8 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.recording import Recording, Selection, positions
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import by_family, extend
+from kinising_ppl.diagnostics.plot import continuous
 from kinising_ppl.diagnostics.plot.style import expect, name_ticks, one_axes, several_axes
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
@@ -129,3 +130,7 @@ def posterior(
         axis.set(xlabel="row t", ylabel="spin")
     axes[0].figure.colorbar(image, ax=list(axes), label="value", ticks=[-1, 0, 1])
     return axes
+
+
+extend(raster, glauber=continuous.raster, soft=continuous.raster)
+extend(posterior, glauber=continuous.posterior, soft=continuous.posterior)

@@ -15,7 +15,7 @@ from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.diagnostics.plot.style import COLOURS, as_text, expect, finish, grid_of_panels, one_axes
 from kinising_ppl.diagnostics.spike_checks import rescaled_intervals
-from kinising_ppl.learning.result import Fit
+from kinising_ppl.fitting.result import Fit
 
 MOST_UNITS = 12
 _POINTS = 200

@@ -52,7 +52,6 @@ class GlauberPosterior(Posterior):
     """
 
     family: ClassVar = "glauber"
-    _since_format: ClassVar = 2
 
     def to_dataframe(self) -> pd.DataFrame:
         """The magnetization of the spins that are ever unseen, by trial and time."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -55,8 +54,6 @@ class SampledFlips(Result):
     method: str
     converged: bool
     seed: int
-
-    _since_format: ClassVar = 2
 
     def __len__(self) -> int:
         return self.n_samples

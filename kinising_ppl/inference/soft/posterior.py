@@ -47,7 +47,6 @@ class SoftPosterior(Result):
     names: tuple[str, ...] | None
 
     family: ClassVar = "soft"
-    _since_format: ClassVar = 2
     _axes: ClassVar = {
         **dict.fromkeys(("mean", "variance", "unseen"), ("trial", "time", "spin")),
         "log_evidence": ("trial",),

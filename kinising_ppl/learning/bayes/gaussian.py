@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.special import wrightomega
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.parameters import Parameters
@@ -13,72 +14,72 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.learning.bayes.judging import judge_gaussian
 from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.potential import Whitened
+from kinising_ppl.learning.bayes.samplers import N_PROBES
 from kinising_ppl.learning.bayes.starts import Start
+from kinising_ppl.learning.climbing.log_posterior import LogPosterior
+from kinising_ppl.learning.laplace import Gaussian, gaussian_at
 from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.monitor import Monitor, Stopping
-from kinising_ppl.learning.penalised import Penalised
 from kinising_ppl.learning.priors.distributions import Sites, UnknownStrength
-from kinising_ppl.learning.uncertainty.laplace import Gaussian, gaussian_at
 
 _MOST_REFITS = 12
 _SETTLED = 0.03  # in log k
-_FARTHEST = 3.0  # in log k, from the prior's median
 _LEAST_CURVATURE = 1e-3
-_N_PROBES = 50
+_N_PROBES = N_PROBES // 2  # each is tried on both sides of the mode
 _TO_THE_MODE = Stopping(least_gain=1e-9, flat=1e-5, max_iterations=2000)
 
 
 def _at_the_likeliest_strength(
-    penalised: Penalised, start: Start, median: float, progress: bool
-) -> tuple[Penalised, Start, Gaussian, float]:
+    log_posterior: LogPosterior, start: Start, median: float, progress: bool
+) -> tuple[LogPosterior, Start, Gaussian, float]:
     """MacKay's fixed point for log k, which averages over the couplings. The joint mode would put k at zero.
 
     It also returns the standard deviation of log k, or NaN if the search did not settle.
     """
-    design = penalised.prior.design
+    design = log_posterior.prior.design
     n = design.n_spins
     is_free = design.free[:, :n]
     for _ in range(_MOST_REFITS):
-        gaussian = gaussian_at(penalised, *start, progress)
+        gaussian = gaussian_at(log_posterior, *start, progress)
         variances = np.array([gaussian.covariance(target).diagonal()[:n] for target in range(n)])
-        determined = (1 - penalised.prior.precision[0, 0] * variances[is_free]).clip(0)
+        determined = (1 - log_posterior.prior.precision[0, 0] * variances[is_free]).clip(0)
         squares = n * np.square(design.matrix(start.point)[:, :n]).sum() / median**2
         # The slope of the log posterior in s = log(k / median) is squares exp(-2 s) - sum(determined) - s.
-        shifts = np.linspace(-_FARTHEST, _FARTHEST, 1201)
-        shift = shifts[np.abs(squares * np.exp(-2 * shifts) - determined.sum() - shifts).argmin()]
-        precision = penalised.prior.precision.copy()
+        # Wright's omega function gives its root.
+        shift = wrightomega(math.log(2 * squares + 1e-300) + 2 * determined.sum()).real / 2 - determined.sum()
+        precision = log_posterior.prior.precision.copy()
         precision[:, :n] = n / (median * math.exp(shift)) ** 2
-        if abs(math.log(precision[0, 0] / penalised.prior.precision[0, 0])) < 2 * _SETTLED:
-            return penalised, start, gaussian, (2 * np.square(determined).sum() + 1) ** -0.5
-        penalised = replace(penalised, prior=replace(penalised.prior, precision=precision))
-        start = Start(*penalised.mode_near(*start))
-    return penalised, start, gaussian_at(penalised, *start, progress), math.nan
+        if abs(math.log(precision[0, 0] / log_posterior.prior.precision[0, 0])) < 2 * _SETTLED:
+            return log_posterior, start, gaussian, (2 * np.square(determined).sum() + 1) ** -0.5
+        log_posterior = replace(log_posterior, prior=replace(log_posterior.prior, precision=precision))
+        start = Start(*log_posterior.mode_near(*start))
+    return log_posterior, start, gaussian_at(log_posterior, *start, progress), math.nan
 
 
 def at_the_fit(model: Model, start: Start, n_draws: int, seed: int, progress: bool) -> tuple[Sites, list[str]]:
     """For a normal or hierarchical prior, at any size. Within the exact range, it finds its problems too."""
     design = model.likelihood.design
-    penalised = Penalised(model.likelihood, model.prior.gaussian(design), seed)
+    log_posterior = LogPosterior(model.likelihood, model.prior.gaussian(design), seed)
     generator = stream(seed, "Laplace")
     sites = {}
     problems = []
     if isinstance(law := model.prior.laws["couplings"], UnknownStrength):
-        penalised, start, gaussian, spread = _at_the_likeliest_strength(penalised, start, law.median, progress)
+        log_posterior, start, gaussian, spread = _at_the_likeliest_strength(log_posterior, start, law.median, progress)
         if math.isnan(spread):
             problems.append("The search for the strength of the couplings did not settle. Use method='nuts'.")
             spread = 1.0  # the prior's
-        strength = math.sqrt(design.n_spins / penalised.prior.precision[0, 0])
+        strength = math.sqrt(design.n_spins / log_posterior.prior.precision[0, 0])
         sites["coupling_strength"] = strength * np.exp(spread * generator.standard_normal(n_draws))
     else:
-        gaussian = gaussian_at(penalised, *start, progress)
+        gaussian = gaussian_at(log_posterior, *start, progress)
     deviations = gaussian.deviations(n_draws + _N_PROBES, generator)
     if model.likelihood.e_step == "exact":
         spreads = np.where(deviations.any(0), deviations.std(0), 1)
         problems += judge_gaussian(
-            penalised.value_and_gradient,
+            log_posterior.value_and_gradient,
             start.point,
             deviations[n_draws:],
-            lambda pulls: gaussian.solve(pulls) / spreads,
+            lambda gradients: gaussian.solve(gradients) / spreads,
         )
     points = start.point + deviations[:n_draws]
     sites |= Parameters(design.matrix(points)).blocks()
@@ -99,7 +100,7 @@ def at_the_mode(model: Model, start: Start, n_draws: int, seed: int) -> tuple[Si
         points = torch.randn(n_draws + _N_PROBES, len(zero), dtype=torch.float64)
         in_errors = axes / np.linalg.norm(axes, axis=0)
         problems = judge_gaussian(
-            potential.log_density, zero, points[n_draws:].numpy(), lambda pulls: pulls @ in_errors
+            potential.log_density, zero, points[n_draws:].numpy(), lambda gradients: gradients @ in_errors
         )
     if not monitor.converged:
         problems.insert(0, "The search for the posterior's mode did not converge. Use method='nuts'.")

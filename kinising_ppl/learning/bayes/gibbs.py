@@ -16,7 +16,10 @@ from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.potential import Whitened
 from kinising_ppl.learning.bayes.samplers import LEAST_CURVATURE, Chain, NutsSettings, run_nuts
 from kinising_ppl.learning.bayes.starts import Start
-from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.abilities import (
+    LatentPaths,
+)
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.priors.distributions import Sites
 
 _MOST_FOR_A_DENSE_MATRIX = 5000  # coordinates
@@ -37,7 +40,9 @@ def _whiten(potential: Whitened, model: Model, information: Information) -> None
         return
     prior = model.prior.gaussian(design)
     curvatures = [
-        (information.block(target) * np.outer(free, free) + prior.block(target))[np.ix_(is_a_site, is_a_site)]
+        (information.block(target) * np.outer(free, free) + np.diag(prior.precision[target]))[
+            np.ix_(is_a_site, is_a_site)
+        ]
         for target, free in enumerate(design.free)
     ]
     potential.whiten_by_target(positions[:, is_a_site], np.array(curvatures), LEAST_CURVATURE)
@@ -48,8 +53,8 @@ def gibbs_chain(
 ) -> Chain:
     """One chain, in which each draw of the network is followed by one of the path."""
     generator = stream(settings.seed, "paths", chain)
+    assert isinstance(model.likelihood, LatentPaths)
     imputer = model.likelihood.imputer(*start)
-    assert imputer is not None
 
     def redraw(sites: Sites) -> np.ndarray:
         point = model.point_of(model.replay(sites)[0]).numpy()

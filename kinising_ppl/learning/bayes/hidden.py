@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,14 +11,15 @@ import torch
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.checks import whole_number
 from kinising_ppl.core.data.layout import flat_rows
-from kinising_ppl.core.families import by_family, family_of, function_for
+from kinising_ppl.core.families import family_of
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact.engine import marginals
 from kinising_ppl.inference.posterior import Posterior, posterior_of
 from kinising_ppl.inference.soft.posterior import SoftPosterior
-from kinising_ppl.learning import timed_draws
-from kinising_ppl.learning.draws import networks_of, trials_of, without_groups
+from kinising_ppl.inference.verbs import infer_any
+from kinising_ppl.learning.bayes import timed_draws
+from kinising_ppl.learning.bayes.draws import networks_of, trials_of, without_groups
 from kinising_ppl.learning.likelihoods.parallel.complete import gibbs_sweeps
 from kinising_ppl.models.parallel.simulation import fill_forward
 from kinising_ppl.models.problem import bind
@@ -26,31 +28,30 @@ _SWEEPS = 10  # for each network
 _SWEEPS_DISCARDED = 500
 
 
+def _two_moments(posterior: SoftPosterior) -> torch.Tensor:
+    mean = flat_rows(posterior.mean)
+    return torch.stack([mean, mean**2 + flat_rows(posterior.variance)])
+
+
 def _in_continuous_time(draws: ArviZData, n_draws: int) -> Posterior | SoftPosterior:
     """Flips are answered at the times that suit the first network. A soft spin's variance includes that of its mean."""
     data = timed_draws.data_of(draws)
     networks = timed_draws.networks_of(draws, n_draws)
-    infer = function_for(data.family, "infer")
-    first = infer(networks[0], data)
+    first = infer_any(networks[0], data)
     layout = first.layout
-    is_soft = isinstance(first, SoftPosterior)
-    times = {} if is_soft else {"times": np.split(first.row_times, layout.starts[1:-1])}
-    total = squares = torch.zeros(())
-    for network in networks:
-        own = infer(network, data, **times)
-        mean = flat_rows(own.mean if is_soft else own.magnetization)
-        total = total + mean
-        squares = squares + (mean**2 + flat_rows(own.variance) if is_soft else 0)
-    mean = total / len(networks)
-    moments = {"magnetization": mean}
-    if is_soft:
-        moments = {
-            "mean": mean,
-            "variance": (squares / len(networks) - mean**2).clamp(min=0) * (flat_rows(first.variance) > 0),
-        }
+    if isinstance(first, SoftPosterior):
+        posteriors = (cast(SoftPosterior, infer_any(network, data)) for network in networks)
+        sums = sum(_two_moments(posterior) for posterior in posteriors)
+        mean, square = cast(torch.Tensor, sums) / len(networks)
+        moments = {"mean": mean, "variance": (square - mean**2).clamp(min=0) * (flat_rows(first.variance) > 0)}
+    else:
+        times = np.split(cast(np.ndarray, first.row_times), layout.starts[1:-1])
+        means = (cast(Posterior, infer_any(network, data, times=times)).magnetization for network in networks)
+        moments = {"magnetization": cast(torch.Tensor, sum(map(flat_rows, means))) / len(networks)}
+    restored: dict[str, Any] = {name: layout.restore(values) for name, values in moments.items()}
     return replace(
         first,
-        **{name: layout.restore(values) for name, values in moments.items()},
+        **restored,
         method=f"{first.method}, averaged over {len(networks)} networks",
         log_evidence=None,
         approximate=True,
@@ -58,7 +59,6 @@ def _in_continuous_time(draws: ArviZData, n_draws: int) -> Posterior | SoftPoste
     )
 
 
-@by_family
 def hidden_posterior(draws: ArviZData, *, n_draws: int = 200, seed: int | None = None) -> Posterior | SoftPosterior:
     """The mean, over aligned draws of the network, of the magnetization in the data that they were drawn for.
 

@@ -7,7 +7,7 @@ import torch
 from scipy.stats import norm
 
 from kinising_ppl.core.arviz_versions import largest_r_hat
-from kinising_ppl.learning.draws import Draws
+from kinising_ppl.learning.bayes.draws import Draws
 from kinising_ppl.learning.optimisers.monitor import Function
 
 MOST_R_HAT = 1.05

@@ -12,7 +12,10 @@ from pyro.distributions import LogNormal
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.tracing import Context
 from kinising_ppl.inference.marginals import Site
-from kinising_ppl.learning.likelihoods.likelihood import Imputer, Likelihood
+from kinising_ppl.learning.likelihoods.abilities import (
+    Imputer,
+)
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.optimisers.monitor import Function
 from kinising_ppl.learning.priors.distributions import Sites
 from kinising_ppl.learning.priors.fixed import LOG_SCALE

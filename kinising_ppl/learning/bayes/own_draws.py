@@ -19,15 +19,14 @@ from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import Inputs, SpinData
 from kinising_ppl.core.errors import InputError, warn
-from kinising_ppl.core.families import by_family
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.learning.bayes import reporting, symmetry
+from kinising_ppl.learning.bayes.draws import RESERVED_NAMES, Draws, labelled
 from kinising_ppl.learning.bayes.judging import judge_chains
 from kinising_ppl.learning.bayes.symmetry import Align
-from kinising_ppl.learning.draws import RESERVED_NAMES, Draws, labelled
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
@@ -100,9 +99,11 @@ def _joined(groups: dict[object, _Group], by: str) -> dict[str, xr.Dataset]:
     owners = np.repeat(labels.values, [part["observed_data"].sizes["trial"] for part in parts])
     for name in ("observed_data", "posterior_predictive", "log_likelihood"):
         if all(name in part for part in parts):
-            own = [part[name] for part in parts]
-            own = list(xr.align(*own, join="inner", exclude=("trial", "time", "unit")))  # each is thinned by its size
-            found[name] = xr.concat(own, "trial", join="outer").assign_coords(
+            pieces = [part[name] for part in parts]
+            pieces = list(
+                xr.align(*pieces, join="inner", exclude=("trial", "time", "unit"))
+            )  # each is thinned by its size
+            found[name] = xr.concat(pieces, "trial", join="outer").assign_coords(
                 trial=np.arange(len(owners)), group_of_trial=("trial", owners)
             )
     if by == "group" and "log_likelihood" in found:
@@ -111,7 +112,6 @@ def _joined(groups: dict[object, _Group], by: str) -> dict[str, xr.Dataset]:
     return found
 
 
-@by_family
 def to_arviz(
     networks: Network,
     recording: AnyData | Groups | None = None,
@@ -162,28 +162,28 @@ def to_arviz(
     shape = (1, *batch[:2])[-2:]
     data_sets = _data_by_group(given, batch[2:])
     one_of("by", by, ("trial", "group") if batch[2:] else ("trial",))
-    each_hiding = [_with_hidden(networks, own, inputs) for own in data_sets.values()]
-    hidden = np.array(sorted(set.intersection(*(set(own.hidden) for own in each_hiding))), dtype=np.int64)
+    each_hiding = [_with_hidden(networks, data_set, inputs) for data_set in data_sets.values()]
+    hidden = np.array(sorted(set.intersection(*(set(hiding.hidden) for hiding in each_hiding))), dtype=np.int64)
     matrices = networks._parameters().matrix.reshape(math.prod(shape), len(data_sets), networks.n_spins, -1)
     orders, signs = symmetry.relabellings(matrices, hidden, align)
     matrices = symmetry.aligned(matrices, orders, signs).reshape(*shape, *matrices.shape[1:])
 
     groups = {}
-    for k, ((name, own), own_networks) in enumerate(zip(data_sets.items(), each_hiding, strict=True)):
-        own_seed = child_seed(seed, "group", k) if k else seed
-        if isinstance(own_networks, ContinuousNetwork):
+    for k, ((name, data_set), group_networks) in enumerate(zip(data_sets.items(), each_hiding, strict=True)):
+        group_seed = child_seed(seed, "group", k) if k else seed
+        if isinstance(group_networks, ContinuousNetwork):
             blocks = Parameters(matrices[:, :, k]).blocks()
-            for block, tensor in own_networks.broadcast_blocks().items():
+            for block, tensor in group_networks.broadcast_blocks().items():
                 values = to_numpy(tensor).reshape(len(orders), len(data_sets), -1)[:, k]
                 if block not in blocks:  # a rate, or a noise for each spin
                     values = values[:, 0] if block == "rate" else np.take_along_axis(values, orders, 1)
                     blocks[block] = values.reshape(*shape, *values.shape[1:])
             draws = {block: torch.tensor(values) for block, values in blocks.items()}
             groups[name] = _in_time(
-                own_networks, draws, cast(TimedData, as_data(own, inputs, networks.family)), own_seed
+                group_networks, draws, cast(TimedData, as_data(data_set, inputs, networks.family)), group_seed
             )
         else:
-            groups[name] = _in_bins(own_networks, matrices[:, :, k], own, inputs, own_seed)
+            groups[name] = _in_bins(group_networks, matrices[:, :, k], data_set, inputs, group_seed)
     first = next(iter(groups.values()))
     all_draws = {
         f"{block} {k}": values for k, each in enumerate(groups.values()) for block, values in each.draws.items()

@@ -69,7 +69,7 @@ class OwnPrior(Prior):
     def draw(self) -> Sites:
         """The blocks, and the function's other sites under their own names."""
         with pyro.poutine.trace() as tracer:
-            own = self._own_blocks()
+            returned = self._own_blocks()
         nodes: Mapping[str, Site] = tracer.trace.nodes
         latent = {
             name: site["value"]
@@ -78,14 +78,16 @@ class OwnPrior(Prior):
         }
         others: Sites = {}
         for name, block in Parameters.full(self.n_spins, self.n_inputs).blocks().items():
-            if name not in own or (name == "input_weights" and self.n_lagged):
+            if name not in returned or (name == "input_weights" and self.n_lagged):
                 label = f"default_{name}" if name in latent else name
                 law = self.laws[name]
                 if (value := law.value(label, law.sample(label, block.shape))) is not None:
                     others[name] = value
-        if "input_weights" in own and self.n_lagged:
-            own["input_weights"] = torch.cat([others["input_weights"][:, : self.n_lagged], own["input_weights"]], 1)
-        return latent | others | own
+        if "input_weights" in returned and self.n_lagged:
+            returned["input_weights"] = torch.cat(
+                [others["input_weights"][:, : self.n_lagged], returned["input_weights"]], 1
+            )
+        return latent | others | returned
 
     def sites_at(self, parameters: Parameters) -> Sites:
         """The likeliest sites whose blocks are near these parameters."""

@@ -68,8 +68,8 @@ class Whitened:
         others = torch.from_numpy(np.setdiff1d(np.arange(len(self.origin)), positions))
         scales = torch.zeros_like(self.origin)
         if len(others):
-            own = self._hessian_rows(others)[torch.arange(len(others)), others]
-            scales[others] = own.abs().clamp(min=least_curvature).rsqrt()
+            diagonal = self._hessian_rows(others)[torch.arange(len(others)), others]
+            scales[others] = diagonal.abs().clamp(min=least_curvature).rsqrt()
         self._scales = scales
         self._blocks = torch.from_numpy(positions), torch.from_numpy(np.linalg.inv(np.linalg.cholesky(curvatures)))
 

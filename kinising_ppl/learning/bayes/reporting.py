@@ -6,15 +6,16 @@ import xarray as xr
 
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.inference.engines import exact_is_cheap
-from kinising_ppl.learning import draws as groups
+from kinising_ppl.learning.bayes import draws as groups
+from kinising_ppl.learning.bayes.draws import Draws
+from kinising_ppl.learning.bayes.timed_draws import groups_of_data
 from kinising_ppl.learning.design import Design
-from kinising_ppl.learning.draws import Draws
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.prediction import with_further_inputs
 from kinising_ppl.learning.terms.drift import Drift
-from kinising_ppl.learning.timed_draws import groups_of_data
+from kinising_ppl.learning.terms.history import History
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 
@@ -23,7 +24,11 @@ def as_networks(design: Design, matrices: np.ndarray, *, with_biases: bool) -> D
     """`(chain, draw, N, width)` weights as a network spells them, with those of any history apart."""
     blocks: dict[str, np.ndarray] = {}
     for term, columns in design.placed():
-        term.report(matrices[..., columns], blocks)
+        if isinstance(term, History):
+            term.report(matrices[..., columns], blocks)
+        else:
+            blocks[term.name] = matrices[..., columns].copy()
+    blocks["biases"] = blocks["biases"][..., 0]
     if not (with_biases or blocks["biases"].any()):
         del blocks["biases"]
     return {name: torch.from_numpy(block) for name, block in blocks.items()}
@@ -47,8 +52,12 @@ def groups_in_time(
 ) -> dict[str, xr.Dataset]:
     """`groups_of`, for networks that are `like` one but for their tensors."""
     labels = list(like.names or map(str, range(like.n_spins)))
-    networks = {group: like._with_blocks({name: own[name] for name in like._blocks()}) for group, own in draws.items()}
-    return {group: groups.labelled(own, labels) for group, own in draws.items()} | groups_of_data(networks, data, seed)
+    networks = {
+        group: like._with_blocks({name: sites[name] for name in like._blocks()}) for group, sites in draws.items()
+    }
+    return {group: groups.labelled(sites, labels) for group, sites in draws.items()} | groups_of_data(
+        networks, data, seed
+    )
 
 
 def groups_of(
@@ -63,9 +72,9 @@ def groups_of(
     found = groups.data_groups(trials, basis, drift)
     if drift is not None:
         trials = with_further_inputs(trials, drift.functions[drift.cells_of(trials)])
-    for name, own in draws.items():
-        found[name] = groups.parameter_group(own, trials)
-        found[f"{name}_predictive"] = groups.predictive_group(own, trials, basis, seed, f"{name} predictive")
+    for name, sites in draws.items():
+        found[name] = groups.labelled(sites, groups.labels_of(trials))
+        found[f"{name}_predictive"] = groups.predictive_group(sites, trials, basis, seed, f"{name} predictive")
     if likelihood.e_step == "exact" or exact_is_cheap(likelihood.steps.blank, in_a_fit=True):
         found["log_likelihood"] = groups.likelihood_group(draws["posterior"], trials, basis)
     return found

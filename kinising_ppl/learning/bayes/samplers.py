@@ -1,5 +1,6 @@
 """NUTS (Hoffman and Gelman, 2014) and Gaussian SVI (Kucukelbir and others, 2017), on a prior and an objective."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -8,8 +9,9 @@ import numpy as np
 import pyro
 import torch
 from pyro.distributions import Normal
-from pyro.infer import MCMC, NUTS, Trace_ELBO
+from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_value
+from pyro.optim import ClippedAdam
 
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.pyro_scope import pyro_scope
@@ -18,7 +20,7 @@ from kinising_ppl.learning.priors.distributions import Sites
 
 LEAST_CURVATURE = 0.3  # a flat direction must not get a huge axis
 _MOST_FOR_FULL_RANK = 600  # parameters; a dense matrix takes one gradient for each
-_N_PROBES = 100
+N_PROBES = 100  # draws at which a Gaussian is held against the posterior
 
 Chain = tuple[Sites, dict[str, np.ndarray]]  # the draws, and ArviZ's statistics of each
 
@@ -133,19 +135,9 @@ def variational_draws(
         family = AutoMultivariateNormal if is_small else AutoLowRankMultivariateNormal
         first = init_to_value(values={"point": zero})
         guide = family(in_whitened_coordinates, init_loc_fn=first, init_scale=0.5 if is_small else 0.03)
-        elbo = Trace_ELBO()
-        guide()
-        optimiser = torch.optim.Adam(guide.parameters(), lr=0.02)
-        schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.02 ** (1 / n_iterations))
-        history = []
-        for _ in progress_bar(range(n_iterations), "SVI", progress):
-            optimiser.zero_grad()
-            loss = elbo.differentiable_loss(in_whitened_coordinates, guide)
-            if loss.isfinite():
-                loss.backward()
-                optimiser.step()
-                schedule.step()
-            history.append(-loss.item())
-        points, probes = guide.get_posterior().sample((n_draws + _N_PROBES,)).split([n_draws, _N_PROBES])
+        optimiser = ClippedAdam({"lr": 0.02, "lrd": 0.02 ** (1 / n_iterations), "clip_norm": math.inf})
+        svi = SVI(in_whitened_coordinates, guide, optimiser, Trace_ELBO())
+        history = [-svi.step() for _ in progress_bar(range(n_iterations), "SVI", progress)]
+        points, probes = guide.get_posterior().sample((n_draws + N_PROBES,)).split([n_draws, N_PROBES])
         gradients = np.array([potential.log_density(probe)[1] for probe in probes.numpy()])
     return Variational(potential.sites(points), np.array(history), probes.numpy(), gradients)

@@ -19,12 +19,12 @@ from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
-from kinising_ppl.core.families import by_family
 from kinising_ppl.core.progress import shared_progress
 from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.seeds import resolve_seed, seed_attribute, stream
 from kinising_ppl.inference.engines import engine_named
 from kinising_ppl.learning.bayes import gaussian, reporting, symmetry
+from kinising_ppl.learning.bayes.draws import RESERVED_NAMES, Draws
 from kinising_ppl.learning.bayes.gibbs import gibbs_chain
 from kinising_ppl.learning.bayes.judging import judge_chains, judge_guide
 from kinising_ppl.learning.bayes.model import Model
@@ -32,10 +32,10 @@ from kinising_ppl.learning.bayes.own_prior import OwnPrior, PriorFunction
 from kinising_ppl.learning.bayes.samplers import Chain, NutsSettings, nuts_chain, variational_draws
 from kinising_ppl.learning.bayes.starts import starts
 from kinising_ppl.learning.bayes.symmetry import Align
-from kinising_ppl.learning.draws import RESERVED_NAMES, Draws
 from kinising_ppl.learning.drift.search import DriftOption, find_drift, time_scale_of
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
-from kinising_ppl.learning.likelihoods.likelihood import Likelihood, likelihood_of
+from kinising_ppl.learning.likelihoods.families import likelihood_of
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.likelihoods.soft import TraceLikelihood
 from kinising_ppl.learning.priors.distributions import Sites
@@ -170,7 +170,6 @@ def _prior_of(
     return OwnPrior.around(built_in, prior, built_in.n_inputs - data.n_inputs) if callable(prior) else built_in
 
 
-@by_family
 @torch.inference_mode(False)
 def sample_couplings(
     recording: AnyData,
@@ -216,8 +215,7 @@ def sample_couplings(
         input_scale: that of the input weights.
         inputs: a stimulus, unless the recording has one.
         lags: as in `fit`. Each function of the basis gets a normal weight that adds a filter of length k / sqrt(N).
-        drift: as in `fit`. By default it is `"auto"`, unless the prior is a function. The search for its functions
-            sizes the prior of their `drift_weights`.
+        drift: as in `fit`. The search for its functions sizes the prior of their `drift_weights`.
         mask: as in `fit`.
         leak: as in `fit`.
         activation: as in `fit`.
@@ -251,12 +249,14 @@ def sample_couplings(
     scales = {"coupling_strength": coupling_strength, "bias_scale": bias_scale, "input_scale": input_scale}
     data = as_data(recording, inputs)
     basis = lag_basis(lags)
-    asked = Specification(basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False)
-    likelihood = likelihood_of(data, n_hidden, asked)
-    if (functions := find_drift(likelihood, time_scale_of(drift, by_default=not callable(prior)), seed)) is not None:
+    specification = Specification(
+        basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False
+    )
+    likelihood = likelihood_of(data, n_hidden, specification)
+    if (functions := find_drift(likelihood, time_scale_of(drift), seed)) is not None:
         # A sampler's prior has one width for each function.
         functions = replace(functions, scales=(functions.scales > 0) * functions.scales.max(0))
-        likelihood = likelihood_of(data, n_hidden, replace(asked, drift=functions))
+        likelihood = likelihood_of(data, n_hidden, replace(specification, drift=functions))
     likelihood = within_reach(likelihood, method, prior, n_chains * n_draws)
     model = Model(likelihood, _prior_of(prior, scales, likelihood, data))
     for note in likelihood.notes:

@@ -8,7 +8,7 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.learning.bayes.model import Model
 from kinising_ppl.learning.bayes.own_prior import OwnPrior
-from kinising_ppl.learning.fitter import Settings, learn
+from kinising_ppl.learning.stages import Settings, learn
 
 _RESTARTS = 3  # of an exact fit; one beyond the exact range is costly, and has one
 _NEGLIGIBLE_MODE = 10.0  # nats below the best optimum: a weight of 1 in 20,000
@@ -35,9 +35,9 @@ def _with_the_likeliest_signs(model: Model, start: Start) -> Start:
         signs = np.where(np.arange(design.n_spins) == spin, -1, 1)
         matrix = Parameters(design.matrix(start.point)).relabelled(np.arange(design.n_spins), signs).matrix
         point = design.point(matrix, design.logs(start.point))
-        if (own := misfit(point)) < least:
+        if (distance := misfit(point)) < least:
             start = Start(point, None if start.path is None else start.path * signs)
-            least = own
+            least = distance
     return start
 
 

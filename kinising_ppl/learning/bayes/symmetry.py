@@ -7,7 +7,7 @@ import numpy as np
 
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
-from kinising_ppl.learning.alignment import best_match
+from kinising_ppl.learning.relabelling import best_match
 
 Align = bool | Literal["signs"] | None
 _ATTEMPTS = 3

@@ -9,13 +9,13 @@ from scipy.special import expit, logit
 from kinising_ppl.core.compiled.vector import add_rows
 from kinising_ppl.core.data.encoding import is_seen
 from kinising_ppl.core.data.layout import Layout
+from kinising_ppl.core.threads import ROWS_IN_A_CHUNK
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel.field import Field, over_stretches
 from kinising_ppl.learning.terms.binned import Binned, Stretch
 
 FEWEST_CELLS = 16
-_ROWS_AT_ONCE = 16_384
-_NEWTON_STEPS = 8
+NEWTON_STEPS = 8
 _LONGEST_STEP = 1.5  # in the log odds
 
 
@@ -49,8 +49,8 @@ class Counts:
     def of(cls, data: Binned, cells: np.ndarray, n_cells: int) -> "Counts":
         """At constant rates. `cells` has the cell of each row."""
         steps, events = np.zeros((2, n_cells, data.n_spins))
-        for first in range(0, len(cells), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for first in range(0, len(cells), ROWS_IN_A_CHUNK):
+            rows = slice(first, first + ROWS_IN_A_CHUNK)
             values, is_a_step = data.trials.values[rows], data.is_a_step[rows, None]
             add_rows(steps, cells[rows], is_seen(values) & is_a_step)
             add_rows(events, cells[rows], (values == 1) & is_a_step)
@@ -93,7 +93,7 @@ class Counts:
         products = (regressors[:, :, None] * regressors[:, None]).reshape(len(regressors), -1)
         weights = np.zeros((self.steps.shape[1], width))
         fitted = self
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             curvature = (fitted.information.T @ products).reshape(-1, width, width) + prior
             moves = np.linalg.solve(curvature, (fitted.residuals.T @ regressors - weights @ prior)[..., None])[..., 0]
             weights += shortened(moves, regressors)

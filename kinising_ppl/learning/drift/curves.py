@@ -81,8 +81,8 @@ class Shapes:
         return max(found, key=lambda each: each[0])
 
     def shows_drift(self) -> bool:
-        own = self._own(self.counts).gains
-        return bool(own.max() > SURE + np.log(len(own)) or self._direction(self.counts)[0] > SURE)
+        of_units = self._own(self.counts).gains
+        return bool(of_units.max() > SURE + np.log(len(of_units)) or self._direction(self.counts)[0] > SURE)
 
     def _curve(self, counts: Counts, loadings: np.ndarray) -> np.ndarray:
         """The curve along some loadings, with a mean square of 1.
@@ -126,10 +126,10 @@ class Shapes:
         """`(cell, function)`, and the standard deviation `(unit, function)` of each weight's prior, in the field."""
         curves, loadings, fitted = self._shared_curves()
         of_curves = np.broadcast_to(np.sqrt((loadings**2).mean(0)), loadings.shape)
-        own = self._own(fitted)
-        is_kept = (own.ratios > _LEAST_RATIO) & (for_every_unit | (own.gains > _LIKELY))[:, None]
+        of_units = self._own(fitted)
+        is_kept = (of_units.ratios > _LEAST_RATIO) & (for_every_unit | (of_units.gains > _LIKELY))[:, None]
         n_cells = len(curves)
-        of_cosines = is_kept * np.sqrt(own.ratios * own.noise[:, None] / n_cells)
+        of_cosines = is_kept * np.sqrt(of_units.ratios * of_units.noise[:, None] / n_cells)
         of_cosines /= fitted.information.mean(0)[:, None] + 1 / n_cells
         functions = np.column_stack([curves, cosines(n_cells, self.n_own)])
         scales = _GENEROUS * np.column_stack([of_curves, of_cosines]) / 2

@@ -10,12 +10,16 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import FAMILIES
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.drift.counts import FEWEST_CELLS, Counts, cell_edges
 from kinising_ppl.learning.drift.curves import Shapes
+from kinising_ppl.learning.likelihoods.abilities import (
+    part_of,
+)
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.optimisers.monitor import Monitor
-from kinising_ppl.learning.penalised import Penalised
+from kinising_ppl.learning.penalty import DEFAULT_PENALTY
 from kinising_ppl.learning.priors.evidence import Choice
 from kinising_ppl.learning.terms.bases import DriftBasis
 
@@ -30,13 +34,12 @@ _MOST_COSINES_ON_REQUEST = 512
 _ROWS_FOR_A_COEFFICIENT_BESIDE_HIDDEN = 1000
 _FEWEST_COEFFICIENTS = 64
 _ROUGH_ITERATIONS = 5
-_ROUGH_PRECISION = 2.0
 
 
-def time_scale_of(drift: DriftOption, *, by_default: bool) -> float | None:
+def time_scale_of(drift: DriftOption) -> float | None:
     """None for no drift, 0 to let the evidence decide, or the shortest time scale that was asked for."""
     if drift is None or isinstance(drift, bool | np.bool_):
-        return 0.0 if (by_default if drift is None else drift) else None
+        return 0.0 if drift is None or drift else None
     if isinstance(drift, str) and drift != "auto":
         raise InputError(f"drift must be 'auto', False or the shortest time scale, but got {drift!r}.")
     return 0.0 if drift == "auto" else positive_number("The time scale of the drift", drift)
@@ -45,9 +48,9 @@ def time_scale_of(drift: DriftOption, *, by_default: bool) -> float | None:
 def _expected(counts: Counts, regression: Likelihood, whole: BinnedLikelihood, cells: np.ndarray, seed: int) -> Counts:
     """The counts with the log odds of a rough fit without drift."""
     design = regression.design
-    part, _ = regression.part(for_a_search=True) or (regression, 1.0)
-    prior = Choice(np.full(design.n_groups, _ROUGH_PRECISION)).prior(part.design)
-    point = Penalised(part, prior, seed).climb(Monitor(part.guess()), None, _ROUGH_ITERATIONS)
+    part, _ = part_of(regression)
+    prior = Choice(np.full(design.n_groups, DEFAULT_PENALTY)).prior(part.design)
+    point = LogPosterior(part, prior, seed).climb(Monitor(part.guess()), None, _ROUGH_ITERATIONS)
     return counts.under(design, point, whole.design.bins, cells)
 
 
@@ -77,7 +80,7 @@ def find_drift(likelihood: Likelihood, time_scale: float | None, seed: int) -> D
         return None
     if not isinstance(likelihood, BinnedLikelihood):
         if time_scale:
-            title = FAMILIES[likelihood.network(likelihood.guess()).family].title
+            title = FAMILIES[likelihood.network(likelihood.guess()).family]
             raise InputError(f"For {title}, there is no drift yet. Fit a steady stretch, or use compare_conditions.")
         return None
     design = likelihood.design

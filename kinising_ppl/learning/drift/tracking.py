@@ -16,6 +16,7 @@ from kinising_ppl.core.data.encoding import is_seen, seen_part
 from kinising_ppl.core.data.splits import every_nth_block
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.learning.drift.counts import NEWTON_STEPS
 from kinising_ppl.learning.terms.bases import DriftBasis
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.problem import bind
@@ -23,7 +24,6 @@ from kinising_ppl.models.problem import bind
 _BLOCKS_FOR_CALIBRATION = 128
 _MOST_UPDATES = 1000
 _OWN_SHARE = 0.05  # of a unit's variance: it may yet drift in a way that it has not so far
-_NEWTON_STEPS = 6
 
 
 def distances(training: Trials, data: Trials) -> np.ndarray:
@@ -94,7 +94,7 @@ class Tracker:
         ]
         offsets = np.zeros(len(self.seen))
         is_complete = not self.network.hidden and self.training.is_complete
-        for _ in range(1 if is_complete else _NEWTON_STEPS):
+        for _ in range(1 if is_complete else NEWTON_STEPS):
             slopes, information = np.stack([block.slope_and_information(offsets) for block in blocks], axis=1)
             if not is_complete:
                 offsets += (slopes.sum(0) / (information.sum(0) + 1)).clip(-1, 1)

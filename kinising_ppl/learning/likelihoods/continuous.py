@@ -1,7 +1,7 @@
 """What the likelihoods in continuous time have in common. They take their gradients from torch."""
 
 import math
-from typing import ClassVar
+from abc import abstractmethod
 
 import numpy as np
 import torch
@@ -9,11 +9,12 @@ import torch
 from kinising_ppl.core.checks import one_of, whole_number
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import function_for
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.learning.design import Design, allowed_pairs
-from kinising_ppl.learning.likelihoods.likelihood import MAX_ITERATIONS, Ending, Estimator, Likelihood, refuse_options
-from kinising_ppl.learning.optimisers.monitor import Stopping
+from kinising_ppl.learning.likelihoods.abilities import (
+    Starts,
+)
+from kinising_ppl.learning.likelihoods.likelihood import Likelihood, refuse_options
 from kinising_ppl.learning.penalty import DEFAULT_PENALTY
 from kinising_ppl.learning.terms.bias import Bias
 from kinising_ppl.learning.terms.binned import Columns
@@ -23,21 +24,18 @@ from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 
-_TOLERANCE = 0.003  # nats an iteration
-_FLAT = 1e-3
 _FIRST_COUPLINGS = 0.3  # the spread of those from and onto a new hidden spin
 _FOR_BIASES = 0.01  # the least precision: the bias of a spin that never changes would grow without end
 
 
-class ContinuousLikelihood(Likelihood):
+class ContinuousLikelihood(Likelihood, Starts):
     """A point's weights are those of the spins, the bias and the inputs, in units that suit the data."""
 
-    start_stream: ClassVar = "start"
     hidden_spins_mix = True  # a hidden spin can follow the seen ones without delay
 
-    def __init__(self, data: TimedData, n_hidden: int | None, asked: Specification) -> None:
-        refuse_options(data.family, lags=asked.basis)
-        one_of("In continuous time, e_step", asked.e_step, ("auto", "exact"))
+    def __init__(self, data: TimedData, n_hidden: int | None, specification: Specification) -> None:
+        refuse_options(data.family, lags=specification.basis)
+        one_of("In continuous time, e_step", specification.e_step, ("auto", "exact"))
         n_never_seen = int(np.count_nonzero(~data.ever_seen))
         if n_never_seen == data.n_spins or not data.total_duration:
             raise InputError("There is nothing to fit: no spin is seen for any length of time.")
@@ -46,12 +44,12 @@ class ContinuousLikelihood(Likelihood):
             raise InputError(f"n_hidden counts the {n_never_seen} columns that are never seen, but got {n_hidden}.")
         self.data = data
         self.columns = Columns(np.pad(data.ever_seen, (0, n_further)), data.input_values)
-        self.input_term = InputWeights.of(self.columns, asked)
+        self.input_term = InputWeights.of(self.columns, specification)
         self.seen = self.columns.seen
         self.n_spins = self.columns.n_spins
         self.n_last = self.n_spins - 1 - int(self.seen[-1])
         self.also_hidden = self.columns.hidden[: len(self.columns.hidden) - self.n_last]
-        self._allowed = allowed_pairs(asked.mask, self.n_spins, 0)
+        self._allowed = allowed_pairs(specification.mask, self.n_spins, 0)
 
     def _set_design(self, units: np.ndarray, self_couplings: np.ndarray, n_logs: int) -> None:
         """`self_couplings` are the weights with which each spin alone would have its own statistics."""
@@ -85,12 +83,12 @@ class ContinuousLikelihood(Likelihood):
         weights = to_numpy(network.input_weights)
         return np.column_stack([biases + weights @ self.input_term.offsets, weights * self.input_term.sizes])
 
-    def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> ContinuousNetwork:
-        raise NotImplementedError
+    @abstractmethod
+    def network_with_gradients(self, matrix: torch.Tensor, logs: torch.Tensor) -> ContinuousNetwork: ...
 
+    @abstractmethod
     def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
         """The log evidence, but for a constant."""
-        raise NotImplementedError
 
     def _tensors(self, point: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         return torch.tensor(self.design.matrix(point)), torch.tensor(self.design.logs(point))
@@ -101,7 +99,7 @@ class ContinuousLikelihood(Likelihood):
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         matrix, logs = (part.requires_grad_() for part in self._tensors(point))
         try:
             value = self.by_trial(self.network_with_gradients(matrix, logs)).sum()
@@ -109,9 +107,6 @@ class ContinuousLikelihood(Likelihood):
             return -math.inf, np.zeros(len(point))
         by_matrix, by_logs = torch.autograd.grad(value, [matrix, logs])
         return value.item(), self.design.point(by_matrix.numpy(), by_logs.numpy())
-
-    def stopping(self, tolerance: float | None, max_iterations: int | None) -> Stopping:
-        return Stopping(_TOLERANCE if tolerance is None else tolerance, _FLAT, max_iterations or MAX_ITERATIONS)
 
     def guess(self) -> np.ndarray:
         return self._guess.copy()
@@ -134,7 +129,3 @@ class ContinuousLikelihood(Likelihood):
         with torch.no_grad():
             self.by_trial(self.network(start))  # says why, if this data is out of reach
         return start
-
-    def ending(self, point: np.ndarray, estimator: Estimator | None, seed: int) -> Ending:
-        network = self.network(point)
-        return network, function_for(self.data.family, "infer")(network, self.data), []

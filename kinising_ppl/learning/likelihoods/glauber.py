@@ -14,8 +14,8 @@ from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.inference.glauber.evidence import evidence_of
 from kinising_ppl.inference.glauber.exact import Dynamics, Pass, operations
 from kinising_ppl.inference.glauber.schedule import schedule_of
-from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.likelihoods.likelihood import Purpose, refuse_options
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
@@ -32,9 +32,14 @@ class FlipLikelihood(ContinuousLikelihood):
 
     logs_rescale_couplings = True
 
-    def __init__(self, flips: Flips, n_hidden: int | None, asked: Specification) -> None:
-        super().__init__(flips, n_hidden, asked)
-        refuse_options(flips.family, leak=asked.leak, activation=asked.activation, reading_noise=asked.reading_noise)
+    def __init__(self, flips: Flips, n_hidden: int | None, specification: Specification) -> None:
+        super().__init__(flips, n_hidden, specification)
+        refuse_options(
+            flips.family,
+            leak=specification.leak,
+            activation=specification.activation,
+            reading_noise=specification.reading_noise,
+        )
         if not flips.n_flips:
             raise InputError("There is nothing to fit: no seen spin flips.")
         self.flips = flips
@@ -111,6 +116,3 @@ class FlipLikelihood(ContinuousLikelihood):
             tilts=-2 * spins.T * (4 * stays - 3),
             of_logs=expected_flips.sum().reshape(1),
         )
-
-
-likelihood = FlipLikelihood

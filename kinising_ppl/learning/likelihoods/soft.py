@@ -19,9 +19,13 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.inference.soft.laplace import Laplace
 from kinising_ppl.inference.soft.linear import Smoother
-from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.abilities import (
+    Caveats,
+    SmallSample,
+)
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
-from kinising_ppl.learning.likelihoods.likelihood import Purpose, SmallSample
+from kinising_ppl.learning.likelihoods.curvature import Information
+from kinising_ppl.learning.likelihoods.likelihood import Purpose
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
@@ -49,7 +53,7 @@ def _own_statistics(traces: Traces, column: int) -> tuple[float, float, float]:
     return values.mean(), decay, np.sqrt(2 * decay * values.var())
 
 
-class TraceLikelihood(ContinuousLikelihood):
+class TraceLikelihood(ContinuousLikelihood, Caveats):
     """The point's logarithms are those of each seen spin's noise, and then of any reading noise, over their guesses.
 
     The scale of a hidden spin is free in a linear network, so its noise is held at the geometric mean of the others.
@@ -57,18 +61,20 @@ class TraceLikelihood(ContinuousLikelihood):
 
     difference = 1e-3  # the search for the mode of tanh spins leaves some noise in the gradient
 
-    def __init__(self, traces: Traces, n_hidden: int | None, asked: Specification) -> None:
-        super().__init__(traces, n_hidden, asked)
-        like = asked.like if isinstance(asked.like, SoftSpins) else SoftSpins([[0.0]])
-        reading_noise = like.reading_noise is not None if asked.reading_noise is None else asked.reading_noise
+    def __init__(self, traces: Traces, n_hidden: int | None, specification: Specification) -> None:
+        super().__init__(traces, n_hidden, specification)
+        like = specification.like if isinstance(specification.like, SoftSpins) else SoftSpins([[0.0]])
+        reading_noise = (
+            like.reading_noise is not None if specification.reading_noise is None else specification.reading_noise
+        )
         if reading_noise not in (True, False) or isinstance(reading_noise, float):
             raise InputError(
                 f"reading_noise says whether to learn one, and is True or False, but got {reading_noise!r}."
             )
         self.traces = traces
-        self.leak = leak = like.leak if asked.leak is None else positive_number("leak", asked.leak)
+        self.leak = leak = like.leak if specification.leak is None else positive_number("leak", specification.leak)
         self.activation = one_of(
-            "activation", like.activation if asked.activation is None else asked.activation, ACTIVATIONS
+            "activation", like.activation if specification.activation is None else specification.activation, ACTIVATIONS
         )
         self.has_reading_noise = bool(reading_noise)
         self.is_complete = self.n_spins == len(self.seen) and not (reading_noise or np.isnan(traces.row_values).any())
@@ -92,7 +98,9 @@ class TraceLikelihood(ContinuousLikelihood):
         guesses = (
             {"noise": self.noises, "reading noise": self.reading_noises} if reading_noise else {"noise": self.noises}
         )
-        self.positive = {f"{name} of {spin}": float(own[spin]) for name, own in guesses.items() for spin in self.seen}
+        self.positive = {
+            f"{name} of {spin}": float(values[spin]) for name, values in guesses.items() for spin in self.seen
+        }
         self._set_design(self.units, self_couplings, len(self.seen) * (1 + self.has_reading_noise))
 
     @cached_property
@@ -246,6 +254,3 @@ class TraceLikelihood(ContinuousLikelihood):
                 "spectrum: any mixture of the hidden spins with the seen ones fits equally well, and moves every "
                 "coupling among seen spins. Compare spectra with align, or fit without hidden spins."
             )
-
-
-likelihood = TraceLikelihood

@@ -52,7 +52,7 @@ class _Adam:
     def step(self, by_point: np.ndarray, rate: float) -> None:
         """Move along the gradient of the log likelihood, less that of the penalty."""
         self.n_steps += 1
-        gradient = self.centring.pull_back(by_point - self.prior.pull(self.point))
+        gradient = self.centring.pull_back(by_point - self.prior.penalty_gradient(self.point))
         self.mean_gradient += _MEAN_RATE * (gradient - self.mean_gradient)
         self.mean_square += _SQUARE_RATE * (gradient**2 - self.mean_square)
         typical = np.sqrt(self.mean_square / (1 - (1 - _SQUARE_RATE) ** self.n_steps))

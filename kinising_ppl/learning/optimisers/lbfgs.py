@@ -13,9 +13,9 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from kinising_ppl.learning.optimisers.monitor import Function, Monitor, Stopping
 
 CORRECTIONS = 20  # pairs of past steps and gradients that L-BFGS keeps
-_NEARLY_FLAT = 1e-3  # a slope that still counts as an optimum, if the rounding of the objective stops the search first
+NEARLY_FLAT = 1e-3  # a slope that still counts as an optimum, if the rounding of the objective stops the search first
 # The curvature changes quickly at first, so the coordinates are renewed after rounds of growing length.
-_FIRST_ROUND = 8
+FIRST_ROUND = 8
 _LONGEST_ROUND = 128
 
 
@@ -75,13 +75,13 @@ def _round(monitor: Monitor, function: Function, axes: Axes, stopping: Stopping,
         monitor.record(monitor.point, -float(end.fun))
     at_bound = False if axes.lower_bounds is None else end.x <= axes.lower_bounds
     steepest = np.abs(np.where(at_bound, end.jac.clip(max=0), end.jac)).max()
-    is_flat = end.nit < n_iterations and steepest < max(_NEARLY_FLAT, 100 * stopping.flat)
+    is_flat = end.nit < n_iterations and steepest < max(NEARLY_FLAT, 100 * stopping.flat)
     monitor.converged = bool(monitor.has_settled(stopping.least_gain) or is_flat)
 
 
 def maximise(monitor: Monitor, function: Function, axes_at: Callable[[np.ndarray], Axes], stopping: Stopping) -> None:
     """Climb from the monitor's point."""
-    length = _FIRST_ROUND
+    length = FIRST_ROUND
     while (n_done := len(monitor.history)) < stopping.max_iterations:
         _round(monitor, function, axes_at(monitor.point), stopping, min(length, stopping.max_iterations - n_done))
         if monitor.converged or len(monitor.history) == n_done:

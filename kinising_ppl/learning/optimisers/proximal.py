@@ -8,12 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from kinising_ppl.learning.optimisers.centring import Centring
+from kinising_ppl.learning.optimisers.lbfgs import FIRST_ROUND, NEARLY_FLAT
 from kinising_ppl.learning.optimisers.monitor import Function, Monitor, Shrinkage, Stopping
 
-_FLAT = 1e-3  # the steepest slope at an optimum, in standard errors of the parameters
 _GROWTH = 1.1  # of the step, after each one that succeeds
 _ROUNDING = 1e-13  # relative, of the objective
-_FIRST_ROUND = 8  # iterations until the scales are renewed; each round is twice as long as the last
 
 
 def maximise(
@@ -45,7 +44,7 @@ def maximise(
 
     previous = monitor.point
     n_with_momentum = 0
-    next_renewal = _FIRST_ROUND
+    next_renewal = FIRST_ROUND
     for iteration in range(stopping.max_iterations):
         current = monitor.point
         if iteration == next_renewal:
@@ -58,6 +57,6 @@ def maximise(
         n_with_momentum += 1
         previous = current
         monitor.record(moved, level)
-        if slope < _FLAT or monitor.has_settled(stopping.least_gain):
+        if slope < NEARLY_FLAT or monitor.has_settled(stopping.least_gain):
             monitor.converged = True
             return

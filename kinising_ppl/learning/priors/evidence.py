@@ -3,7 +3,7 @@
 Weights come in groups that share a Gaussian prior. With P its precision and C the posterior's covariance, a group's
 precision is best multiplied by
 
-    gamma / sum_j theta_j (P theta)_j,    gamma = sum_j (1 - (C P)_jj),
+    gamma / sum_j P_j theta_j^2,    gamma = sum_j (1 - C_jj P_j),
 
 where gamma counts the weights that the data determines.
 """
@@ -17,8 +17,8 @@ import torch
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
-from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.terms.term import NONE
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
 
     def penalty(self, design: Design) -> Penalty:
         factors = None if self.pair_factors is None else torch.from_numpy(self.pair_factors)
-        return replace(design.spelled(self.precisions), pair_factors=factors)
+        return replace(design.as_penalty(self.precisions), pair_factors=factors)
 
 
 class Quadratic(NamedTuple):
@@ -78,9 +78,10 @@ class Quadratic(NamedTuple):
 
     def posterior(self, prior: FixedPrior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each target: the prior's precision, and the posterior's covariance and mode."""
-        blocks = np.stack([prior.block(target)[np.ix_(self.columns, self.columns)] for target in self.targets])
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(self.curvature + blocks))).numpy()
-        return blocks, covariance, (covariance @ self.slope_at_zero[..., None])[..., 0]
+        precisions = prior.precision[np.ix_(self.targets, self.columns)]
+        matrices = torch.from_numpy(self.curvature) + torch.diag_embed(torch.from_numpy(precisions))
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(matrices)).numpy()
+        return precisions, covariance, (covariance @ self.slope_at_zero[..., None])[..., 0]
 
 
 def _evenly(spins: np.ndarray, n: int) -> np.ndarray:
@@ -109,9 +110,9 @@ def improved(
     is_grouped = design.free[chosen] & (design.groups[chosen] != NONE)
     groups = design.groups[chosen][is_grouped]
     for _ in range(_UPDATES):
-        blocks, covariance, mode = quadratic.posterior(choice.prior(design))
-        gamma = np.bincount(groups, 1 - (covariance * blocks).sum(-1)[is_grouped], design.n_groups)
-        squares = np.bincount(groups, (mode * (blocks @ mode[..., None])[..., 0])[is_grouped], design.n_groups)
+        precisions, covariance, mode = quadratic.posterior(choice.prior(design))
+        gamma = np.bincount(groups, 1 - (covariance.diagonal(0, 1, 2) * precisions)[is_grouped], design.n_groups)
+        squares = np.bincount(groups, (precisions * mode**2)[is_grouped], design.n_groups)
         is_informed = (gamma > 1e-9) & (squares > 0)
         before = choice.precisions
         choice = Choice((before * np.where(is_informed, gamma / np.where(is_informed, squares, 1), 1)).clip(*bounds))

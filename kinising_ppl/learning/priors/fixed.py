@@ -18,7 +18,7 @@ class FixedPrior:
     """Minus the log density of the prior at a point, and what optimisers need of it.
 
     Attributes:
-        design: its terms may tie their weights together, so that the Gaussian's precision is a matrix.
+        design: of the model.
         precision: `(N, width)`, of each weight.
         lasso: `(N, N)`, the L1 penalty on each coupling, if there is one.
         on_filters: whether that penalty is on the length of all the weights of the coupling's pair.
@@ -44,26 +44,9 @@ class FixedPrior:
             self, design=design, precision=share * Parameters(self.precision).among(spins).matrix, lasso=lasso
         )
 
-    @cached_property
-    def _ties(self) -> list[tuple[slice, np.ndarray]]:
-        return [(columns, term.roughness) for term, columns in self.design.placed() if term.roughness is not None]
-
-    def pull(self, point: np.ndarray) -> np.ndarray:
-        """The Gaussian's precision times a point."""
-        weights = self.design.matrix(point)
-        pull = self.precision * weights
-        for columns, roughness in self._ties:
-            roots = np.sqrt(self.precision[:, columns])
-            pull[:, columns] = roots * ((roots * weights[:, columns]) @ roughness)
-        return self.design.point(pull, self.design.logs(point) / LOG_SCALE**2)
-
-    def block(self, target: int, width: int | None = None) -> np.ndarray:
-        """The Gaussian's precision among the weights onto one spin, or among those of its first terms."""
-        block = np.diag(self.precision[target, :width])
-        for columns, roughness in self._ties:
-            roots = np.sqrt(self.precision[target, columns])
-            block[columns, columns] = np.outer(roots, roots) * roughness
-        return block
+    def penalty_gradient(self, point: np.ndarray) -> np.ndarray:
+        """That of the Gaussian part, which is its precision times the point."""
+        return self.design.point(self.precision, LOG_SCALE**-2) * point
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -81,7 +64,7 @@ class FixedPrior:
 
     def penalty(self, point: np.ndarray) -> float:
         """What the whole prior takes off the objective."""
-        return float(self.pull(point) @ point / 2) + self.corner_penalty(point)
+        return float(self.penalty_gradient(point) @ point / 2) + self.corner_penalty(point)
 
     def shrink(self, moved: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The minimiser of `corner_penalty` plus the sum of (point - moved)^2 / (2 sizes). It has exact zeros."""

@@ -10,12 +10,12 @@ pair ends with the Gaussian prior under which its mean is the mixture's, so the 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from scipy.special import logsumexp
 
 _GRID_RATIO = 3.0  # between neighbouring variances
 _NARROWEST = 0.01  # of the variance with which the best known pair is measured
 _EM_STEPS = 60
-_BISECTIONS = 24
 _LEAST_SHARE = 1e-9
 
 
@@ -49,7 +49,7 @@ class _Spectra(NamedTuple):
         )
 
     def log_evidence(self, widths: np.ndarray) -> np.ndarray:
-        """Likewise, over that of no coupling at all."""
+        """`(pair, component)`: the logarithm of the cavity's mean under that prior, over its value at zero."""
         return (self.explained(widths) - np.log1p(widths[..., None] * self.curvatures[:, None]).sum(-1)) / 2
 
 
@@ -90,13 +90,13 @@ def _responsibilities(log_evidence: np.ndarray) -> tuple[np.ndarray, float]:
 def _matching_widths(spectra: _Spectra, widths: np.ndarray, responsibilities: np.ndarray) -> np.ndarray:
     """For each pair, the one width that explains as much as the mixture does."""
     wanted = (responsibilities * spectra.explained(widths)).sum(1)
-    low = np.full(len(wanted), np.log(widths[1] * _NARROWEST))
-    high = np.full(len(wanted), np.log(widths[-1]))
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_too_wide = spectra.explained(np.exp(middle)[:, None])[:, 0] >= wanted
-        low, high = np.where(is_too_wide, low, middle), np.where(is_too_wide, middle, high)
-    return np.exp(high)
+
+    def excess(log_width: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        return _Spectra(*(each[pairs] for each in spectra)).explained(np.exp(log_width)[:, None])[:, 0] - wanted[pairs]
+
+    low, high = np.log([widths[1] * _NARROWEST, widths[-1]])
+    root = find_root(excess, (low, high), args=(np.arange(len(wanted)),), tolerances={"xatol": 1e-6, "fatol": 0})
+    return np.exp(np.where(root.f_bracket[0] >= 0, root.bracket[0], np.where(root.success, root.x, high)))
 
 
 def best_mixture(cavities: Cavities, variances: np.ndarray, widest: float) -> Mixture:
@@ -114,10 +114,10 @@ def best_mixture(cavities: Cavities, variances: np.ndarray, widest: float) -> Mi
     # MacKay's fixed point for each weight of a pair, averaged over the components.
     squares = np.full(len(variances), 1e-9)
     n_determined = np.full(len(variances), 1e-9)
-    for width, own in zip(widths, responsibilities.T, strict=True):
+    for width, shares in zip(widths, responsibilities.T, strict=True):
         kept = 1 / (1 + width * spectra.curvatures)
-        squares += width * own @ np.einsum("pkl,pl->pk", spectra.axes, spectra.slopes * kept) ** 2
-        n_determined += own @ np.einsum("pkl,pl->pk", spectra.axes**2, 1 - kept)
+        squares += width * shares @ np.einsum("pkl,pl->pk", spectra.axes, spectra.slopes * kept) ** 2
+        n_determined += shares @ np.einsum("pkl,pl->pk", spectra.axes**2, 1 - kept)
     ratios = (squares / n_determined).clip(1 / _GRID_RATIO, _GRID_RATIO)
     ratios /= np.exp(np.average(np.log(ratios), weights=n_determined))  # the shares have set their common size
     return Mixture(variances * ratios * mean_width, factors, log_evidence)

@@ -9,11 +9,15 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import one_of, positive_number, real_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.priors.distributions import Horseshoe, Laplace, Law, Normal, Sites, UnknownStrength
 from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.terms.abilities import (
+    Sampled,
+)
 
 METHODS = ("nuts", "gibbs", "laplace", "svi")  # of drawing from a posterior
 PRIORS = ("normal", "hierarchical", "laplace", "horseshoe")
@@ -45,7 +49,11 @@ class Prior:
             "laplace": Laplace(precision, scale=scale),
             "horseshoe": Horseshoe(precision, median=strength),
         }
-        scales = np.concatenate([[], *(term.scales(scale, input_scale) for term in design.terms[2:])])
+        scales = np.zeros(0)
+        for term in design.terms[2:]:
+            if not isinstance(term, Sampled):
+                raise InputError(f"The samplers do not know the term {term.name!r}. Use fit and its edges.")
+            scales = np.append(scales, term.scales(scale, input_scale))
         laws = {
             "couplings": of_couplings[one_of("prior", kind, PRIORS)],
             "biases": Normal(bias_scale**-2, scale=bias_scale) if bias_scale else Law(_HELD_AT_ZERO),
@@ -60,22 +68,14 @@ class Prior:
             np.maximum(block, self.laws[name].precision, out=block)
         return FixedPrior(design, precision.matrix)
 
-    def sample(self) -> Sites:
-        """The prior as a Pyro program. `blocks` turns its sites into a network's tensors."""
+    def draw(self) -> Sites:
+        """Run the Pyro program. It returns the blocks that are not held at zero, with k if it was drawn."""
         sites: Sites = {}
         for name, block in Parameters.full(self.n_spins, self.n_inputs).blocks().items():
             sites |= self.laws[name].sample(name, block.shape)
-        return sites
-
-    def blocks(self, sites: Sites) -> dict[str, torch.Tensor]:
-        """The blocks that are not held at zero, from sites that may have batch axes."""
-        values = {name: law.value(name, sites) for name, law in self.laws.items()}
-        return {name: value for name, value in values.items() if value is not None}
-
-    def draw(self) -> Sites:
-        """Run the program, and return the blocks, with k if it was drawn."""
-        sites = self.sample()
-        return self.blocks(sites) | {name: value for name, value in sites.items() if name == "coupling_strength"}
+        drawn = {name: law.value(name, sites) for name, law in self.laws.items()}
+        drawn["coupling_strength"] = sites.get("coupling_strength")
+        return {name: value for name, value in drawn.items() if value is not None}
 
     def sites_at(self, parameters: Parameters) -> Sites:
         """Values of the sites that give about these parameters."""

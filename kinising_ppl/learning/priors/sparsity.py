@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kinising_ppl.core.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.core.threads import single_threaded_blas
-from kinising_ppl.learning.curvature import Information
-from kinising_ppl.learning.likelihood_ratio import statistic_of_no_effect
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.priors.evidence import Choice, Quadratic
 from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.priors.mixture import Cavities, best_mixture, gaussian_log_evidence
@@ -38,21 +38,21 @@ class _Pairs:
             self.fixed = Cavities(curvatures, design.by_pair(slopes) + (curvatures @ self.weights[..., None])[..., 0])
 
     def _of_whole_blocks(self, quadratic: Quadratic, prior: FixedPrior) -> Cavities:
-        blocks, covariances, modes = quadratic.posterior(prior)
+        of_the_prior, covariances, modes = quadratic.posterior(prior)
         is_absent = ~self.design.by_pair(np.ones(self.design.shape, dtype=bool))
         precisions = np.linalg.inv(
             self.design.pair_blocks(covariances) + is_absent[..., None] * np.eye(is_absent.shape[-1])
         )
         slopes = (precisions @ self.design.by_pair(modes)[..., None])[..., 0]
-        return Cavities(precisions - self.design.pair_blocks(blocks), slopes)
+        return Cavities(precisions - self.design.by_pair(of_the_prior)[..., None] * np.eye(is_absent.shape[-1]), slopes)
 
     def cavities(self, prior: FixedPrior, classes: list[np.ndarray]) -> Iterator[Cavities]:
         """Those of each class of pairs. A few coincidences tell less than a quadratic says, so it is scaled down."""
         found = self.fixed if self.quadratic is None else self._of_whole_blocks(self.quadratic, prior)
-        for own in classes:
-            is_free, weights, skew = self.is_free[own], self.weights[own], self.skew[own]
-            curvatures = found.curvatures[own] * is_free[..., None] * is_free[:, None]
-            slopes = found.slopes[own] * is_free
+        for in_class in classes:
+            is_free, weights, skew = self.is_free[in_class], self.weights[in_class], self.skew[in_class]
+            curvatures = found.curvatures[in_class] * is_free[..., None] * is_free[:, None]
+            slopes = found.slopes[in_class] * is_free
             slopes_here = slopes - (curvatures @ weights[..., None])[..., 0]
             tempered, plain = (
                 statistic_of_no_effect(weights, slopes_here, curvatures, each)[0] for each in (skew, 0 * skew)
@@ -68,12 +68,12 @@ def sparser(
     design = information.design
     among_the_seen = design.allowed & np.outer(design.data.is_seen, design.data.is_seen)
     is_own = np.eye(design.n_spins, dtype=bool)
-    classes = [own for own in (among_the_seen & ~is_own, among_the_seen & is_own) if own.sum() > 1]
+    classes = [in_class for in_class in (among_the_seen & ~is_own, among_the_seen & is_own) if in_class.sum() > 1]
     if not classes:
         return None
     with single_threaded_blas():
         pairs = _Pairs(information, point, gradient)
-    groups = [design.by_pair(design.groups)[own][0] for own in classes]
+    groups = [design.by_pair(design.groups)[in_class][0] for in_class in classes]
     precisions = choice.precisions.copy()
     factors = np.ones(is_own.shape) if choice.pair_factors is None else choice.pair_factors.copy()
     n_updates = _UPDATES_OF_FIXED_CAVITIES if pairs.quadratic is None else _UPDATES
@@ -82,19 +82,19 @@ def sparser(
         if update == _UPDATES_TO_TELL and choice.pair_factors is None and gains.max() < _LEAST_GAIN / 2:
             return None
         cavities = pairs.cavities(Choice(precisions, factors).prior(design), classes)
-        for k, (own, own_groups, own_cavities) in enumerate(zip(classes, groups, cavities, strict=True)):
-            variances = 1 / precisions[own_groups]
-            mixture = best_mixture(own_cavities, variances, 1 / weakest)
-            gains[k] = mixture.log_evidence - gaussian_log_evidence(own_cavities, 1 / choice.precisions[own_groups])
+        for k, (in_class, class_groups, class_cavities) in enumerate(zip(classes, groups, cavities, strict=True)):
+            variances = 1 / precisions[class_groups]
+            mixture = best_mixture(class_cavities, variances, 1 / weakest)
+            gains[k] = mixture.log_evidence - gaussian_log_evidence(class_cavities, 1 / choice.precisions[class_groups])
             kept = 0.0 if pairs.quadratic is None else _DAMPING
-            before = np.exp(np.log(variances / mixture.variances).mean()) / factors[own]
-            precisions[own_groups] = 1 / mixture.variances
-            factors[own] = 1 / (kept * before + (1 - kept) * mixture.factors)
+            before = np.exp(np.log(variances / mixture.variances).mean()) / factors[in_class]
+            precisions[class_groups] = 1 / mixture.variances
+            factors[in_class] = 1 / (kept * before + (1 - kept) * mixture.factors)
     is_sparse = gains > _LEAST_GAIN
     if choice.pair_factors is not None:  # a class that has the mixture keeps it
-        is_sparse |= [(choice.pair_factors[own] != 1).any() for own in classes]
-    for own, own_groups, keeps_the_mixture in zip(classes, groups, is_sparse, strict=True):
+        is_sparse |= [(choice.pair_factors[in_class] != 1).any() for in_class in classes]
+    for in_class, class_groups, keeps_the_mixture in zip(classes, groups, is_sparse, strict=True):
         if not keeps_the_mixture:
-            precisions[own_groups] = choice.precisions[own_groups]
-            factors[own] = 1
+            precisions[class_groups] = choice.precisions[class_groups]
+            factors[in_class] = 1
     return Choice(precisions, factors) if is_sparse.any() else None

@@ -32,7 +32,6 @@ class DriftBasis(Result):
     functions: np.ndarray
     scales: np.ndarray
 
-    _since_format: ClassVar = 3
     _axes: ClassVar = {
         "edges": ("cell_edge",),
         "functions": ("cell", "drift_function"),
@@ -53,8 +52,8 @@ def _common_start(trials: Trials) -> float | None:
 def _variable(name: str, trials: Trials, start: float | None) -> np.ndarray:
     """Its value on the step into each row. Trials that were cut in time go on counting from the `start` they had."""
     if name == TIME:
-        own = _common_start(trials)
-        skipped = 0 if own is None or start is None else round((own - start) / (trials.bin_width or 1))
+        first = _common_start(trials)
+        skipped = 0 if first is None or start is None else round((first - start) / (trials.bin_width or 1))
         return row_numbers(trials.lengths) - 1.0 + skipped
     names = trials.input_names or tuple(f"input {k}" for k in range(trials.n_inputs))
     if name not in names or trials.inputs is None:
@@ -85,7 +84,6 @@ class ModulationBasis(Result):
     centres: np.ndarray
     start: float | None
 
-    _since_format: ClassVar = 3
     _axes: ClassVar = {"levels": ("level",), "functions": ("level", "varying_function"), "centres": ("seen_spin",)}
 
     @classmethod

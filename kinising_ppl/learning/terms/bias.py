@@ -1,21 +1,26 @@
 """The biases h."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
 from kinising_ppl.learning.penalty import Penalty
-from kinising_ppl.learning.terms import spike_kernels
-from kinising_ppl.learning.terms.binned import Binned, Stretch
-from kinising_ppl.learning.terms.term import NONE, Blocks, Specification, Term
+from kinising_ppl.learning.terms.abilities import (
+    KnownSpread,
+    Rebound,
+    Recoverable,
+)
+from kinising_ppl.learning.terms.binned import Binned
+from kinising_ppl.learning.terms.kernels import Constant, HasKernel, Kernel
+from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 # A standard deviation of about 3. It keeps the bias of a unit that never changes finite, and moves no other.
 _WEAKEST_PENALTY = 0.1
 
 
 @dataclass(frozen=True)
-class Bias(Term):
+class Bias(Term, HasKernel, KnownSpread, Rebound, Recoverable):
     """One regressor, which is 1. `least_precision` has, for each spin, the weakest prior that it may get."""
 
     least_precision: np.ndarray
@@ -23,9 +28,10 @@ class Bias(Term):
     name: ClassVar = "biases"
     is_explicit: ClassVar = True
     follows_inputs: ClassVar = True
+    has_a_fixed_prior: ClassVar = True
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification) -> Self:
+    def of(cls, data: Binned, specification: Specification) -> Self:
         targets = data.trials.values[data.is_a_step]
         changes = (targets.max(0) == 1) & (targets.min(0) == -1)
         return cls(data, np.where(changes, 0.0, _WEAKEST_PENALTY))
@@ -40,11 +46,8 @@ class Bias(Term):
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         return np.ones((len(rows), 1))
 
-    def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
-        spike_kernels.exchange_with_every_row(table[0], fields, False)
-
-    def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
-        spike_kernels.exchange_with_every_row(by_entry[0], by_field, True)
+    def kernel(self) -> Kernel:
+        return Constant()
 
     def means_and_spreads(self) -> tuple[np.ndarray, np.ndarray]:
         """The other regressors are centred by means of this one, so it stays as it is."""
@@ -53,22 +56,9 @@ class Bias(Term):
     def precision(self, penalty: Penalty) -> np.ndarray:
         return np.maximum(self.least_precision, penalty.biases)[:, None]
 
-    @property
-    def n_groups(self) -> int:
-        return 0
-
-    def groups(self) -> int:
-        return NONE
-
-    def spelled(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
-        return replace(penalty, biases=self.least_precision.min())
-
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         network.biases[:] += weights[:, 0]
 
     def weights_in(self, network: Blocks) -> np.ndarray:
         """Lags that no other term has taken count as they do when their sources rest."""
         return (network.biases - network.filters[..., 1:].sum((1, 2)))[:, None]
-
-    def report(self, weights: np.ndarray, draws: dict[str, np.ndarray]) -> None:
-        draws[self.name] = weights[..., 0].copy()

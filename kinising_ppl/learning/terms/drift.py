@@ -6,25 +6,30 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from kinising_ppl.core.compiled.vector import add_looked_up, add_rows
 from kinising_ppl.learning.penalty import Penalty
+from kinising_ppl.learning.terms.abilities import (
+    Constrained,
+    Sampled,
+)
 from kinising_ppl.learning.terms.bases import DriftBasis
-from kinising_ppl.learning.terms.binned import Binned, Stretch
-from kinising_ppl.learning.terms.term import NONE, Blocks, Specification, Term
+from kinising_ppl.learning.terms.binned import Binned
+from kinising_ppl.learning.terms.kernels import HasKernel, Kernel, LookedUp
+from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 
 @dataclass(frozen=True)
-class Drift(Term):
+class Drift(Term, Constrained, HasKernel, Sampled):
     """Its prior comes with its functions, from `drift/search.py`."""
 
     basis: DriftBasis
 
     name: ClassVar = "drift_weights"
+    has_a_fixed_prior: ClassVar = True
     keeps_its_prior: ClassVar = True
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification) -> Self | None:
-        return None if asked.drift is None else cls(data, asked.drift)
+    def of(cls, data: Binned, specification: Specification) -> Self | None:
+        return None if specification.drift is None else cls(data, specification.drift)
 
     @property
     def width(self) -> int:
@@ -43,34 +48,14 @@ class Drift(Term):
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         return self.basis.functions[self._cells[rows]]
 
-    @property
-    def n_table_rows(self) -> int:
-        return len(self.basis.functions)
-
-    def table(self, weights: np.ndarray) -> np.ndarray:
-        return self.basis.functions @ weights.T
-
-    def from_table(self, by_entry: np.ndarray) -> np.ndarray:
-        return by_entry.T @ self.basis.functions
-
-    def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
-        add_looked_up(table, self._cells[stretch.rows], fields)
-
-    def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
-        add_rows(by_entry, self._cells[stretch.rows], by_field)
+    def kernel(self) -> Kernel:
+        return LookedUp(self.basis.functions, self._cells)
 
     def precision(self, penalty: Penalty) -> np.ndarray:
         return np.where(self._scales > 0, self._scales, 1) ** -2
 
-    @property
-    def n_groups(self) -> int:
-        return 0
-
-    def groups(self) -> int:
-        return NONE
-
-    def free(self, allowed: np.ndarray) -> np.ndarray:
-        return self._scales > 0
+    def hold_at_zero(self, free: np.ndarray, columns: slice, allowed: np.ndarray) -> None:
+        free[:, columns] &= self._scales > 0
 
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         """A network is that of the average drift, which is zero."""

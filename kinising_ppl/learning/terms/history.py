@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,14 +10,20 @@ import torch
 from kinising_ppl.core.checks import Numbers, real_tensor, require_memory, whole_number
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
-from kinising_ppl.learning.terms import spike_kernels
-from kinising_ppl.learning.terms.binned import Binned, Stretch
-from kinising_ppl.learning.terms.term import Blocks, Specification, Term
+from kinising_ppl.learning.terms.abilities import (
+    Constrained,
+    GroupedPrior,
+    PairFilter,
+    Recoverable,
+    Sampled,
+)
+from kinising_ppl.learning.terms.binned import Binned
+from kinising_ppl.learning.terms.kernels import Exponentials, HasKernel, Kernel
+from kinising_ppl.learning.terms.term import COPIES_OF_THE_WEIGHTS, Blocks, Specification, Term
 from kinising_ppl.models.history import filtered_spikes
 
 _RATIO_OF_TIME_CONSTANTS = 4  # closer exponentials are nearly collinear
 _SHORTEST_TIME_CONSTANT = 2  # bins; what is faster belongs to the couplings
-_COPIES_OF_THE_WEIGHTS = 20
 
 Lags = int | Numbers
 
@@ -48,7 +53,7 @@ def lag_basis(lags: Lags | None) -> np.ndarray | None:
 
 
 @dataclass(frozen=True)
-class History(Term):
+class History(Term, Constrained, GroupedPrior, HasKernel, PairFilter, Recoverable, Sampled):
     """A regressor for each seen source and function. They are computed from the spikes when needed, and never stored.
 
     A regressor filters x + 1, so it is zero at rest.
@@ -59,13 +64,13 @@ class History(Term):
     name: ClassVar = "history_weights"
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification) -> Self | None:
-        if asked.basis is None:
+    def of(cls, data: Binned, specification: Specification) -> Self | None:
+        if specification.basis is None:
             return None
-        n_lags, n_functions = asked.basis.shape
-        n_floats = data.n_spins**2 * (3 * n_lags + _COPIES_OF_THE_WEIGHTS * n_functions)
+        n_lags, n_functions = specification.basis.shape
+        n_floats = data.n_spins**2 * (3 * n_lags + COPIES_OF_THE_WEIGHTS * n_functions)
         require_memory(8.0 * n_floats, f"Filters of {n_lags} lags", "Use fewer lags, or fewer units.")
-        history = cls(data, asked.basis)
+        history = cls(data, specification.basis)
         if history._spans_the_couplings and data.has_gaps:
             raise InputError(
                 "With gaps, the last bin needs couplings of its own. Set the first row of lags to zero, or pass a "
@@ -85,33 +90,22 @@ class History(Term):
     def _spans_the_couplings(self) -> bool:
         return bool(self.basis[0].any())
 
-    @cached_property
-    def _decays(self) -> np.ndarray | None:
-        """Each function's factor from one lag to the next, if the kernels for exponentials of sparse spikes apply."""
+    @property
+    def n_lags(self) -> int:
+        return len(self.basis)
+
+    def kernel(self) -> Kernel | None:
         if len(self.basis) < 3 or self._spans_the_couplings or not self.bins.is_sparse:
             return None
         decays = self.basis[2].copy()
         exponentials = decays ** np.arange(len(self.basis) - 1)[:, None]
         are_exponentials = (np.abs(decays) < 1).all() and np.allclose(self.basis[1:], exponentials, rtol=0, atol=1e-13)
-        return decays if are_exponentials else None
+        return Exponentials(self.bins, decays, self.n_lags) if are_exponentials else None
 
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         regressors = np.zeros((len(rows), self.width))
         filtered_spikes(self.bins.spikes, rows, self.basis, regressors)
         return regressors
-
-    def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
-        if self._decays is None:
-            super().add_field(stretch, table, fields)
-        else:
-            spike_kernels.add_field(self.bins.spikes, table, self._decays, len(self.basis), stretch.rows.start, fields)
-
-    def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
-        if self._decays is None:
-            super().add_gradient(stretch, by_field, by_entry)
-        else:
-            first = stretch.rows.start
-            spike_kernels.add_gradient(self.bins.spikes, by_entry, self._decays, len(self.basis), first, by_field)
 
     def precision(self, penalty: Penalty) -> np.ndarray:
         seen = self.data.seen
@@ -123,18 +117,14 @@ class History(Term):
             precision[seen, range(len(seen))] = spread_out(penalty.self_history, (self.n_functions,), "self_history")
         return precision.reshape(len(precision), -1)
 
-    @property
-    def n_groups(self) -> int:
+    def groups(self) -> tuple[np.ndarray, int]:
         """Each function has one for the history of other spins, and one for a spin's own."""
-        return 2 * self.n_functions
-
-    def groups(self) -> np.ndarray:
         is_own = self.sources == np.arange(self.data.n_spins)[:, None]
-        return np.arange(self.width) % self.n_functions + self.n_functions * is_own
+        return np.arange(self.width) % self.n_functions + self.n_functions * is_own, 2 * self.n_functions
 
-    def spelled(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
-        of_others, own = torch.tensor(precisions).chunk(2)
-        return replace(penalty, history=of_others, self_history=own)
+    def as_penalty(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
+        of_others, of_itself = torch.tensor(precisions).chunk(2)
+        return replace(penalty, history=of_others, self_history=of_itself)
 
     @property
     def sources(self) -> np.ndarray:
@@ -144,7 +134,7 @@ class History(Term):
     def lag_profiles(self) -> np.ndarray:
         return np.tile(self.basis.T, (len(self.data.seen), 1))
 
-    def restrict(self, free: np.ndarray) -> None:
+    def hold_at_zero(self, free: np.ndarray, columns: slice, allowed: np.ndarray) -> None:
         """A basis that covers the last bin takes the place of the seen spins' couplings."""
         free[:, self.data.seen] &= not self._spans_the_couplings
 
@@ -163,8 +153,9 @@ class History(Term):
         return of_couplings / np.where(lengths > 0, lengths, 1)
 
     def report(self, weights: np.ndarray, draws: dict[str, np.ndarray]) -> None:
+        """Add draws of the weights, `(chain, draw, target, width)`, to those of the couplings and the biases."""
         by_pair = np.zeros((*weights.shape[:-1], self.data.n_spins, self.n_functions))
         by_pair[..., self.data.seen, :] = weights.reshape(*weights.shape[:-1], -1, self.n_functions)
         draws[self.name] = by_pair
         draws["couplings"] += by_pair @ self.basis[0]
-        draws["biases"] += by_pair.sum(-2) @ self.basis.sum(0)
+        draws["biases"][..., 0] += by_pair.sum(-2) @ self.basis.sum(0)

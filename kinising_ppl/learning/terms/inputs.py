@@ -9,10 +9,16 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing
-from kinising_ppl.core.compiled.vector import add_looked_up, add_rows
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
-from kinising_ppl.learning.terms.binned import Columns, Stretch
+from kinising_ppl.learning.terms.abilities import (
+    GroupedPrior,
+    KnownSpread,
+    Recoverable,
+    Sampled,
+)
+from kinising_ppl.learning.terms.binned import Columns
+from kinising_ppl.learning.terms.kernels import HasKernel, Kernel, LookedUp
 from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 _MOST_APART = 32  # more inputs are a basis, whose functions share a prior
@@ -70,7 +76,7 @@ def _with_those_of_whole_bumps(sizes: np.ndarray, values: np.ndarray) -> np.ndar
 
 
 @dataclass(frozen=True)
-class InputWeights(Term):
+class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Sampled):
     """Each input has its entry of `offsets` taken off and is divided by that of `sizes`, so neither matters."""
 
     sizes: np.ndarray
@@ -81,11 +87,11 @@ class InputWeights(Term):
     follows_inputs: ClassVar = True
 
     @classmethod
-    def of(cls, data: Columns, asked: Specification) -> Self | None:
+    def of(cls, data: Columns, specification: Specification) -> Self | None:
         values = data.inputs
         if not values.shape[1]:
             return None
-        if not asked.rescales:
+        if not specification.rescales:
             return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
         sizes, offsets = np.transpose([_size_and_offset(column) for column in values.T])
         sizes = _with_those_of_whole_bumps(sizes, values)
@@ -120,35 +126,12 @@ class InputWeights(Term):
         """`(input row, input)`."""
         return (self.data.inputs - self.offsets) / self.sizes
 
-    @property
-    def _repeats(self) -> bool:
-        """Whether trials share the inputs. The table then holds the field of each input row."""
-        return 2 * len(self.values) <= self.bins.trials.n_rows
-
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         return self.values[self.bins.input_rows[rows]]
 
-    @property
-    def n_table_rows(self) -> int:
-        return len(self.values) if self._repeats else self.width
-
-    def table(self, weights: np.ndarray) -> np.ndarray:
-        return self.values @ weights.T if self._repeats else super().table(weights)
-
-    def from_table(self, by_entry: np.ndarray) -> np.ndarray:
-        return by_entry.T @ self.values if self._repeats else by_entry.T
-
-    def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
-        if self._repeats:
-            add_looked_up(table, self.bins.input_rows[stretch.rows], fields)
-        else:
-            super().add_field(stretch, table, fields)
-
-    def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
-        if self._repeats:
-            add_rows(by_entry, self.bins.input_rows[stretch.rows], by_field)
-        else:
-            super().add_gradient(stretch, by_field, by_entry)
+    def kernel(self) -> Kernel | None:
+        trials_share_them = 2 * len(self.values) <= self.bins.trials.n_rows
+        return LookedUp(self.values, self.bins.input_rows) if trials_share_them else None
 
     def means_and_spreads(self) -> tuple[np.ndarray, np.ndarray]:
         shares = np.bincount(self.bins.input_rows, minlength=len(self.values)) / self.bins.trials.n_rows
@@ -164,15 +147,12 @@ class InputWeights(Term):
             )
         return spread_out(penalty.input_weights, (self.width,), "input_weights") / self.sizes**2
 
-    @property
-    def n_groups(self) -> int:
-        return self.width if self.width <= _MOST_APART else 1
+    def groups(self) -> tuple[np.ndarray, int]:
+        n_groups = self.width if self.width <= _MOST_APART else 1
+        return np.arange(self.width) % n_groups, n_groups
 
-    def groups(self) -> np.ndarray:
-        return np.arange(self.width) % self.n_groups
-
-    def spelled(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
-        return replace(penalty, input_weights=torch.from_numpy(precisions[self.groups()] * self.sizes**2))
+    def as_penalty(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
+        return replace(penalty, input_weights=torch.from_numpy(precisions[self.groups()[0]] * self.sizes**2))
 
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         network.input_weights[:] += weights / self.sizes

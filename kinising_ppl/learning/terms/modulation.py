@@ -1,7 +1,6 @@
 """Couplings among the seen spins that vary: J(v) = J + sum_b u_b(v) Delta_b, for the time in a trial or a covariate."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,13 +9,18 @@ import torch
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.penalty import Penalty, spread_out
+from kinising_ppl.learning.terms.abilities import (
+    Constrained,
+    GroupedPrior,
+    Rebound,
+)
 from kinising_ppl.learning.terms.bases import ModulationBasis
 from kinising_ppl.learning.terms.binned import Binned
 from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
 
 @dataclass(frozen=True)
-class Modulation(Term):
+class Modulation(Term, Constrained, GroupedPrior, Rebound):
     """A regressor for each seen source and function, and then the functions alone.
 
     Without those last, a rate that varies would pass for couplings that do. `levels` has that of each row.
@@ -29,13 +33,13 @@ class Modulation(Term):
     keeps_its_prior: ClassVar = True
 
     @classmethod
-    def of(cls, data: Binned, asked: Specification) -> Self | None:
-        if asked.modulation is None:
+    def of(cls, data: Binned, specification: Specification) -> Self | None:
+        if specification.modulation is None:
             return None
         if data.has_gaps:
             raise InputError("Couplings that vary need a recording without gaps. Cut it into trials around them.")
-        term = cls(data, asked.modulation, asked.modulation.levels_of(data.trials))
-        n_floats = data.n_spins * (data.n_spins * len(asked.modulation.levels) * 4 + term.width**2)
+        term = cls(data, specification.modulation, specification.modulation.levels_of(data.trials))
+        n_floats = data.n_spins * (data.n_spins * len(specification.modulation.levels) * 4 + term.width**2)
         require_memory(8.0 * n_floats, "Couplings that vary", "Use fewer units.")
         return term
 
@@ -54,10 +58,6 @@ class Modulation(Term):
     def width(self) -> int:
         return (len(self.data.seen) + 1) * self.n_functions
 
-    @cached_property
-    def _is_a_coupling(self) -> np.ndarray:
-        return np.arange(self.width) < self.width - self.n_functions
-
     def regressors(self, rows: np.ndarray) -> np.ndarray:
         spins = np.ones((len(rows), len(self.data.seen) + 1))
         spins[:, :-1] = self.bins.trials.values[rows - 1][:, self.data.seen] - self.basis.centres
@@ -68,25 +68,22 @@ class Modulation(Term):
         default = self.n_functions * max(float(np.asarray(penalty.couplings).mean()), 1.0)
         given = {"varying_couplings": penalty.varying_couplings, "varying_biases": penalty.varying_biases}
         of_couplings, of_biases = (
-            spread_out(default if own is None else own, (self.n_functions,), name) for name, own in given.items()
+            spread_out(default if value is None else value, (self.n_functions,), name) for name, value in given.items()
         )
         return np.append(np.tile(of_couplings, len(self.data.seen)), of_biases)
 
-    @property
-    def n_groups(self) -> int:
+    def groups(self) -> tuple[np.ndarray, int]:
         """Each function has one for the couplings and one for the biases, so the evidence chooses the smoothness."""
-        return 2 * self.n_functions
+        is_a_bias = np.arange(self.width) >= self.width - self.n_functions
+        return np.arange(self.width) % self.n_functions + self.n_functions * is_a_bias, 2 * self.n_functions
 
-    def groups(self) -> np.ndarray:
-        return np.arange(self.width) % self.n_functions + self.n_functions * ~self._is_a_coupling
-
-    def spelled(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
+    def as_penalty(self, precisions: np.ndarray, penalty: Penalty) -> Penalty:
         of_couplings, of_biases = torch.tensor(precisions).chunk(2)
         return replace(penalty, varying_couplings=of_couplings, varying_biases=of_biases)
 
-    def free(self, allowed: np.ndarray) -> np.ndarray:
+    def hold_at_zero(self, free: np.ndarray, columns: slice, allowed: np.ndarray) -> None:
         pairs = np.column_stack([allowed[:, self.data.seen], np.ones(len(allowed), dtype=bool)])
-        return np.repeat(pairs & self.data.is_seen[:, None], self.n_functions, axis=1)
+        free[:, columns] &= np.repeat(pairs & self.data.is_seen[:, None], self.n_functions, axis=1)
 
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         """A network has the couplings' mean over the training steps."""

@@ -12,7 +12,6 @@ from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.changes import Changes
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.stimulus import TimedInputs
-from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -49,7 +48,7 @@ class Glauber(ContinuousNetwork):
     rate: torch.Tensor
     also_hidden: tuple[int, ...]
     seed: int | None
-    input_weights: torch.Tensor | None = added_in_format(3, default=None)
+    input_weights: torch.Tensor | None = None
 
     family: ClassVar = "glauber"
 

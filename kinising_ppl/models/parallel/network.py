@@ -13,7 +13,6 @@ import torch
 from kinising_ppl.core.checks import Numbers, real_number, real_tensor, require_memory, unique_names, whole_number
 from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.tracing import untraced
 from kinising_ppl.models.network import Network, shape_of
@@ -49,9 +48,9 @@ class KineticIsing(Network):
     names: tuple[str, ...] | None
     n_hidden: int
     seed: int | None
-    also_hidden: tuple[int, ...] = added_in_format(2, default=())
-    lagged_couplings: torch.Tensor | None = added_in_format(2, default=None)
-    start_rates: torch.Tensor | None = added_in_format(2, default=None)
+    also_hidden: tuple[int, ...] = ()
+    lagged_couplings: torch.Tensor | None = None
+    start_rates: torch.Tensor | None = None
 
     _axes: ClassVar = {
         "couplings": ("target", "source"),

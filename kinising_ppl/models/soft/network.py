@@ -14,7 +14,6 @@ from kinising_ppl.core.checks import Numbers, one_of, positive_number, real_tens
 from kinising_ppl.core.data.stimulus import TimedInputs
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.results import added_in_format
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.continuous import ContinuousNetwork, positive_tensor
@@ -66,7 +65,7 @@ class SoftSpins(SoftDynamics):
     allow_unstable: bool
     also_hidden: tuple[int, ...]
     seed: int | None
-    input_weights: torch.Tensor | None = added_in_format(3, default=None)
+    input_weights: torch.Tensor | None = None
 
     family: ClassVar = "soft"
     _axes: ClassVar = {**ContinuousNetwork._axes, "noise": ("spin",), "reading_noise": ("spin",)}

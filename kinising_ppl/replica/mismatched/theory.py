@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 
@@ -63,8 +62,6 @@ class MismatchedTheory(Result):
     growth: torch.Tensor
     stable: torch.Tensor
     converged: bool
-
-    _since_format: ClassVar = 3
 
     def _axes_of(self, name: str) -> tuple[str, ...]:
         return ("time",) if self.n_steps is not None and name in _ON_EACH_ROW else ()

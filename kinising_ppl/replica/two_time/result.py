@@ -74,7 +74,6 @@ class TwoTimeTheory(Result):
     step_error: torch.Tensor | None = None
 
     free_energy: ClassVar[None] = None  # it is not derived for this theory
-    _since_format: ClassVar = 2
     _axes: ClassVar = {
         **dict.fromkeys((*_CURVES, "times", "step_error"), ("time",)),
         **dict.fromkeys(_MATRICES, ("time", "other_time")),

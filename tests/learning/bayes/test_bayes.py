@@ -13,7 +13,7 @@ from scipy import stats
 import kinising_ppl as kp
 from kinising_ppl.core.data.trials import as_trials
 from kinising_ppl.learning.bayes.judging import judge_chains
-from kinising_ppl.learning.likelihoods.likelihood import likelihood_of
+from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.priors.program import PRIORS, Prior
 from kinising_ppl.learning.terms.term import Specification
 
@@ -117,7 +117,7 @@ def test_each_prior_has_its_own_law_and_no_other(prior):
     design = likelihood_of(as_trials([[1], [-1]]), 0, Specification()).design
     law = Prior.from_scales(design, kind=prior, coupling_strength=0.3, bias_scale=0, input_scale=1)
     torch.manual_seed(0)
-    drawn = [abs(law.blocks(law.sample())["couplings"].item()) for _ in range(3000)]
+    drawn = [abs(law.draw()["couplings"].item()) for _ in range(3000)]
     for other in PRIORS:
         assert (stats.ks_2samp(drawn, np.abs(prior_draws(other, 100_000))).pvalue > 0.001) == (other == prior)
 

@@ -219,7 +219,9 @@ class Column:
             texts = [tidy(cell).replace(",", ".").replace(". ", ", ") for cell in distinct]
             if all(map(_DURATION.fullmatch, texts)):
                 self.reading.note(f"{self.title} holds durations or times of day.")
-                return np.array([_seconds(text) for text in texts])[codes]
+                return (
+                    pd.to_timedelta([re.sub(",? (?=\\d+:)", " +", text) for text in texts]).total_seconds().to_numpy()
+                )[codes]
         readings = [pd.DatetimeIndex(self.cells)] if self.cells.dtype.kind == "M" else self._date_readings()
         seconds = [((dates - dates.min().normalize()) / pd.Timedelta(1, "s")).to_numpy() for dates in readings]
         even = (
@@ -252,13 +254,6 @@ class Column:
         if not complete:
             raise self.complaint(int(np.argmax(readings[0].isna())), "a date or time")
         return complete[:1] if complete[0].equals(complete[-1]) else complete
-
-
-def _seconds(duration: str) -> float:
-    *days, hours, minutes, seconds = map(float, re.findall(r"[\d.]+", duration))
-    within_a_day = 3600 * hours + 60 * minutes + seconds
-    sign = -1 if duration.startswith("-") else 1
-    return sign * 86400 * days[0] + within_a_day if days else sign * within_a_day
 
 
 def _number(text: str, mark: str) -> float:

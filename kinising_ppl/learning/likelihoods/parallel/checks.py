@@ -9,8 +9,8 @@ from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.learning.terms.term import COPIES_OF_THE_WEIGHTS
 
-_COPIES_OF_THE_PARAMETERS = 20  # what the leanest optimiser and its E-step hold
 _COPIES_OF_THE_SPINS = 3
 _COPIES_OF_COMPLETE_SPINS = 1.5  # the posterior, and the weights of the curvature in single precision
 
@@ -30,7 +30,7 @@ def size_of_network(trials: Trials, n_hidden: int | None) -> int:
         )
     n = trials.n_columns + n_further
     copies = _COPIES_OF_COMPLETE_SPINS if not n_further and trials.is_complete else _COPIES_OF_THE_SPINS
-    n_floats = n * (_COPIES_OF_THE_PARAMETERS * (n + 1 + trials.n_inputs) + math.ceil(copies * trials.n_rows))
+    n_floats = n * (COPIES_OF_THE_WEIGHTS * (n + 1 + trials.n_inputs) + math.ceil(copies * trials.n_rows))
     advice = "Use fewer units, or a shorter recording."
     require_memory(
         8.0 * min(n_floats, 10**300), f"A fit of {n} spins", f"Lower n_hidden. {advice}" if n_further else advice

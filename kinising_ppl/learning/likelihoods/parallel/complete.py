@@ -9,7 +9,7 @@ from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact import engine
 from kinising_ppl.inference.parallel.gibbs.sweep import fields_of, influence_of, sweep
-from kinising_ppl.learning.curvature import Information
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches
 from kinising_ppl.learning.likelihoods.parallel.regression import steps_to_residuals
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps

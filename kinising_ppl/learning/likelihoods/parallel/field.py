@@ -48,13 +48,13 @@ class Field:
 
     def __init__(self, design: Design, matrix: np.ndarray, first_term: int = 0) -> None:
         self.n_targets = len(matrix)
-        self.tables = [(term, term.table(matrix[:, columns])) for term, columns in design.placed()][first_term:]
+        self.tables = [(kernel, kernel.table(matrix[:, columns])) for kernel, columns in design.kernels[first_term:]]
 
     def on(self, stretch: Stretch) -> np.ndarray:
         """`(row, target)`. It is zero on a trial's first row."""
         fields = np.zeros((len(stretch.is_a_step), self.n_targets))
-        for term, table in self.tables:
-            term.add_field(stretch, table, fields)
+        for kernel, table in self.tables:
+            kernel.add_field(stretch, table, fields)
         fields[~stretch.is_a_step] = 0
         return fields
 
@@ -64,24 +64,27 @@ class FieldGradient:
 
     def __init__(self, design: Design, first_term: int = 0, n_targets: int | None = None) -> None:
         self.shape = n_targets or design.n_spins, design.shape[1]
-        self.placed = list(design.placed())[first_term:]
-        self.sums = [np.zeros((term.n_table_rows, self.shape[0])) for term, _ in self.placed]
+        self.kernels = design.kernels[first_term:]
+        self.sums = [
+            np.zeros((len(kernel.table(np.zeros((0, columns.stop - columns.start)))), self.shape[0]))
+            for kernel, columns in self.kernels
+        ]
 
     def add(self, stretch: Stretch, by_field: np.ndarray) -> None:
         """`by_field` must be zero on a trial's first row."""
-        for (term, _), by_entry in zip(self.placed, self.sums, strict=True):
-            term.add_gradient(stretch, by_field, by_entry)
+        for (kernel, _), by_entry in zip(self.kernels, self.sums, strict=True):
+            kernel.add_gradient(stretch, by_field, by_entry)
 
     def merge(self, other: "FieldGradient") -> "FieldGradient":
         """Take in the sums of another job."""
-        for own, theirs in zip(self.sums, other.sums, strict=True):
-            own += theirs
+        for ours, theirs in zip(self.sums, other.sums, strict=True):
+            ours += theirs
         return self
 
     def total(self) -> Parameters:
         gradient = np.zeros(self.shape)
-        for (term, columns), by_entry in zip(self.placed, self.sums, strict=True):
-            gradient[:, columns] = term.from_table(by_entry)
+        for (kernel, columns), by_entry in zip(self.kernels, self.sums, strict=True):
+            gradient[:, columns] = kernel.from_table(by_entry)
         return Parameters(gradient)
 
 

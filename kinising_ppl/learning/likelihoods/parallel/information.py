@@ -10,8 +10,8 @@ import numpy as np
 
 from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.threads import in_chunks
-from kinising_ppl.learning.curvature import Information, systematic_sample
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.curvature import Information, systematic_sample
 from kinising_ppl.learning.likelihoods.likelihood import Purpose
 from kinising_ppl.learning.likelihoods.parallel.field import Field, for_each_stretch, means_of_regressors
 from kinising_ppl.learning.terms.binned import Stretch
@@ -102,7 +102,8 @@ class Rows:
             single = matrix.T.astype(np.float32)
             list(
                 in_chunks(
-                    lambda own: weigh(slice(own[0], own[-1] + 1), written_out[own] @ single), np.arange(len(rows))
+                    lambda chunk: weigh(slice(chunk[0], chunk[-1] + 1), written_out[chunk] @ single),
+                    np.arange(len(rows)),
                 )
             )
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -17,25 +17,22 @@ from kinising_ppl.core.data.splits import every_nth_block
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL
-from kinising_ppl.core.threads import thread_map
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel import cavity
 from kinising_ppl.inference.parallel.exact import api, engine
 from kinising_ppl.inference.parallel.exact.chain import Chain, as_chain
 from kinising_ppl.inference.parallel.gibbs import api as gibbs
 from kinising_ppl.inference.posterior import Posterior, posterior_of
-from kinising_ppl.inference.soft.posterior import SoftPosterior
-from kinising_ppl.learning.curvature import Information
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.epochs import Epochs, epochs_of
-from kinising_ppl.learning.likelihoods.likelihood import (
-    MAX_ITERATIONS,
-    Ending,
+from kinising_ppl.learning.likelihoods.abilities import (
     Estimator,
-    Likelihood,
-    Purpose,
-    refuse_options,
+    LatentPaths,
+    ShortCuts,
+    Starts,
 )
+from kinising_ppl.learning.likelihoods.curvature import Information
+from kinising_ppl.learning.likelihoods.likelihood import Convergence, Likelihood, Purpose, refuse_options
 from kinising_ppl.learning.likelihoods.parallel import few_hidden, regression, starts
 from kinising_ppl.learning.likelihoods.parallel.bethe import BetheEvidence
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network, weaknesses_of
@@ -43,8 +40,8 @@ from kinising_ppl.learning.likelihoods.parallel.complete import CompleteData
 from kinising_ppl.learning.likelihoods.parallel.sampled import FINAL_CHAINS, SampledJoint
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps, bind_to_blank_network
 from kinising_ppl.learning.optimisers.lbfgs import CORRECTIONS
-from kinising_ppl.learning.optimisers.monitor import Stopping
 from kinising_ppl.learning.terms.binned import Binned
+from kinising_ppl.learning.terms.inputs import InputWeights
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -54,8 +51,7 @@ _SAMPLED_TOLERANCE = 1e-4  # nats a step and spin, between two windows of sweeps
 _MOST_SWEEPS = 5000
 _FLAT = 1e-7
 _FLAT_IF_COSTLY = 5e-4  # where each row has a drive of its own
-_LONG = 2e7  # entries; hidden spins take hundreds of iterations to find their roles, and can do so on a part
-_LONG_FOR_A_SEARCH = 1e7
+_LONG = 1e7  # entries; hidden spins take hundreds of iterations to find their roles, and can do so on a part
 _ONE_BLOCK_IN = 8
 _ROWS_IN_A_BLOCK = 4000
 # The whole curvature takes a gradient for each weight, and an imputation costs about two.
@@ -64,11 +60,10 @@ _MOST_WHOLE = 3000
 _OPERATIONS_FOR_THE_WHOLE = 2e10
 
 
-class BinnedLikelihood(Likelihood):
+class BinnedLikelihood(Likelihood, LatentPaths, ShortCuts, Starts):
     """Beyond the exact range `"auto"` takes Gibbs: whether the cavity method can be trusted shows only after a fit."""
 
-    # Under a weak prior, a pair that never fires together runs far out, where the quadratic approximation is poor.
-    first_precision = 20.0
+    is_thread_safe = True
 
     def __init__(self, steps: Steps, e_step: str = "exact", epochs: Epochs | None = None) -> None:
         self.steps = steps
@@ -79,6 +74,7 @@ class BinnedLikelihood(Likelihood):
         self.e_step = "exact" if self.is_complete else e_step
         if self.e_step == "auto":
             self.e_step = "exact" if exact_is_cheap(steps.blank, in_a_fit=True) else "gibbs"
+        self.convergence = self._convergence()
         # Whether to pass over the recording in stretches, which pays with history or with sparse spikes.
         suits = not steps.drive_repeats or steps.data.is_sparse
         self._streams = suits and not steps.has_gaps and len(steps.hidden) <= few_hidden.MOST_HIDDEN
@@ -93,6 +89,7 @@ class BinnedLikelihood(Likelihood):
             require_memory(n_bytes, f"An exact fit of {self.steps.n_spins} spins", "Use fewer units or inputs.")
 
     def require_ending(self) -> None:
+        """Refuse now a fit whose posterior would be out of reach."""
         if self.e_step == "gibbs" and (reason := gibbs.refusal(self.steps.blank, FINAL_CHAINS)):
             raise InputError(f"The fit would end with the posterior of its hidden spins. {reason}")
 
@@ -102,7 +99,7 @@ class BinnedLikelihood(Likelihood):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        of_terms = tuple(note for term in self.design.terms for note in term.notes)
+        of_terms = next((term.notes for term in self.design.terms if isinstance(term, InputWeights)), ())
         return weaknesses_of(self.steps.trials) + of_terms + (() if self.epochs is None else (self.epochs.note,))
 
     @cached_property
@@ -116,7 +113,7 @@ class BinnedLikelihood(Likelihood):
                 return few_hidden.Smoother(self.steps, self.steps.parameters(point))
         return None
 
-    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         steps = self.steps
         parameters = steps.parameters(point)
         if self._streams and self.is_complete:
@@ -129,9 +126,6 @@ class BinnedLikelihood(Likelihood):
             value, gradient = by_trial.sum(), steps.gradient(by_coupling[0], by_drive)
         return value, gradient.matrix.ravel()
 
-    def gradients_at(self, points: Sequence[int], point_at: Callable[[int], np.ndarray]) -> Iterator[np.ndarray]:
-        return thread_map(lambda number: self.value_and_gradient(point_at(number))[1], points)
-
     def _magnetization(self, point: np.ndarray) -> np.ndarray:
         if self.is_complete:
             return self.steps.trials.values
@@ -142,17 +136,16 @@ class BinnedLikelihood(Likelihood):
     def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
         return self.steps.rows.information(point, self._magnetization(point), purpose)
 
-    def stopping(self, tolerance: float | None, max_iterations: int | None) -> Stopping:
+    def _convergence(self) -> Convergence:
         trials = self.steps.trials
         if self.e_step != "exact":
-            least_gain = (_SAMPLED_TOLERANCE if tolerance is None else tolerance) * trials.n_steps * trials.n_columns
-            return Stopping(least_gain, 0.0, max_iterations or _MOST_SWEEPS)
-        if tolerance is None:
-            tolerance = 0.0 if self.is_complete else _TOLERANCE  # a concave problem goes to its optimum
+            return Convergence(_SAMPLED_TOLERANCE, trials.n_steps * trials.n_columns, 0.0, _MOST_SWEEPS)
         # A step from this gradient gains about as much as the objective is rounded by, so no line search could see it.
         lost_in_rounding = np.sqrt(np.finfo(float).eps * trials.values.size)
         flat = max(_FLAT, lost_in_rounding) if self.steps.drive_repeats else _FLAT_IF_COSTLY
-        return Stopping(tolerance * trials.n_steps, flat, max_iterations or MAX_ITERATIONS)
+        return Convergence(
+            0.0 if self.is_complete else _TOLERANCE, trials.n_steps, flat
+        )  # a regression has one optimum
 
     def network(self, point: np.ndarray) -> KineticIsing:
         return self.steps.network(point)
@@ -196,7 +189,10 @@ class BinnedLikelihood(Likelihood):
             return api.infer(steps.problem(point))
         return posterior_of(steps.blank, magnetization, "exact", by_trial + steps.blank.first_row_log_probability())
 
-    def ending(self, point: np.ndarray, estimator: Estimator | None, seed: int) -> Ending:
+    def ending(
+        self, point: np.ndarray, estimator: Estimator | None, seed: int
+    ) -> tuple[KineticIsing, Posterior, list[str]]:
+        """The network and the posterior that a fit returns, and any reasons to doubt the latter."""
         posterior, doubts = (self._posterior(point), []) if estimator is None else estimator.posterior(point, seed)
         rates = ((1 + flat_rows(posterior.magnetization).mean(0)) / 2).clamp(0, 1)
         network = self.network(point).replace(start_rates=rates)
@@ -214,12 +210,9 @@ class BinnedLikelihood(Likelihood):
             trials = replace(trials, values=np.where(trials.unseen, noise, trials.values))
         return BinnedLikelihood(self.steps.on(trials))
 
-    def share_seen(self) -> float:
-        return float(count_seen(self.steps.trials.values)) / (self.steps.trials.n_rows * len(self.design.data.seen))
-
-    def part(self, *, for_a_search: bool) -> tuple[Likelihood, float] | None:
+    def part(self) -> tuple[Likelihood, float] | None:
         trials = self.steps.trials
-        if trials.values.size < (_LONG_FOR_A_SEARCH if for_a_search else _LONG):
+        if trials.values.size < _LONG:
             return None
         part = trials.take(every_nth_block(trials, _ONE_BLOCK_IN, _ROWS_IN_A_BLOCK))
         if not part.n_steps or not np.array_equal(part.ever_seen, self.design.data.is_seen):
@@ -234,8 +227,9 @@ class BinnedLikelihood(Likelihood):
     def imputer(self, point: np.ndarray, path: np.ndarray | None) -> CompleteData:
         return CompleteData(self.steps, np.where(self._magnetization(point) >= 0, 1, -1) if path is None else path)
 
-    def likely_path(self, posterior: Posterior | SoftPosterior) -> np.ndarray | None:
-        if self.e_step == "exact" or not isinstance(posterior, Posterior):
+    def likely_path(self, posterior: Posterior) -> np.ndarray | None:
+        """A start for the `estimator` and the `imputer`, from a fit's posterior."""
+        if self.e_step == "exact":
             return None
         path = np.where(flat_rows(posterior.magnetization).numpy() >= 0, np.int8(1), np.int8(-1))
         return path if self.epochs is None else path[is_seen(self.epochs.whole.values).any(1)]
@@ -249,13 +243,20 @@ class BinnedLikelihood(Likelihood):
         return is_small and exact_is_cheap(self.steps.blank, in_a_fit=True)
 
 
-def likelihood(trials: Trials, n_hidden: int | None, asked: Specification) -> BinnedLikelihood:
+def binned_likelihood(trials: Trials, n_hidden: int | None, specification: Specification) -> BinnedLikelihood:
     """Check the data, cut it where nothing was seen, and bind it."""
-    refuse_options(PARALLEL, leak=asked.leak, activation=asked.activation, reading_noise=asked.reading_noise)
-    e_step = one_of("e_step", asked.e_step, ("auto", "exact", "gibbs", "cavity"))
+    refuse_options(
+        PARALLEL,
+        leak=specification.leak,
+        activation=specification.activation,
+        reading_noise=specification.reading_noise,
+    )
+    e_step = one_of("e_step", specification.e_step, ("auto", "exact", "gibbs", "cavity"))
     epochs = epochs_of(trials)
     trials = trials if epochs is None else epochs.trials
     blank = bind_to_blank_network(trials, size_of_network(trials, n_hidden))
-    found = BinnedLikelihood(Steps(blank, Design.of(Binned(blank.trials), asked, trials.n_columns)), e_step, epochs)
+    found = BinnedLikelihood(
+        Steps(blank, Design.of(Binned(blank.trials), specification, trials.n_columns)), e_step, epochs
+    )
     found.require_reach()
     return found

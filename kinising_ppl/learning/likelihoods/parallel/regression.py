@@ -14,7 +14,6 @@ from kinising_ppl.learning.likelihoods.parallel.field import Field, over_stretch
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
 
-_MOST_TARGETS_AT_ONCE = 128
 _TARGETS_IN_A_GROUP = 64
 _ENTRIES_AT_ONCE = 512  # a product of so many factors up to 2 fits in a float
 
@@ -78,14 +77,14 @@ def of_targets(design: Design, weights: np.ndarray, targets: slice) -> tuple[flo
 def groups_of_targets(design: Design) -> list[slice]:
     """All at once, unless many sparse units would push their weights out of the cache."""
     n = design.n_spins
-    size = _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > _MOST_TARGETS_AT_ONCE else n
+    size = _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > 2 * _TARGETS_IN_A_GROUP else n
     return [slice(first, first + size) for first in range(0, n, size)]
 
 
 def value_and_gradient(steps: Steps, parameters: Parameters) -> tuple[float, Parameters]:
     """For complete data. It holds a few thousand rows at a time, however long the recording."""
     design = steps.design
-    parts = (of_targets(design, parameters.matrix[own], own) for own in groups_of_targets(design))
+    parts = (of_targets(design, parameters.matrix[targets], targets) for targets in groups_of_targets(design))
     values, gradients = zip(*parts, strict=True)
     return sum(values), Parameters(np.vstack(gradients))
 

@@ -15,9 +15,16 @@ from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, for_each_stretch, over_stretches
 from kinising_ppl.learning.likelihoods.parallel.information import Rows
 from kinising_ppl.learning.optimisers.centring import Centring
+from kinising_ppl.learning.terms.abilities import (
+    LEAST_SPREAD,
+    KnownSpread,
+)
 from kinising_ppl.learning.terms.binned import Binned, Stretch
+from kinising_ppl.learning.terms.term import Term
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.problem import Problem, bind
+
+_ROWS_FOR_SPREADS = 10_000
 
 
 def bind_to_blank_network(trials: Trials, n_spins: int) -> Problem:
@@ -108,9 +115,13 @@ class Steps:
         row_maps = self.blank.network_of_row, self.drive_rows
         return replace(self.blank, network=self.network(point), couplings=couplings, drive=drive, row_maps=row_maps)
 
+    def _means_and_spreads(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(term, KnownSpread):
+            return term.means_and_spreads()
+        sample = term.regressors(np.arange(0, self.trials.n_rows, 1 + self.trials.n_rows // _ROWS_FOR_SPREADS))
+        return sample.mean(0), sample.std(0).clip(LEAST_SPREAD)
+
     def centring(self) -> Centring:
         """By the regressors' plain means and spreads, which serve every target."""
-        means, spreads = map(
-            np.concatenate, zip(*(term.means_and_spreads() for term in self.design.terms), strict=True)
-        )
+        means, spreads = map(np.concatenate, zip(*map(self._means_and_spreads, self.design.terms), strict=True))
         return Centring(np.broadcast_to(means, self.design.shape), (self.design.free / spreads).ravel(), self.n_spins)

@@ -1,0 +1,1 @@
+"""Questions put to a fitted model: its edges and connections, the arrow of time, and plans."""

@@ -1,0 +1,80 @@
+"""`lags="auto"` and `n_hidden="auto"`: grow the model for as long as it predicts held-out data better."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from kinising_ppl.core.data.splits import dealt_in_turn, in_blocks
+from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.executors import as_they_finish
+from kinising_ppl.core.progress import progress_bar
+from kinising_ppl.evaluation.folds import Candidate, held_out_score
+from kinising_ppl.evaluation.scoring import Score
+from kinising_ppl.learning.epochs import without_blank_rows
+from kinising_ppl.learning.stages import default_n_hidden
+from kinising_ppl.learning.terms.history import Lags, lag_basis
+
+AUTO = "auto"
+_LAGS = (1, 4, 16, 64, 256)
+_MOST_FURTHER_HIDDEN = 8
+_PARTS = 50
+_ONE_HELD_OUT_IN = 5
+_FAILURES_ALLOWED = 1  # an effect may start at a later lag, and a fit may find a poor optimum
+_STANDARD_ERRORS = 2  # several candidates are tried, so one would often pass by chance
+
+Size = TypeVar("Size")
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == AUTO
+
+
+def _grown(sizes: Sequence[Size], scores_of: Callable[[Sequence[Size]], list[Score]]) -> Size:
+    """The last size that clearly beat the best one before it. Those that are sure to be tried are scored together."""
+    scores: list[Score] = []
+    best = 0
+    while untried := sizes[len(scores) : best + _FAILURES_ALLOWED + 2]:
+        for score in scores_of(untried):
+            scores.append(score)
+            gain, error = score.gain_over(scores[best])
+            if gain > _STANDARD_ERRORS * error:
+                best = len(scores) - 1
+    return sizes[best]
+
+
+def choose_size(
+    trials: Trials,
+    n_hidden: int | str,
+    lags: Lags | str | None,
+    model: Candidate,
+    seed: int,
+    progress: bool,
+) -> tuple[int, Lags | None]:
+    """The lags first, and then the hidden spins. Every fifth trial, or block of time, is held out."""
+    trials = without_blank_rows(trials)
+    parts = trials if trials.n_trials >= _PARTS or not trials.n_steps else trials.take(in_blocks(trials, _PARTS))
+    if parts.n_trials < 2 * _ONE_HELD_OUT_IN:
+        raise InputError("There are too few steps to choose on held-out data. Pass numbers for lags and n_hidden.")
+    train, test = (parts.take(pieces) for pieces in dealt_in_turn(parts, _ONE_HELD_OUT_IN)[-1])
+    # A start may have seen the held-out part.
+    afresh = model._replace(settings=replace(model.settings, initial=None, callback=None, executor=None))
+
+    def scores_of(sizes: Sequence[tuple[int, Lags | None]]) -> list[Score]:
+        models = (
+            afresh._replace(n_hidden=n, specification=replace(model.specification, basis=lag_basis(each)))
+            for n, each in sizes
+        )
+        jobs = [partial(held_out_score, candidate, train, test, seed) for candidate in models]
+        found = dict(progress_bar(as_they_finish(jobs, model.settings.executor), "Trial fits", progress, len(jobs)))
+        return [found[position][0] for position in range(len(jobs))]
+
+    n_blank = default_n_hidden(trials)
+    number = n_blank if isinstance(n_hidden, str) else n_hidden
+    if isinstance(lags, str):
+        short_enough = [each for each in _LAGS if each == 1 or 2 * each <= parts.lengths.max()]
+        lags = _grown([(number, each) for each in short_enough], scores_of)[1]
+    if is_auto(n_hidden):
+        number = _grown([(n_blank + further, lags) for further in range(_MOST_FURTHER_HIDDEN + 1)], scores_of)[0]
+    return number, lags

@@ -1,0 +1,1 @@
+"""The public `fit`, whose result offers the analyses and the scores as its methods."""
