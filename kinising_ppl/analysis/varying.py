@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from kinising_ppl.analysis.edges.table import edges_of, pairs_table
+from kinising_ppl.analysis.edges.unshrunk import unshrunk
 from kinising_ppl.core.significance import probability, with_discoveries
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.fitted import FittedModel
@@ -95,7 +96,7 @@ def _own_variances(cavities: Cavities) -> np.ndarray:
 def varying_couplings_of(fit: FittedModel) -> VaryingCouplings:
     """The fit's edges give the constant part."""
     edges = fit.answer(edges_of)
-    log_posterior, point, path = fit.optimum()
+    log_posterior, point, path = unshrunk(fit).optimum
     design = log_posterior.likelihood.design
     seen = design.data.seen
     ((term, place),) = ((term, place) for term, place in design.placed() if isinstance(term, Modulation))
@@ -116,7 +117,8 @@ def varying_couplings_of(fit: FittedModel) -> VaryingCouplings:
         found[:, seen[:, None], seen] = of_seen_pairs.reshape(-1, len(seen), len(seen))
         return found * design.allowed
 
-    mean = edges.shrunk + among_all(functions @ weights.T)
+    constant = edges.profiles.estimate[0] * design.allowed if edges.drive.rank else edges.shrunk
+    mean = constant + among_all(functions @ weights.T)
     variance = among_all(((functions @ covariances) * functions).sum(-1).T)
     variance += design.allowed * edges.profiles.standard_error[0] ** 2
     p_values = among_all(of_pairs[None])[0]

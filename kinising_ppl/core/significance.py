@@ -32,6 +32,15 @@ def tempered_chi_square(score: np.ndarray, variance: np.ndarray, skew: np.ndarra
     return score / variance * score * factor
 
 
+def combined(p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One p-value from those along the last axis, however they depend on each other (Liu and Xie, 2020).
+
+    Each becomes a Cauchy variable, and so is their weighted mean. One near 1 must not cancel a small one.
+    """
+    mean = (weights / np.tan(np.pi * p_values.clip(1e-300, 0.9))).sum(-1)
+    return np.arctan2(1, mean) / np.pi
+
+
 def with_discoveries(table: pd.DataFrame, fdr: float, families: pd.Series | None = None) -> pd.DataFrame:
     """Add `q_value` (Benjamini and Hochberg, 1995), apart for each family of rows, and `significant`."""
     q_values = pd.Series(np.nan, table.index)

@@ -15,7 +15,7 @@ from scipy import stats
 from kinising_ppl.analysis.arrow.production import entropy_production
 from kinising_ppl.analysis.conditions.differences import differences
 from kinising_ppl.analysis.conditions.matching import Condition, Epochs, cut_into, matched
-from kinising_ppl.analysis.edges.table import edges_of, pairs_table
+from kinising_ppl.analysis.edges.table import edges_with_warnings, pairs_table
 from kinising_ppl.core.checks import check_options
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.recording import Recording
@@ -184,8 +184,8 @@ def compare_conditions(
     first, *later = fits.values()
     found = [
         differences(
-            first.answer(edges_of, progress=progress),
-            other.answer(edges_of, progress=progress),
+            edges_with_warnings(first, progress),
+            edges_with_warnings(other, progress),
             _is_constant(first) | _is_constant(other),
             level,
         )

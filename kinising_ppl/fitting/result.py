@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kinising_ppl.analysis.edges.table import edges_of
+from kinising_ppl.analysis.drive.confounding import UnseenDrive
+from kinising_ppl.analysis.edges.table import edges_of, edges_with_warnings
 from kinising_ppl.analysis.one_step import chances_of_up
 from kinising_ppl.analysis.varying import VaryingCouplings, varying_couplings_of
 from kinising_ppl.core.checks import check_options, require_memory
@@ -19,11 +20,10 @@ from kinising_ppl.core.data.continuous import TimedData, hide
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.recording import Recording, Selection, positions
 from kinising_ppl.core.data.trials import Inputs, Trials
-from kinising_ppl.core.errors import DataWarning, warn
+from kinising_ppl.core.errors import warn
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.significance import probability
-from kinising_ppl.core.spike_times.suspects import shows_a_fast_shared_drive
 from kinising_ppl.evaluation.scoring import Score, score_fit
 from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
@@ -145,8 +145,8 @@ class AnyFit(FittedModel):
         """Each coupling with its interval, and a test of whether its source acts on its target at all.
 
         The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. The
-        first call costs a second fit and, with unseen spins, some hundreds of E-steps. A significant pair may still
-        only share a drive: see `connections`. If the spike times show a fast one, that warns.
+        first call costs a second fit and, with unseen spins, some hundreds of E-steps. Estimates, intervals and
+        tests allow for any `unseen_drive`. `connections` also uses the spike times.
 
         Args:
             level: of the interval from `lower` to `upper`.
@@ -159,7 +159,8 @@ class AnyFit(FittedModel):
             likelihood, and `shrunk` is the network's own value, which serves for prediction.
             With history, `p_value` tests the whole filter,
             and `total` is its sum over lags, with an error and an interval. `identified` is false where the data does
-            not fix the coupling. A masked pair has no p-value.
+            not fix the coupling. `undecided` says why a row can make no call, or is empty.
+            A masked pair has no p-value.
 
         Examples:
             >>> spins = kp.KineticIsing([[0.0, 0.0], [0.5, 0.0]]).simulate(2000, seed=0)
@@ -167,15 +168,20 @@ class AnyFit(FittedModel):
             [[0, 1]]
         """
         level, fdr = probability("level", level), probability("fdr", fdr)
-        table = self.answer(edges_of, progress=progress).table(level, fdr)
-        is_called = table.significant & (table.kind == "seen")
-        if is_called.any() and isinstance(self.data, Recording) and shows_a_fast_shared_drive(self.data):
-            warn(
-                "Many of these units fire together within 10 ms, in both orders, as under a shared drive. The model "
-                "takes that for couplings, so a significant pair need not be connected. Use kp.connections(fit).",
-                DataWarning,
-            )
-        return table
+        return edges_with_warnings(self, progress).table(level, fdr)
+
+    @property
+    def unseen_drive(self) -> UnseenDrive:
+        """What drives the seen spins together and is not in the model: its `rank`, `loadings` and `p_value`.
+
+        The rank is 0 if there is none. The first use costs as much as `edges`, which allows for this drive.
+
+        Examples:
+            >>> network = kp.KineticIsing(np.outer(np.ones(6), [0, 0, 0, 0, 0, 0.7]))
+            >>> kp.fit(network.simulate(3000, seed=0)[:, :5]).unseen_drive.rank
+            1
+        """
+        return self.answer(edges_of).drive
 
     @property
     def drift(self) -> xr.DataArray | None:

@@ -63,10 +63,10 @@ class Epochs(NamedTuple):
         )
 
 
-def epochs_of(trials: Trials) -> Epochs | None:
-    """None if there is no blank row, or if the recording is narrow enough to sum over them."""
+def epochs_of(trials: Trials, *, always: bool = False) -> Epochs | None:
+    """None if there is no blank row, or, unless `always`, if the recording is narrow enough to sum over them."""
     shows_something = count_seen(trials.values, axis=1) > 0
-    if shows_something.all() or np.count_nonzero(trials.ever_seen) <= _MOST_UNITS_SUMMED_OVER:
+    if shows_something.all() or (np.count_nonzero(trials.ever_seen) <= _MOST_UNITS_SUMMED_OVER and not always):
         return None
     continues = shows_something & trials.has_next & np.roll(shows_something, -1)
     if not continues.any():

@@ -21,7 +21,6 @@ UNITS = bursting_units(12, 2)
 def as_if_many(monkeypatch):
     def pretend():
         monkeypatch.setattr(by_unit, "FLOATS_FOR_BLOCKS", 0)
-        monkeypatch.setattr(regression, "_MOST_TARGETS_AT_ONCE", 0)
         monkeypatch.setattr(regression, "_TARGETS_IN_A_GROUP", 5)
         monkeypatch.setattr(evidence, "_MOST_WEIGHTS_OF_PAIRS", 24)
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from kinising_ppl.analysis.arrow.heat import N_RUNS, Heat, heat_of, is_exact
-from kinising_ppl.analysis.edges.table import edges_of, under_a_weak_prior
+from kinising_ppl.analysis.edges.table import edges_of
+from kinising_ppl.analysis.edges.unshrunk import under_a_weak_prior
 from kinising_ppl.core.arviz_versions import ArviZData, groups_of
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError, warn
@@ -18,6 +19,7 @@ from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.learning.bayes.draws import are_draws, networks_of
 from kinising_ppl.learning.fitted import FittedModel
+from kinising_ppl.learning.laplace import gaussian_at
 from kinising_ppl.models.network import Network
 
 _SIMULATED_ENTRIES = 4e6
@@ -90,9 +92,9 @@ def _of_a_fit(result: FittedModel, n_rows: int, seed: int) -> Heat:
     """The prior would shrink the rate, and noise in the couplings adds to it. So the fit is repeated under a weak
     prior, and what as much noise again would add is taken off.
     """
-    optimum = result.optimum()
-    likelihood = optimum.log_posterior.likelihood
-    mode, gaussian = under_a_weak_prior(optimum)
+    weak, mode, path = under_a_weak_prior(result.optimum())
+    likelihood = weak.likelihood
+    gaussian = gaussian_at(weak, mode, path)
     if has_a_loose_hidden_spin(result):
         warn("The data does not fix what some hidden spin does, so the entropy production is a guess. Lower n_hidden.")
     deviations = gaussian.deviations(_N_NETWORKS // 2, stream(seed, "entropy production"))

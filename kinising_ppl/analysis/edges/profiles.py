@@ -1,7 +1,7 @@
 """The likelihood of each coupling, with the others profiled out. Its estimate, interval and test all come from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,12 @@ class Profiles:
         """Those at some flat positions."""
         parts = self.centre, self.slope, self.information, self.skew, self.of_the_scale, self.is_rescaled
         return Profiles(*(np.broadcast_to(part, self.centre.shape).flat[entries] for part in parts))
+
+    def allowing_for(self, shift: np.ndarray | float, inflation: np.ndarray | float) -> "Profiles":
+        """Those of the couplings less a shift, with their variances multiplied by the inflation."""
+        return replace(
+            self, centre=self.centre - shift, slope=self.slope / inflation, information=self.information / inflation
+        )
 
     def times(self, units: np.ndarray) -> "Profiles":
         """Those of the couplings times these factors."""

@@ -1,7 +1,6 @@
 """The table of edges: each coupling with its interval, and a test of each pair's whole filter.
 
-A prior that serves prediction pulls a real coupling towards the many absent ones, so no interval around that value
-covers it. The table therefore comes from a second fit under a weak prior, from which each pair's own is then taken out.
+They come from the fit under a weak prior, from which each pair's own is taken out, and so is what a drive would fake.
 """
 
 from dataclasses import dataclass, replace
@@ -9,73 +8,32 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
+from kinising_ppl.analysis.drive.confounding import Confounding, UnseenDrive, confounding
 from kinising_ppl.analysis.edges import support
 from kinising_ppl.analysis.edges.profiles import Profiles
+from kinising_ppl.analysis.edges.unshrunk import Unshrunk, unshrunk
 from kinising_ppl.core.errors import DataWarning, warn
 from kinising_ppl.core.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.core.progress import progress_bar
-from kinising_ppl.core.significance import with_discoveries
+from kinising_ppl.core.significance import combined, with_discoveries
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
-from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.design import Design
-from kinising_ppl.learning.fitted import FittedModel, Optimum
+from kinising_ppl.learning.fitted import FittedModel
 from kinising_ppl.learning.laplace import Gaussian, gaussian_at
 from kinising_ppl.learning.likelihoods.abilities import (
     Caveats,
     SmallSample,
 )
-from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.learning.terms.abilities import PairFilter
-from kinising_ppl.learning.terms.term import NONE
 from kinising_ppl.models.network import Network
 
-_WEAKENING = 20.0  # of the first precision. For spins in bins that leaves 1, and a coupling of 1 is odds of 55 to 1.
-_FOR_A_RIDGE = 1.0  # the precision of self-couplings that trade against a rate
-_TO_FIND_THE_RATE = 4.0
-_MOST_FOR_HIDDEN = 4.0  # hidden spins keep some of their prior, as only it may pin them down
+# A drive that nearly saturates a unit hides a part of each coupling onto it. This share widens intervals, and no test.
+_HIDDEN_BY_SATURATION = 0.1
 _LEAST_INFORMATION = 1e-6
 _SAYS_NOTHING = 1e-3  # of the prior's precision. With less information, a maximum of the likelihood is rounding error.
-
-
-def _weakened(log_posterior: LogPosterior) -> LogPosterior:
-    """The same likelihood, under a prior that does not depend on how hard the fit shrank the seen spins' couplings."""
-    likelihood = log_posterior.likelihood
-    design = likelihood.design
-    of_the_fit = log_posterior.prior.precision
-    weak = likelihood.first_precision / _WEAKENING
-    precision = np.where(design.sources == NONE, np.minimum(of_the_fit, weak), weak)
-    for term, columns in design.placed():
-        if term.keeps_its_prior:
-            precision[:, columns] = of_the_fit[:, columns]
-    if likelihood.logs_rescale_couplings:
-        np.fill_diagonal(precision, _FOR_A_RIDGE)
-    is_hidden = ~design.data.is_seen
-    touches_hidden = (design.sources != NONE) & (is_hidden[:, None] | is_hidden[design.sources])
-    precision = np.where(touches_hidden, of_the_fit.clip(precision, _MOST_FOR_HIDDEN), precision)
-    return replace(log_posterior, prior=FixedPrior(design, precision), holds_logs=likelihood.logs_rescale_couplings)
-
-
-def _with_a_fair_rate(weak: LogPosterior, point: np.ndarray) -> np.ndarray:
-    """Find a rate that trades against the self-couplings, which the weak prior then holds.
-
-    The fit's own rate is too high, since smaller couplings please its prior. Under the weak prior alone it would sink
-    until every spin is saturated, where large couplings can fit the noise.
-    """
-    precision = weak.prior.precision.copy()
-    np.fill_diagonal(precision, _TO_FIND_THE_RATE)
-    return replace(weak, prior=replace(weak.prior, precision=precision), holds_logs=False).mode_near(point, None)[0]
-
-
-def under_a_weak_prior(optimum: Optimum, progress: bool = False) -> tuple[np.ndarray, Gaussian]:
-    """The mode near a fit's point, and the Laplace approximation there."""
-    log_posterior, point, path = optimum
-    if isinstance(log_posterior.likelihood, Caveats):
-        log_posterior.likelihood.refuse_edges()
-    weak = _weakened(log_posterior)
-    mode, path_at_the_mode = weak.mode_near(_with_a_fair_rate(weak, point) if weak.holds_logs else point, path)
-    return mode, gaussian_at(weak, mode, path_at_the_mode, progress)
 
 
 def _contrasts(design: Design) -> np.ndarray:
@@ -84,11 +42,6 @@ def _contrasts(design: Design) -> np.ndarray:
         term.lag_profiles if isinstance(term, PairFilter) else np.zeros((term.width, 1)) for term in design.terms
     )
     return design.by_pair(np.hstack([[each[:, 0], each.sum(1)] for each in profiles]))
-
-
-def _of_contrasts(design: Design, point: np.ndarray) -> np.ndarray:
-    """`(2, target, source)`."""
-    return (design.by_pair(design.matrix(point)) * _contrasts(design)[:, None]).sum(-1)
 
 
 class _Spreads(NamedTuple):
@@ -125,7 +78,7 @@ def _variances(design: Design, blocks: np.ndarray) -> np.ndarray:
 def _profiles(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> Profiles:
     """Of both contrasts, each without its own prior. Only a contrast that is a single weight has a skew."""
     is_free = design.by_pair(design.free)
-    centre = _of_contrasts(design, mode)
+    centre = (design.by_pair(design.matrix(mode)) * _contrasts(design)[:, None]).sum(-1)
     variance = _variances(design, spreads.covariances)
     prior_variance = _variances(design, _inverse(spreads.priors, is_free))
     precision, prior = (1 / np.where(each > 0, each, np.inf) for each in (variance, prior_variance))
@@ -159,6 +112,13 @@ class Filters(NamedTuple):
         slopes = (spreads.priors @ weights[..., None])[..., 0]
         return cls(weights, slopes, _inverse(spreads.covariances, is_free) - priors, skew)
 
+    def allowing_for(self, shifts: np.ndarray, covariances: np.ndarray) -> "Filters":
+        """Those of the weights less a Gaussian with these means and covariances."""
+        kept = np.linalg.inv(np.eye(shifts.shape[-1]) + self.curvatures @ covariances)
+        return Filters(
+            self.weights - shifts, (kept @ self.slopes[..., None])[..., 0], kept @ self.curvatures, self.skew
+        )
+
     def statistic(self, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The chi-square of the weights having these values, and its degrees of freedom."""
         flat = (each.reshape(-1, *each.shape[2:]) for each in self._replace(weights=self.weights - values))
@@ -180,6 +140,10 @@ class Edges:
     is_identified: np.ndarray
     is_unbounded: np.ndarray
     degrees_of_freedom: float
+    drive: UnseenDrive
+    is_private: np.ndarray  # where the pair shows signs of a drive of its own
+    is_confounded: np.ndarray  # where the drive leaves more doubt than the noise does
+    doubts: list[str]
 
     def table(self, level: float, fdr: float) -> pd.DataFrame:
         """A row for each ordered pair."""
@@ -196,7 +160,13 @@ class Edges:
         among_all = with_discoveries(table, fdr).q_value
         table["q_value"] = table.q_value.where(table.kind == "seen", np.maximum(table.q_value, among_all))
         table["significant"] = table.q_value <= fdr
-        return table.assign(shrunk=self.shrunk.T.ravel(), identified=self.is_identified.T.ravel())
+        reasons = {
+            "the data does not fix it": self.is_unbounded,
+            "the pair may share a drive of its own": self.is_confounded & self.is_private,
+            "it cannot be told from the unseen drive": self.is_confounded,
+        }
+        undecided = np.select([pairs.T.ravel() & ~table.significant for pairs in reasons.values()], list(reasons), "")
+        return table.assign(shrunk=self.shrunk.T.ravel(), identified=self.is_identified.T.ravel(), undecided=undecided)
 
 
 def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -212,45 +182,99 @@ def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFra
     return pd.DataFrame(table | {name: matrix[targets, sources] for name, matrix in matrices.items()})
 
 
+def _confounding(second: Unshrunk, spreads: _Spreads) -> Confounding:
+    """Among all spins. The couplings of hidden ones are left as they are."""
+    design = second.optimum.log_posterior.prior.design
+    seen = np.ix_(design.data.seen, design.data.seen)
+    weights, is_free = design.by_pair(design.matrix(second.optimum.point)), design.by_pair(design.free)
+    found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls)
+    whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:3]]
+    for array, part in zip(whole, found, strict=False):
+        array[seen] = part
+    return Confounding(whole[0], whole[1], whole[2], found.loadings, found.p_value)
+
+
+def _drive(second: Unshrunk, faked: Confounding, network: Network) -> UnseenDrive:
+    response = second.response
+    found = faked.loadings if response is None else np.hstack([response.loadings, faked.loadings])
+    rank = found.shape[1]
+    loadings = np.zeros((network.n_spins, rank))
+    loadings[second.optimum.log_posterior.prior.design.data.seen] = found / found[np.abs(found).argmax(0), range(rank)]
+    axes = {"spin": list(network.names or range(network.n_spins)), "factor": np.arange(rank)}
+    p_value = min(faked.p_value, 1.0 if response is None else response.p_value)
+    return UnseenDrive(rank, xr.DataArray(loadings, axes, tuple(axes)), p_value, rank - faked.loadings.shape[1])
+
+
+def _tests(
+    design: Design, profiles: Profiles, filters: Filters | None, degrees_of_freedom: float, has_drive: bool
+) -> np.ndarray:
+    """The p-value of each pair's whole filter being zero. Under a drive the first lag gets half of the level."""
+    p_values = 2 * stats.t.sf(np.sqrt(profiles.statistic(0.0)[0]), degrees_of_freedom)
+    if filters is None:
+        return p_values
+    statistic, n_directions = filters.statistic(0.0)
+    has_a_filter = np.count_nonzero(design.by_pair(design.free)[..., 1:], axis=-1) > 0
+    of_filters = stats.chi2.sf(statistic, n_directions.clip(1))
+    if has_drive:
+        of_filters = combined(np.stack([p_values, of_filters], axis=-1), np.array([0.5, 0.5]))
+    return np.where(has_a_filter, of_filters, p_values)
+
+
 def edges_of(fit: FittedModel, progress: bool = False) -> Edges:
     """The estimates, intervals and tests of the likelihood. They mean the same whatever prior the fit had."""
-    optimum = fit.optimum()
-    likelihood, point = optimum.log_posterior.likelihood, optimum.point
+    second = unshrunk(fit)
+    weak, mode, path = second.optimum
+    likelihood = weak.likelihood
     design = likelihood.design
-    mode, gaussian = under_a_weak_prior(optimum, progress)
-    if not fit.converged:
-        warn("The fit did not converge, so its errors and tests are rough. Pass it as initial= to go on with it.")
+    gaussian = gaussian_at(weak, mode, path, progress)
     spreads = _Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
     skew = design.by_pair(gaussian.information.skew)
-    profiles = _profiles(design, mode, spreads, skew)
     sample = likelihood.small_sample(mode) if isinstance(likelihood, Caveats) else SmallSample()
-    profiles = replace(
-        profiles,
-        centre=profiles.centre - sample.bias,
-        slope=profiles.slope / sample.inflation,
-        information=profiles.information / sample.inflation,
-    )
-    p_values = 2 * stats.t.sf(np.sqrt(profiles.statistic(0.0)[0]), sample.degrees_of_freedom)
-    filters = Filters.of(design, mode, spreads, skew) if design.pair_columns.shape[1] > 1 else None
-    if filters is not None:
-        statistic, n_directions = filters.statistic(0.0)
-        has_a_filter = np.count_nonzero(design.by_pair(design.free)[..., 1:], axis=-1) > 0
-        p_values = np.where(has_a_filter, stats.chi2.sf(statistic, n_directions.clip(1)), p_values)
-
+    plain = _profiles(design, mode, spreads, skew).allowing_for(sample.bias, sample.inflation)
     variance, from_the_prior = (_variances(design, each)[0] for each in (spreads.covariances, spreads.from_the_prior))
-    network = likelihood.network(point)
-    found = support.judge(likelihood, network, profiles, from_the_prior / variance.clip(1e-300))
-    for doubt in found.doubts:
-        warn(doubt, DataWarning)
+    found = support.judge(likelihood, fit.network, plain, from_the_prior / variance.clip(1e-300))
+
+    faked = _confounding(second, spreads)
+    inflation = 1 + plain.information * _variances(design, faked.covariances)
+    profiles = plain.allowing_for((faked.shifts * _contrasts(design)[:, None]).sum(-1), inflation)
+    if has_drive := faked.loadings.size > 0:
+        profiles = replace(
+            profiles, of_the_scale=profiles.of_the_scale + (_HIDDEN_BY_SATURATION * profiles.estimate) ** 2
+        )
+    filters = None
+    if design.pair_columns.shape[1] > 1:
+        filters = Filters.of(design, mode, spreads, skew).allowing_for(faked.shifts, faked.covariances)
     return Edges(
-        network=network,
+        network=fit.network,
         allowed=design.allowed,
         units=design.units,
         filters=filters,
         profiles=profiles,
-        shrunk=_of_contrasts(design, point)[0] * design.units,
-        p_values=np.where(design.allowed & ~found.is_withheld, p_values, np.nan),
+        shrunk=fit.network.couplings.numpy(),
+        p_values=np.where(
+            design.allowed & ~found.is_withheld,
+            _tests(design, profiles, filters, sample.degrees_of_freedom, has_drive),
+            np.nan,
+        ),
         is_identified=found.is_identified,
         is_unbounded=found.is_withheld,
         degrees_of_freedom=sample.degrees_of_freedom,
+        drive=_drive(second, faked, fit.network),
+        is_private=faked.is_private,
+        is_confounded=inflation[0] > 2,
+        doubts=found.doubts,
     )
+
+
+def edges_with_warnings(fit: FittedModel, progress: bool) -> Edges:
+    """The fit's edges, for a user who has asked for them. It warns on the first call."""
+    edges = fit.answer(edges_of, progress=progress)
+    fit.answer(_warn_of_doubts)
+    return edges
+
+
+def _warn_of_doubts(fit: FittedModel) -> None:
+    if not fit.converged:
+        warn("The fit did not converge, so its errors and tests are rough. Pass it as initial= to go on with it.")
+    for doubt in fit.answer(edges_of).doubts:
+        warn(doubt, DataWarning)

@@ -1,4 +1,4 @@
-"""Signs in the correlograms that a unit or a pair is an artefact of spike sorting, or shares a fast drive."""
+"""Signs in the correlograms that a unit or a pair is an artefact of spike sorting."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,6 @@ _FALSE_ALARMS = 0.001  # of each kind, for a whole recording
 DOUBLE_COUNTS = "counts spikes twice"
 SHARED_SPIKES = "shared spike times"
 SHARED_REFRACTORINESS = "shared refractory period"
-_MOST_WITH_A_HILL = 0.1  # of the pairs
-_UNITS_FOR_A_DRIVE = 60
 _MOST_UNITS = 1500
 _REACH = 0.015  # seconds
 
@@ -94,16 +92,3 @@ def in_words(counted: Correlograms, sources: np.ndarray, targets: np.ndarray) ->
 def are_twins(words: np.ndarray) -> np.ndarray:
     """Whether these signs say that a pair is one cell."""
     return np.array([str(each).startswith((SHARED_SPIKES, SHARED_REFRACTORINESS)) for each in words], dtype=bool)
-
-
-def shows_a_fast_shared_drive(recording: Recording) -> bool:
-    """Whether the spike times of many pairs lie within 10 ms, in both orders, more often than further apart."""
-    if recording.spike_times is None or refusal(recording):
-        return False
-    busiest = np.argsort(-np.count_nonzero(recording.values == 1, axis=0))[:_UNITS_FOR_A_DRIVE]
-    counted = correlograms(recording if len(busiest) == recording.n_units else recording.select(units=busiest))
-    after = np.where(counted.lags > 0, counted.counts, 0)
-    near, far = (_Window.of(after, counted.lags, *ends) for ends in ((0.4, 10.4), (30, 50)))
-    has_a_hill = near.is_above(far, 1.0)
-    in_both_orders = (has_a_hill & has_a_hill.T)[np.triu_indices(len(after), 1)]
-    return in_both_orders.sum() > _MOST_WITH_A_HILL * len(in_both_orders)

@@ -5,6 +5,7 @@ linearised along the path. It sees one mode only, and the mode of a skewed poste
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -43,6 +44,10 @@ class Laplace:
 
     def _residuals(self, path: torch.Tensor) -> torch.Tensor:
         return (path - self.law.means(self.network, path.roll(1, 0))) / self.law.deviation
+
+    def innovations(self, path: np.ndarray) -> Iterator[np.ndarray]:
+        """`(row, N)`: the standard normal noise of each step of a path."""
+        yield to_numpy(self._residuals(torch.from_numpy(path)))[np.isfinite(self.grid.lengths)]
 
     def _log_joint(self, path: torch.Tensor) -> torch.Tensor:
         """For each row."""

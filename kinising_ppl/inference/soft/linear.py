@@ -5,6 +5,7 @@ mean, and the Gaussian integral around it is the evidence.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -63,15 +64,22 @@ class Smoother:
         size = int(np.clip(_FLOATS_IN_A_CHUNK / self.steps[0].numel(), 16, 2048))
         return [slice(first, first + size) for first in range(0, len(self.kinds), size)]
 
-    def _pairs(self, rows: slice) -> np.ndarray:
+    def _pairs(self, values: np.ndarray, rows: slice) -> np.ndarray:
         """[x(t - 1), x(t)], less the resting mean of row t. A trial's start has no weight on the row before it."""
-        own = self.values[rows]
+        own = values[rows]
         pairs = np.empty((len(own), 2, own.shape[1]))
         pairs[:, 1] = own
         pairs[1:, 0] = own[:-1]
-        pairs[0, 0] = self.values[rows.start - 1]
+        pairs[0, 0] = values[rows.start - 1]
         pairs -= np.broadcast_to(to_numpy(self.resting), self.values.shape)[rows, None]
         return pairs.reshape(len(own), -1)
+
+    def innovations(self, path: np.ndarray) -> Iterator[np.ndarray]:
+        """`(row, N)`: the standard normal noise of each step of a path."""
+        for rows in self._chunks():
+            kinds = self.kinds[rows]
+            is_a_step = kinds < len(self.steps) - 1
+            yield (self.gaussian.steps[kinds] @ self._pairs(path, rows)[..., None])[is_a_step, :, 0]
 
     def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the guess: each row's squared residual, and each unknown entry's slope from the steps in and out."""
@@ -124,7 +132,7 @@ class Smoother:
         onto_resting = steps.mT @ (steps[..., :n] + steps[..., n:])  # from a pair to its slope in the resting mean
         by_resting = torch.empty(self.values.shape, dtype=torch.float64)
         for rows in self._chunks():
-            pairs = torch.from_numpy(self._pairs(rows))
+            pairs = torch.from_numpy(self._pairs(self.values, rows))
             weighted = pairs * torch.from_numpy(weights[rows, None])
             kinds = torch.from_numpy(self.kinds[rows])
             is_common = kinds == kinds[len(kinds) // 2]

@@ -94,6 +94,14 @@ class ShortCuts(ABC):
         """That of a part of a long recording, and its share of the whole."""
 
 
+class Innovations(ABC):
+    """It can say what the model did not expect of each step, in which `edges` looks for an unseen drive."""
+
+    @abstractmethod
+    def innovations(self, point: np.ndarray, path: np.ndarray | None, seed: int) -> Iterator[np.ndarray]:
+        """`(row, seen spin)` in order, given one draw of all that is unseen. Under the model, none are correlated."""
+
+
 class Caveats(ABC):
     """It knows where its Laplace approximation fails."""
 

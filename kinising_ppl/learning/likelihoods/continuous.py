@@ -12,6 +12,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.learning.design import Design, allowed_pairs
 from kinising_ppl.learning.likelihoods.abilities import (
+    Innovations,
     Starts,
 )
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood, refuse_options
@@ -28,7 +29,7 @@ _FIRST_COUPLINGS = 0.3  # the spread of those from and onto a new hidden spin
 _FOR_BIASES = 0.01  # the least precision: the bias of a spin that never changes would grow without end
 
 
-class ContinuousLikelihood(Likelihood, Starts):
+class ContinuousLikelihood(Likelihood, Innovations, Starts):
     """A point's weights are those of the spins, the bias and the inputs, in units that suit the data."""
 
     hidden_spins_mix = True  # a hidden spin can follow the seen ones without delay

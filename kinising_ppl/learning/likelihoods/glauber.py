@@ -1,12 +1,13 @@
 """The likelihood of flips."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
 from scipy.special import expit
 
 from kinising_ppl.core.checks import listing
+from kinising_ppl.core.data.changes import Changes
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
@@ -87,15 +88,32 @@ class FlipLikelihood(ContinuousLikelihood):
     def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
         return evidence_of(Glauber.of(network), self.schedules)
 
+    def _paths(self, network: Glauber, seed: int) -> Iterator[Changes]:
+        """One draw of all spins in each trial."""
+        generator = stream(seed, "curvature")
+        for trial, schedule in zip(self.trials, self.schedules, strict=True):
+            yield Pass(Dynamics.of(network), schedule).paths(1, generator)[0][0] if schedule.n_slots else trial
+
+    def innovations(self, point: np.ndarray, path: np.ndarray | None, seed: int) -> Iterator[np.ndarray]:
+        """Each spin's flips less their expectation, times the slope of its log rate. A row ends at each change."""
+        network = Glauber.of(self.network(point))
+        for trial, drawn in zip(self.trials, self._paths(network, seed), strict=True):
+            edges = np.unique(np.concatenate([trial.stimulus.times, drawn.times, [drawn.duration]]))
+            for first in range(0, len(edges) - 1, _MOST_INTERVALS):
+                times = edges[first : first + _MOST_INTERVALS + 1]
+                spins = drawn.at(times)
+                regressors = np.column_stack([spins[:-1], self._drive_regressors(trial.stimulus.at(times[:-1]))])
+                stays = expit(2 * spins[:-1] * (regressors @ self.design.matrix(point).T))
+                expected_flips = network.rate.item() * (1 - stays) * np.diff(times)[:, None]
+                yield (-spins[:-1] * stays * ((spins[1:] != spins[:-1]) - expected_flips))[:, self.seen]
+
     def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
         """Fisher's, in one draw of all paths. A row is an interval between flips, or switches of the inputs."""
         network = Glauber.of(self.network(point))
-        generator = stream(seed, "curvature")
         states = []
         inputs = []
         lengths = []
-        for trial, schedule in zip(self.trials, self.schedules, strict=True):
-            path = Pass(Dynamics.of(network), schedule).paths(1, generator)[0][0] if schedule.n_slots else trial
+        for trial, path in zip(self.trials, self._paths(network, seed), strict=True):
             starts = np.sort(np.append(trial.stimulus.times, path.times))
             stride = 1 + (len(starts) - 1) // _MOST_INTERVALS
             states.append(path.at(starts[::stride]))

@@ -5,7 +5,7 @@ mean and s its noise, its drift is -leak (x - c) + s sqrt(leak) (theta z + theta
 (x - c) sqrt(leak) / s in a linear network, and tanh x less its mean otherwise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -227,6 +227,11 @@ class TraceLikelihood(ContinuousLikelihood, Caveats):
 
     def by_trial(self, network: ContinuousNetwork) -> torch.Tensor:
         return self._smoothed(SoftSpins.of(network))[1]
+
+    def innovations(self, point: np.ndarray, path: np.ndarray | None, seed: int) -> Iterator[np.ndarray]:
+        engine = self._smoothed(SoftSpins.of(self.network(point)))[0]
+        drawn = engine.gaussian.draw_around(engine.values, 1, stream(seed, "curvature"))[0]
+        return (rows[:, self.seen] for rows in engine.innovations(drawn))
 
     def information(self, point: np.ndarray, purpose: Purpose, seed: int) -> Information:
         """That of a regression of each step on the row before, in one draw of all paths."""

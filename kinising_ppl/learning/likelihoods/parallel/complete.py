@@ -5,12 +5,13 @@ from functools import reduce
 
 import numpy as np
 
-from kinising_ppl.core.data.encoding import is_unseen
+from kinising_ppl.core.data.encoding import is_seen, is_unseen
+from kinising_ppl.core.threads import thread_map
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact import engine
 from kinising_ppl.inference.parallel.gibbs.sweep import fields_of, influence_of, sweep
 from kinising_ppl.learning.likelihoods.curvature import Information
-from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches
+from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches, stretches_of
 from kinising_ppl.learning.likelihoods.parallel.regression import steps_to_residuals
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
@@ -43,7 +44,7 @@ class CompleteData:
         self._adopt(spins)
 
     def _adopt(self, spins: np.ndarray) -> None:
-        self.spins = spins.astype(np.int8)
+        self.spins = spins.astype(np.int8, copy=False)
         self.drawn = self.spins[:, self.columns] * is_unseen(self.steps.trials.values[:, self.columns])
 
     def redraw(self, point: np.ndarray, generator: np.random.Generator) -> None:
@@ -59,6 +60,21 @@ class CompleteData:
 
     def information(self, point: np.ndarray) -> Information:
         return self.steps.rows.information(point, self.spins, "errors")
+
+    def innovations(self, point: np.ndarray) -> Iterator[np.ndarray]:
+        """x - tanh g for the seen spins, from the second row on. It is zero on a gap and on a trial's first row."""
+        parameters = self.steps.parameters(point)
+        field = Field(self.steps.design, parameters.matrix)
+        seen = self.steps.data.seen
+
+        def of_stretch(rows: slice) -> np.ndarray:
+            stretch = Stretch.of(self.steps.data, rows.start, rows.stop)
+            residuals = field.on(stretch)
+            residuals += self.drawn[stretch.rows_before] @ parameters.couplings[:, self.columns].T
+            steps_to_residuals(self.spins[rows], stretch.is_a_step, residuals)
+            return (residuals.astype(np.float32) * is_seen(self.steps.trials.values[rows])).take(seen, axis=1)
+
+        return thread_map(of_stretch, stretches_of(self.steps.design))
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         parameters = self.steps.parameters(point)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from kinising_ppl.core.data.splits import every_nth_block
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL
+from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel import cavity
 from kinising_ppl.inference.parallel.exact import api, engine
@@ -27,6 +28,7 @@ from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.epochs import Epochs, epochs_of
 from kinising_ppl.learning.likelihoods.abilities import (
     Estimator,
+    Innovations,
     LatentPaths,
     ShortCuts,
     Starts,
@@ -60,7 +62,7 @@ _MOST_WHOLE = 3000
 _OPERATIONS_FOR_THE_WHOLE = 2e10
 
 
-class BinnedLikelihood(Likelihood, LatentPaths, ShortCuts, Starts):
+class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
     """Beyond the exact range `"auto"` takes Gibbs: whether the cavity method can be trusted shows only after a fit."""
 
     is_thread_safe = True
@@ -225,7 +227,14 @@ class BinnedLikelihood(Likelihood, LatentPaths, ShortCuts, Starts):
         return (SampledJoint if self.e_step == "gibbs" else BetheEvidence)(self.steps, start, seed, path)
 
     def imputer(self, point: np.ndarray, path: np.ndarray | None) -> CompleteData:
-        return CompleteData(self.steps, np.where(self._magnetization(point) >= 0, 1, -1) if path is None else path)
+        if path is None:
+            path = self.steps.trials.values if self.is_complete else np.where(self._magnetization(point) >= 0, 1, -1)
+        return CompleteData(self.steps, path)
+
+    def innovations(self, point: np.ndarray, path: np.ndarray | None, seed: int) -> Iterator[np.ndarray]:
+        imputer = self.imputer(point, path)
+        imputer.redraw(point, stream(seed, "innovations"))
+        return imputer.innovations(point)
 
     def likely_path(self, posterior: Posterior) -> np.ndarray | None:
         """A start for the `estimator` and the `imputer`, from a fit's posterior."""
