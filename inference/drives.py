@@ -1,4 +1,4 @@
-"""Edges under drives that nobody recorded. Writes the first tables of docs/edges-measured.md."""
+"""Edges under drives that nobody recorded. Writes a table of docs/edges-measured.md."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -7,7 +7,8 @@ import joblib
 import numba
 import numpy as np
 import pandas as pd
-from measure import publish, run
+from matplotlib.figure import Figure
+from measure import DOCS, publish, run
 from scipy.signal import lfilter
 
 import kinising_ppl as kp
@@ -129,5 +130,20 @@ def drives() -> None:
     publish("drives", header, rows_of(range(100, 112), list(DRIVES)))
 
 
+def picture() -> None:
+    spikes, true = driven("a shared gain", 100)
+    edges = kp.fit(spikes, seed=0).edges().query("kind == 'seen'")
+    figure = Figure((7, 3), layout="constrained")
+    spread = np.random.default_rng(0).uniform(-0.02, 0.02, len(edges))
+    columns = {"shrunk": "The fitted network", "coupling": "fit.edges(), with its calls in red"}
+    for axis, (column, title) in zip(figure.subplots(1, 2, sharey=True), columns.items(), strict=True):
+        colours = np.where(edges.significant & (column == "coupling"), "C3", "0.4")
+        axis.axline((0, 0), slope=1, color="black", linewidth=0.6)
+        axis.scatter(true[edges.target, edges.source] + spread, edges[column], 8, colours)
+        axis.set(title=title, xlabel="true coupling, spread sideways")
+    figure.axes[0].set_ylabel("estimate")
+    figure.savefig(DOCS / "figures" / "drive.png", dpi=110)
+
+
 if __name__ == "__main__":
-    run(drives)
+    run(drives, picture)

@@ -5,10 +5,13 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
+import pandas as pd
 import spiking
 from measure import duration, publish, run, timed
 from scipy.io import loadmat
+from scipy.stats import false_discovery_control
 from sklearn.metrics import matthews_corrcoef, roc_auc_score
 
 import kinising_ppl as kp
@@ -38,13 +41,15 @@ def benchmarks() -> dict[str, tuple[Trains, Weights]]:
 
 def scores(name: str, trains: Trains, truth: Weights) -> Iterator[list[str]]:
     """A row for the model alone, for the screen alone, and for `connected`."""
-    table = kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.005), lags=16, seed=0))
-    table = table.set_index(["source", "target"]).loc[list(truth)]
+    fit = kp.fit(kp.read_recording(trains, bin_width=0.005), lags=16, seed=0)
+    table, model = (
+        each.set_index(["source", "target"]).loc[list(truth)] for each in (kp.connections(fit), fit.edges())
+    )
     weights = np.array(list(truth.values()))
     is_real = weights != 0
     for label, p_values, calls, effects in (
-        ("The model", table.p_value, table.significant, table.total),
-        ("The screen", table.screen_p_value, table.screen_significant, table.effect),
+        ("The model", table.p_value, model.significant, model.total),
+        ("The screen", table.screen_p_value, false_discovery_control(table.screen_p_value) <= 0.05, table.effect),
         ("`connected`", table.joint_p_value, table.connected, table.effect),
     ):
         found = calls & is_real
@@ -60,6 +65,55 @@ def scores(name: str, trains: Trains, truth: Weights) -> Iterator[list[str]]:
 
 def connectivity() -> None:
     publish("connectivity", HEADER, (row for name, case in benchmarks().items() for row in scores(name, *case)))
+
+
+def real_synapses() -> None:
+    folder = Path(os.environ["KINISING_RECORDINGS"])
+
+    def calls(trains: Trains, bin_width: float) -> pd.DataFrame:
+        recording = kp.read_recording(trains, bin_width=bin_width, time_unit="s")
+        return kp.connections(kp.fit(recording, lags=8, seed=0)).set_index(["source", "target"])
+
+    signs, n_in_reverse, ratios = [], 0, []
+    for path in sorted((folder / "retina_lgn").glob("*.mat")):
+        with h5py.File(path) as file:
+            retina, lgn = (np.sort(file[name][()].ravel()) for name in ("retina", "lgn"))
+        table = calls({"retina": retina, "lgn": lgn}, 0.002)
+        row = table.loc["retina", "lgn"]
+        signs.append(row.sign)
+        n_in_reverse += table.connected["lgn", "retina"]
+        # The count within 1.5 ms of the peak, less its share of that in the 3 ms on each side.
+        counts = np.diff(
+            [np.searchsorted(lgn, retina + row.latency + lag / 1000).mean() for lag in (-4.5, -1.5, 1.5, 4.5)]
+        )
+        if (direct := counts[1] - (counts[0] + counts[2]) / 2) > 0.1:
+            ratios.append(row.transmission / direct)
+    cell = loadmat(folder / "in_vitro" / "invitro_spr16.mat", simplify_cells=True)
+    inputs = {f"input {k}": np.ravel(times) for k, times in enumerate(cell["Tpre"])}
+    table = calls(inputs | {"cell": np.ravel(cell["Tpost"])}, 0.005)
+    found = table.sign[[(name, "cell") for name in inputs]].to_numpy()
+    true = np.where(np.arange(len(inputs)) % 16 < 8, 1, -1)
+    n_other = table.connected.sum() - np.count_nonzero(found)
+    rows = [
+        [
+            "Retina to thalamus",
+            f"{signs.count(1)} of {len(signs)}",
+            "",
+            signs.count(-1),
+            f"{n_in_reverse} of {len(signs)}",
+        ],
+        [
+            "One cell in a slice",
+            *(f"{(found[true == sign] == sign).sum()} of {(true == sign).sum()}" for sign in (1, -1)),
+            (found * true < 0).sum(),
+            f"{n_other} of {len(inputs) ** 2:,}",
+        ],
+    ]
+    publish(
+        "real synapses", ["Recording", "Excitatory found", "Inhibitory found", "Wrong sign", "Other pairs called"], rows
+    )
+    header = ["Synapses that transmit over 10%", "Least ratio to a direct count", "Median", "Largest"]
+    publish("real transmission", header, [[len(ratios), *(f"{each:.2f}" for each in np.quantile(ratios, [0, 0.5, 1]))]])
 
 
 def simulations() -> None:
@@ -108,4 +162,4 @@ def past_the_exact_range() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kp.DataWarning)
-    run(connectivity, simulations, screen_time, past_the_exact_range)
+    run(real_synapses, connectivity, simulations, screen_time, past_the_exact_range)

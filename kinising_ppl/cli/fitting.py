@@ -1,5 +1,6 @@
 """`kinising fit`: from a file to a report, for every family."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -27,6 +28,7 @@ from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
     from kinising_ppl.cli.stages import Analysis
+    from kinising_ppl.diagnostics.calls import Calls
 
 _SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
@@ -99,7 +101,6 @@ def fit(
     """Learn a network from a recording, score it against baselines, and write a report."""
     from kinising_ppl.core.seeds import resolve_seed
     from kinising_ppl.diagnostics.verdict import affordable_check
-    from kinising_ppl.io.report_sections import edges_in_words
 
     check_model(model)
     is_binned = model == "parallel"
@@ -136,7 +137,7 @@ def fit(
         "iterations": len(result.history),
         "converged": result.converged,
     }
-    scores = table = None
+    scores = None
     if test is not None and not result.stopped:
         if judging.baselines:
             scores = kp.score_baselines(result, test, unit="bits", progress=True)
@@ -144,20 +145,18 @@ def fit(
             facts[f"held_out_bits_a_{step.replace(' ', '_')}"] = result.score(test, unit="bits").mean
     folder.keep(scores, "scores.csv")
     remarks = []
-    if judging.edges and not result.stopped:
-        try:
-            table = kp.connections(result, progress=True) if isinstance(result, kp.Fit) else result.edges(progress=True)
-            folder.keep(table.set_index(["source", "target"]), "edges.csv")
-        except InputError as refusal:  # the fit stands, and still gets its report
-            remarks.append(f"No pair was tested. {refusal}")
+    edges: Calls = None if judging.edges and not result.stopped else False
+    if edges is None:
+        with suppress(InputError):  # the fit stands, and its verdict gives the reason
+            edges = kp.connections(result, progress=True)
+            folder.keep(edges.set_index(["source", "target"]), "edges.csv")
     if not result.stopped and (varying := result.varying_couplings) is not None:
         folder.keep(varying.summary().set_index(["source", "target"]), "varying.csv")
     draws = analysis.sample(result)
     folder.keep(draws, "draws.nc")
 
     check = affordable_check(result)
-    sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check)
-    sentences += remarks if table is None else [edges_in_words(table, result.data)]
+    sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check, edges=edges)
     if draws is not None:
         facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
         if not draws.attrs["converged"]:
@@ -172,7 +171,7 @@ def fit(
         remarks=tuple(remarks),
         held_out=None if scores is None else test,
         check=check,
-        edges=table,
+        edges=edges,
         draws=draws,
         events=events,
     )

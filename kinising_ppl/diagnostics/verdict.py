@@ -13,6 +13,7 @@ from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, as_trials
 from kinising_ppl.core.spike_times import suspects
+from kinising_ppl.diagnostics.calls import Calls, leading_lines, table_of
 from kinising_ppl.diagnostics.drift import Finding, on_drift
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
 from kinising_ppl.evaluation.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTORY
@@ -175,8 +176,9 @@ def verdict(
     unit: str = "nats",
     held_out: AnyData | None = None,
     check: PredictiveCheck | None = None,
+    edges: Calls = None,
 ) -> list[str]:
-    """Sentences on whether a fit beats each baseline, resembles the data and meets drift, and on what to try next.
+    """What is connected, what drives the units, and what is undecided. Then how good the fit is, and what to try next.
 
     Args:
         result: the fit. For the outcome of `compare_conditions`, the sentences say what changed.
@@ -184,17 +186,20 @@ def verdict(
         unit: that of the scores.
         held_out: the data that was scored, to compare its rates with the training data's.
         check: from `predictive_check`. By default one is made, at up to 39 simulations.
+        edges: from `connections`, which is called by default. With False, no pair is tested.
 
     Examples:
         >>> kp.verdict(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(300, seed=0), seed=0))[1]
-        'Its simulations resemble the data in rates and correlations.'
+        'Drive: none was found.'
     """
     if isinstance(result, Contrast):
         return _on_a_contrast(result)
     check = check or affordable_check(AnyFit.of(result))
-    sentences = ["No data was scored, so nothing shows that the fit generalises."]
-    if scores is not None:
-        sentences = on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")
+    sentences = leading_lines(result, table_of(result, edges))
+    if scores is None:
+        sentences.append("No data was scored, so nothing shows that the fit generalises.")
+    else:
+        sentences += on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")
     first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
     on_simulations, unlike = resemblance(check, f"{first_moments} and correlations")
     sentences.append(on_simulations)

@@ -26,6 +26,7 @@ from kinising_ppl.core.families import family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.arrow import has_a_cheap_entropy_production, on_the_arrow_of_time
+from kinising_ppl.diagnostics.calls import Calls, table_of
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
@@ -208,7 +209,7 @@ def write_report(
     remarks: tuple[str, ...] = (),
     held_out: AnyData | None = None,
     check: PredictiveCheck | None = None,
-    edges: pd.DataFrame | None = None,
+    edges: Calls = None,
     draws: ArviZData | None = None,
     events: Mapping[str, Events] | None = None,
 ) -> None:
@@ -226,7 +227,7 @@ def write_report(
         remarks: further warnings to show.
         held_out: the data that was scored, for each unit's score, for signs of drift and for the arrow of time.
         check: from `predictive_check`, if one was made already.
-        edges: from `connections` or `Fit.edges`. They dim the couplings, and add a graph and correlograms.
+        edges: from `connections`, which is called by default, or from `Fit.edges`. With False, no pair is tested.
         draws: a posterior to show beside the fit.
         events: by name, those around which to show the hidden spins.
 
@@ -262,7 +263,8 @@ def write_report(
     else:
         step = "unit of time"
         figures["activity"] = _activity_in_time(cast(TimedModel, result))
-    plot.couplings(result, edges=edges, ax=figures["couplings"].subplots())
+    table = found if isinstance(found := table_of(result, edges), pd.DataFrame) else None
+    plot.couplings(result, edges=table, ax=figures["couplings"].subplots())
     plot.history(result, ax=figures["history"].subplots())
     if scores is not None:
         figures["scores"] = new_figure(8, 2.4)
@@ -282,14 +284,16 @@ def write_report(
         title=title,
         fit=result,
         around=list(around),
-        edges=None if edges is None else edges_section(edges, result.data, figures),
+        edges=None if table is None else edges_section(table, result, figures),
         posterior=None if draws is None else posterior_section(draws, figures),
         step=step,
-        arrow=on_the_arrow_of_time(result, held_out, step, of_the_network=edges is not None),
+        arrow=on_the_arrow_of_time(result, held_out, step, of_the_network=table is not None),
         activation=getattr(network, "activation", None),
         problems=list(dict.fromkeys(problems)),
         scores=None if scores is None else cells(scores),
-        verdict=verdict(result, scores, unit=unit, held_out=held_out, check=check),
+        verdict=verdict(
+            result, scores, unit=unit, held_out=held_out, check=check, edges=edges if table is None else table
+        ),
         unit=unit,
         plan=plan,
         errors=plan and cells(plan.summary()),

@@ -7,18 +7,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kinising_ppl.core.arviz_versions import ArviZData
-from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.spike_times.correlograms import refusal
 from kinising_ppl.diagnostics import plot
+from kinising_ppl.diagnostics.calls import called
 from kinising_ppl.diagnostics.hidden_summary import summarise_hidden
-from kinising_ppl.diagnostics.plot.edges import called
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.plot.units import MOST_UNITS
 from kinising_ppl.diagnostics.spike_checks import bits_per_spike, time_rescaling
 from kinising_ppl.diagnostics.tuning import tuning_curves
-from kinising_ppl.fitting.result import Fit
+from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.learning.bayes.draws import couplings_of, mean_network
 
 _MOST_CORRELOGRAMS = 120
@@ -39,26 +38,6 @@ def figure_for_couplings(n_spins: int) -> Figure:
     """An empty figure of a size that suits the matrix."""
     side = min(9.0, 4.5 + 0.08 * n_spins)
     return new_figure(side + 1, side)
-
-
-def edges_in_words(edges: pd.DataFrame, data: Recording | TimedData) -> str:
-    """How many pairs of seen units each test calls."""
-    seen = edges[edges.kind == "seen"]
-    by_the_model = f"Of {len(seen):,} ordered pairs of seen units, the model finds {seen.significant.sum():,}"
-    if "connected" in edges:
-        connected = seen[seen.connected]
-        n_suspect = (connected.suspect.fillna("") != "").sum() if "suspect" in seen else 0
-        doubt = f" Of those, {n_suspect:,} are marked as suspect." if n_suspect else ""
-        return (
-            f"Of {len(seen):,} ordered pairs of seen units, {len(connected):,} are connected.{doubt} The screen of "
-            f"correlograms alone finds {seen.screen_significant.sum():,}, "
-            f"and the model alone {seen.significant.sum():,}."
-        )
-    if isinstance(data, TimedData):
-        return f"{by_the_model} significant. They may only share a drive."
-    reason = refusal(data)
-    mend = f"The recording is too coarse to screen for that. {reason}" if reason else "kp.connections screens for that."
-    return f"{by_the_model} significant. They may only share a drive. {mend}"
 
 
 def _effects(rows: pd.DataFrame) -> dict[str, Sequence[object]]:
@@ -83,16 +62,17 @@ def _effects(rows: pd.DataFrame) -> dict[str, Sequence[object]]:
     )
 
 
-def edges_section(edges: pd.DataFrame, data: Recording | TimedData, figures: dict[str, Figure]) -> dict[str, object]:
+def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure]) -> dict[str, object]:
     """The graph, and the correlograms if the recording has any."""
     figures["graph"] = new_figure(6.5, 6.5)
-    plot.graph(edges, ax=figures["graph"].subplots())
-    summary = edges_in_words(edges, data)
+    plot.graph(edges, result.unseen_drive, ax=figures["graph"].subplots())
+    data = result.data
+    summary = "Each call is at the table's false discovery rate, and allows for what drives the units together."
     if "identified" in edges and (n_marked := (~edges.identified).sum()):
         summary += f" In {n_marked:,} of the table's {len(edges):,} rows, the data does not fix the coupling."
     rows = called(edges).query("kind == 'seen'")
     names = []
-    if isinstance(data, TimedData) or refusal(data):
+    if not isinstance(data, Recording) or refusal(data):
         return {"summary": summary, "correlograms": []}
     n_shown = min(len(rows), _MOST_CORRELOGRAMS)
     for first in range(0, n_shown, _CORRELOGRAMS_IN_A_FIGURE):

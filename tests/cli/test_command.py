@@ -185,7 +185,7 @@ def test_fit_takes_history_and_covariates_and_opens_with_a_verdict(run, tmp_path
     np.savetxt("cue.txt", cues)
     pd.DataFrame({"time": np.arange(61.0), "x": generator.random(61)}).to_csv("speed.csv", index=False)
     flags = "--bin-width 0.01 --lags 8 --n-hidden 1 --events cue.txt --event-window 0,0.3 --signal speed.csv --seed 0"
-    assert run(f"fit a.csv {flags}").startswith("On held-out data, the fit")
+    assert run(f"fit a.csv {flags}").splitlines()[3].startswith("On held-out data, the fit")
     found = kp.load("fit/fit.nc")
     assert found.network.filters.shape == (4, 4, 8) and found.data.input_names[:2] == ("speed", "cue +0 s")
     assert pd.read_csv("fit/scores.csv", index_col=0).gain["independent units"] > 0

@@ -62,7 +62,7 @@ def test_a_chain_and_a_common_input_are_explained_away():
     b, d = (np.append(poisson(generator, 5), relayed(generator, a, 0.3, delay, 0.0005)) for delay in (0.001, 0.006))
     c = np.append(poisson(generator, 5), relayed(generator, b, 0.3, 0.002, 0.0005))
     table = connections({"a": a, "b": b, "c": c, "d": d})
-    assert table.screen_significant[[("a", "c"), ("b", "d")]].all()
+    assert (table.screen_p_value[[("a", "c"), ("b", "d")]] < 1e-3).all()
     assert table.index[table.connected].tolist() == [("a", "b"), ("a", "d"), ("b", "c")]
     strong = table[table.connected]
     assert (strong.transmission_lower < 0.3).all() and (strong.transmission_upper > 0.3).all()
@@ -110,7 +110,7 @@ def test_artefacts_of_sorting_are_marked_and_twins_are_never_connected():
         "apart": refractory(poisson(generator)),
     }
     table = connections(trains)
-    assert table.screen_significant["twin 1", "twin 2"] and not table.connected.any()
+    assert not table.connected.any() and table.undecided["twin 1", "twin 2"] == "the two may be one cell"
     assert table.suspect["twin 1", "twin 2"] == "shared spike times"
     assert table.suspect["half 1", "half 2"] == "shared refractory period"
     assert table.suspect["clean", "beside it"] == "dead time of one electrode"
@@ -124,17 +124,48 @@ def test_artefacts_of_sorting_are_marked_and_twins_are_never_connected():
     assert "suspect" not in " ".join(kp.verdict(kp.fit(recording.select(units=["twin 1", "apart"]), drift=False)))
 
 
-def test_the_edges_warn_of_a_fast_shared_drive_and_of_nothing_else():
+def test_a_fast_shared_drive_is_found_and_makes_no_call():
     generator = np.random.default_rng(0)
     events = poisson(generator, 5, 200)
-    own = {f"u{k}": poisson(generator, 5, 200) for k in range(5)}
+    own = {f"u{k}": poisson(generator, 5, 200) for k in range(8)}
     driven = {name: np.append(each, relayed(generator, events, 0.6, 0, 0.005)) for name, each in own.items()}
     fit = kp.fit(kp.read_recording(driven, bin_width=0.005), drift=False)
-    with pytest.warns(kp.DataWarning, match=r"Use kp.connections\(fit\)"):
-        assert fit.edges().query("kind == 'seen'").significant.sum() > 10
+    assert fit.unseen_drive.rank and not fit.edges().query("kind == 'seen'").significant.any()
     assert not kp.connections(fit).connected.any()
     own["u1"] = np.append(own["u1"], relayed(generator, own["u0"], 0.2, 0.003))
-    assert kp.fit(kp.read_recording(own, bin_width=0.005), drift=False).edges().significant.any()
+    lines = kp.verdict(kp.fit(kp.read_recording(own, bin_width=0.005), drift=False))
+    assert lines[0].startswith("Connected: 1 of 56") and "u0 → u1" in lines[0] and lines[1] == "Drive: none was found."
+
+
+def test_a_relay_within_one_bin_keeps_its_sign_and_its_size_between_refractory_cells():
+    generator = np.random.default_rng(0)
+    source = refractory(poisson(generator, 40))
+    caused = relayed(generator, source, 0.3, 0.0028, 0.0001)
+    target = refractory(np.append(poisson(generator, 15), caused))
+    row, reverse = (each for _, each in connections({"a": source, "b": target}).query("kind == 'seen'").iterrows())
+    assert row.sign == 1 and not reverse.connected and row.latency == pytest.approx(0.003)
+    assert row.transmission == pytest.approx(np.isin(caused, target).sum() / len(source), rel=0.2)
+    assert not (row[["coupling", "effect"]].astype(float) < 0).any()
+
+
+def test_a_shared_rhythm_leaves_the_test_at_its_level():
+    generator = np.random.default_rng(0)
+    cycle = 2 * np.pi * np.cumsum(generator.normal(38, 70, 400_000)) / 1000
+    chances = 0.01 * (1 + 0.8 * np.sin(cycle + generator.uniform(0, 2 * np.pi, (12, 1))))
+    rows = [np.flatnonzero(each) for each in generator.random(chances.shape) < chances]
+    trains = dict(enumerate(refractory((each + generator.random(len(each))) / 1000) for each in rows))
+    p_values = kp.screen_connections(kp.read_recording(trains, bin_width=0.02)).p_value
+    assert all((p_values < level).sum() <= binom.ppf(0.999, len(p_values), level) for level in (0.001, 0.05))
+
+
+def test_transmission_counts_only_the_time_in_which_both_units_were_seen():
+    generator = np.random.default_rng(0)
+    source = poisson(generator, 20, 300)
+    trains = {"a": source, "b": np.append(poisson(generator, 10, 300), relayed(generator, source, 0.3, 0.002))}
+    spins = kp.read_recording(trains, bin_width=0.001).values.astype(float)
+    spins[len(spins) // 2 :, 1] = np.nan
+    row = kp.screen_connections(kp.Recording(spins, bin_width=0.001)).iloc[0]
+    assert row.transmission_lower < 0.3 < row.transmission_upper < 0.4
 
 
 @pytest.mark.slow

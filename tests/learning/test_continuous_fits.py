@@ -37,7 +37,7 @@ def test_a_glauber_fit_recovers_the_network_within_its_errors(glauber):
     assert abs(np.sqrt(np.mean(z**2)) - 1) < 3.5 / np.sqrt(2 * len(z))
     scores = kp.score_baselines(fit, test)
     assert (scores.gain > 2 * scores.gain_error).tolist() == [True, True, False]
-    assert "beats" in kp.verdict(fit, scores)[0] and "resemble" in kp.verdict(fit, scores)[1]
+    assert "beats" in kp.verdict(fit, scores)[3] and "resemble" in kp.verdict(fit, scores)[4]
     again = kp.fit(fit.data, 1, penalty=fit.penalty, initial=fit, seed=0)
     assert kp.align(again, fit).relative_error < 1e-3
 
@@ -170,7 +170,7 @@ def test_results_are_stored_plotted_and_reported(name, request, tmp_path):
     assert kp.load(tmp_path / "fit.nc").score(test).mean == fit.score(test).mean
     assert kp.plot.posterior(posterior, data, trial=1)[0].get_xlabel() == kp.plot.raster(data).get_xlabel() == "time"
     kp.write_report(fit, tmp_path / "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    assert (tmp_path / "report.html").read_text().count("<img") == 4 + (fit.network.family == "glauber")
 
 
 def test_every_verb_works_or_says_by_name_that_it_does_not(glauber, soft):

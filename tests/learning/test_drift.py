@@ -21,9 +21,9 @@ def calls(fit):
     return fit.edges().query("kind == 'seen' and significant")[["source", "target"]].values.tolist()
 
 
-def test_a_shared_gain_makes_false_edges_only_without_drift(recording, fit):
+def test_a_shared_gain_makes_no_false_edge_with_or_without_drift(recording, fit):
     plain = kp.fit(recording, lags=8, drift=False, seed=0)
-    assert len(calls(plain)) > 10 and calls(fit) == [[0, 1]]
+    assert plain.unseen_drive.rank and calls(plain) == calls(fit) == [[0, 1]]
     assert "drift='auto'" in " ".join(kp.verdict(plain)) and "the fit allows for that" in " ".join(kp.verdict(fit))
 
 

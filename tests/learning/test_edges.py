@@ -177,7 +177,7 @@ def test_jitter_keeps_each_window_s_count_and_the_gaps_and_destroys_a_synapse():
 
 
 @pytest.mark.slow
-def test_the_command_writes_both_findings_or_says_why_not(tmp_path):
+def test_the_command_writes_one_call_with_or_without_spike_times(tmp_path):
     trains = with_synapses(driven_units(5, 400, "smooth"))
     pd.concat([pd.DataFrame({"unit": name, "time": own}) for name, own in trains.items()]).to_csv(
         tmp_path / "spikes.csv", index=False
@@ -189,6 +189,7 @@ def test_the_command_writes_both_findings_or_says_why_not(tmp_path):
         assert ran.exit_code == 0, ran.output
     table = pd.read_csv(tmp_path / "spik" / "edges.csv")
     assert table.query("connected")[["source", "target"]].values.tolist() == [["u0", "u1"], ["u2", "u3"]]
-    assert table.significant.sum() > 10  # the model alone takes the drive for couplings
+    assert "significant" not in table
     assert "correlogram of each edge" in (tmp_path / "spik" / "report.html").read_text("utf-8")
-    assert "screen_score" not in pd.read_csv(tmp_path / "bins" / "edges.csv") and "too coarse" in ran.output
+    assert list(pd.read_csv(tmp_path / "bins" / "edges.csv"))[2:5] == ["connected", "sign", "undecided"]
+    assert ran.output.startswith("Connected: ")

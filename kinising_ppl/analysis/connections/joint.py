@@ -1,34 +1,89 @@
-"""`connections`: the screen's bumps that no other recorded unit or input explains, beside the fit's edges."""
+"""`connections`: one call for each pair, from the model and from any spike times."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.analysis.connections.explaining import explained_p_values
+from kinising_ppl.analysis.connections.explaining import explained_p_values, shares_explained
 from kinising_ppl.analysis.connections.screen import Screen
-from kinising_ppl.analysis.edges.table import edges_of
+from kinising_ppl.analysis.edges.table import Edges, edges_of
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
-from kinising_ppl.core.significance import probability, with_discoveries
+from kinising_ppl.core.significance import combined, probability, with_discoveries
 from kinising_ppl.core.spike_times import correlograms
 from kinising_ppl.core.spike_times.suspects import are_twins
-from kinising_ppl.learning.fitted import BinnedModel
+from kinising_ppl.learning.fitted import FittedModel
 
 _PAIR = ["source", "target"]
-_OF_THE_TEST = ["score", "p_value", "q_value", "significant"]
+_OF_THE_CALL = ["connected", "sign", "undecided"]
+_OF_A_COUPLING = ["coupling", "standard_error", "lower", "upper"]
+_OF_A_TOTAL = ["total", "total_error", "total_lower", "total_upper"]
+_MOSTLY_DIRECT = 0.2  # the share of a bump that other inputs may explain, for the model's test to count
 
 
-def _is_within_the_lags(fit: BinnedModel, latencies: pd.Series) -> pd.Series:
-    """Whether most of a bump falls into the bins through which the fit lets one unit act on another."""
-    width = fit.data.bin_width or np.inf
-    return latencies.between(width / 2, width * fit.network.filters.shape[-1])
+def _model_sign(table: pd.DataFrame) -> np.ndarray:
+    """That of the first lag or of the sum over lags, whichever is surer."""
+    z = table.coupling / table.standard_error
+    if "total" in table:
+        z = z.where(z.abs() >= (table.total / table.total_error).abs(), table.total / table.total_error)
+    return np.sign(z.fillna(0).to_numpy())
 
 
-@by_family
+def _from_the_model(table: pd.DataFrame) -> pd.DataFrame:
+    connected = table.significant & (table.source != table.target)
+    return table.assign(
+        connected=connected, sign=_model_sign(table), joint_p_value=table.p_value, joint_q_value=table.q_value
+    )
+
+
+def _with_spike_times(
+    table: pd.DataFrame, fit: FittedModel, edges: Edges, screen: Screen, level: float, fdr: float
+) -> pd.DataFrame:
+    """The table of the model, with the calls of its seen pairs made anew."""
+    n = screen.data.n_units
+    sources, targets = np.nonzero(~np.eye(n, dtype=bool))
+    sizes = screen.table(level).drop(columns=[*_PAIR, "score"]).rename(columns={"p_value": "screen_p_value"})
+    sizes.index = pd.Index(sources * fit.network.n_spins + targets)
+    model = table.loc[sizes.index]
+    of_the_model = model.p_value.to_numpy()
+    sign = np.sign(sizes.transmission.to_numpy())
+    shares = shares_explained(screen)
+    p_values = explained_p_values(screen, shares)[sources, targets]
+
+    # Where nothing unseen drives a pair, the model sees slow effects that a correlogram's baseline would take up.
+    is_clear = (
+        ~edges.is_private[targets, sources] & (screen.doubt == 0)[sources, targets] & (model.sign == sign).to_numpy()
+    )
+    is_clear &= (shares[sources, targets] < _MOSTLY_DIRECT) & (edges.drive.rank == 0)
+    both = combined(np.column_stack([p_values, of_the_model]), np.array([0.5, 0.5]))
+    p_values = np.where(is_clear, both, p_values)
+    if fit.network.n_inputs:  # a stimulus that reaches two units in turn makes a bump too
+        width = screen.data.bin_width or np.inf
+        is_within_the_lags = sizes.latency.between(width / 2, width * fit.network.filters.shape[-1])
+        p_values = np.where(is_within_the_lags, np.fmax(p_values, of_the_model), p_values)
+    twins = are_twins(sizes.suspect.to_numpy())
+    is_seen = (model.kind == "seen").to_numpy()
+    p_values = np.where(is_seen & edges.allowed[targets, sources], np.where(twins, 1, p_values), np.nan)
+    calls = with_discoveries(pd.DataFrame({"p_value": p_values}, sizes.index), fdr)
+    reasons = {
+        "the two may be one cell": twins,
+        "the model needs a coupling, but the spike times show no synapse": model.connected & ~calls.significant,
+    }
+    anew = {
+        "connected": calls.significant,
+        "sign": sign,
+        "undecided": np.select(list(reasons.values()), list(reasons), ""),
+        "joint_p_value": calls.p_value,
+        "joint_q_value": calls.q_value,
+    }
+    for name, values in anew.items():
+        table.loc[sizes.index[is_seen], name] = np.asarray(values)[is_seen]
+    return table.join(sizes[is_seen]).fillna({"suspect": ""})
+
+
 def connections(
-    fit: BinnedModel,
+    fit: FittedModel,
     recording: Recording | None = None,
     *,
     level: float = 0.95,
@@ -36,26 +91,25 @@ def connections(
     max_latency: float | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """The table to publish: which pairs are `connected`, with the size of each effect.
+    """The table to publish: which pairs are `connected`, with the size of each effect. It takes a fit of any family.
 
-    It starts from the bumps of `screen_connections`. A linear model of each target's rate, in bins of 1 ms, then takes
-    out what its bursts, a chain or a recorded common input would cause. What is left must stand out from the few
-    per cent that unrecorded cells give any pair. If the fit has inputs, a bump within its lags must also be one that
-    the fit needs. Two clusters of one cell are never connected. A recording that is too coarse for the screen gives
-    `fit.edges()` alone.
+    Without fine spike times, the call is the model's, which allows for `fit.unseen_drive`. With them, it rests on each
+    pair's correlogram, less what the two units' own histories, a chain or a recorded common input would cause. Where
+    nothing unseen drives the pair, the model's test counts too. Two clusters of one cell are never connected.
 
     Args:
         fit: of the recording.
-        recording: the data to screen, with the fit's units. By default it is the fit's own.
+        recording: the spike times to use, with the fit's units. By default they are the fit's own.
         level: of the intervals.
-        fdr: for `connected`, and for the calls of the screen and of the fit alone.
+        fdr: the false discovery rate of `connected`.
         max_latency: as in `screen_connections`.
         progress: show a bar on a terminal or in a notebook.
 
     Returns:
-        A row for each ordered pair. First come `connected`, and the screen's `effect`, `transmission`, `latency` and
-        `suspect`. Then come `joint_p_value` and `joint_q_value`, which decide `connected`; the columns of
-        `fit.edges()`; and the screen's own test, whose columns start with `screen_`.
+        A row for each ordered pair. `connected` is the call, and `sign` is +1 or -1 where it is true. `undecided` says
+        why the data can make no call, or is empty. With spike times, `effect`, `transmission`, `latency` and `suspect`
+        follow. Then come `joint_p_value` and `joint_q_value`, which decide the call, and the model's estimates as in
+        `fit.edges()`. An estimate of the model is left empty where its sign is not that of the pair's surest effect.
 
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))
@@ -63,24 +117,22 @@ def connections(
         >>> kp.connections(kp.fit(recording), fdr=0.01).query("connected")[["source", "target"]].values.tolist()
         [['a', 'b']]
     """
-    data = BinnedModel.of(fit).data if recording is None else Recording(recording)
-    if (data.n_units, data.names) != (BinnedModel.of(fit).data.n_units, fit.data.names):
-        raise InputError("The recording must have the fit's units, in the same order. Use recording.select(units=...).")
+    data = FittedModel.of(fit).data
+    if recording is not None:
+        data = Recording(recording)
+        if not isinstance(fit.data, Recording) or (data.n_units, data.names) != (fit.data.n_units, fit.data.names):
+            raise InputError(
+                "The recording must have the fit's units, in the same order. Use recording.select(units=...)."
+            )
     level, fdr = probability("level", level), probability("fdr", fdr)
-    if correlograms.refusal(data) or data.n_units < 2:
-        return fit.answer(edges_of, progress=progress).table(level, fdr)
-    screen = Screen.of(data, max_latency)
-    screened = with_discoveries(screen.table(data.names, level), fdr).set_index(_PAIR)
-    tests = screened[[*_OF_THE_TEST, "latency"]].add_prefix("screen_")
-    sizes = screened.drop(columns=_OF_THE_TEST).assign(joint_p_value=explained_p_values(screen))
-    edges = fit.answer(edges_of, progress=progress).table(level, fdr)
-    table = edges.join(sizes, on=_PAIR).join(tests, on=_PAIR)
-    table["suspect"] = table.suspect.fillna("")
-    table["screen_significant"] = table.screen_q_value <= fdr
-    p_values = table.joint_p_value.mask(are_twins(table.suspect), 1.0)
-    if fit.network.n_inputs:
-        p_values = p_values.mask(_is_within_the_lags(fit, table.latency), np.fmax(p_values, table.p_value))
-    is_tested = (table.kind == "seen") & table.p_value.notna()
-    joint = with_discoveries(pd.DataFrame({"p_value": p_values.where(is_tested)}), fdr)
-    table = table.assign(joint_p_value=joint.p_value, joint_q_value=joint.q_value, connected=joint.significant)
-    return table[[*_PAIR, "connected", *sizes, "joint_q_value", *edges.columns.drop(_PAIR), *tests]]
+    edges = fit.answer(edges_of, progress=progress)
+    table = _from_the_model(edges.table(level, fdr))
+    of_the_model = table.columns.drop([*_PAIR, *_OF_THE_CALL, "joint_p_value", "joint_q_value"])
+    if isinstance(data, Recording) and data.n_units > 1 and not correlograms.refusal(data):
+        table = _with_spike_times(table, fit, edges, Screen(data, max_latency), level, fdr)
+    for columns in (_OF_A_COUPLING, _OF_A_TOTAL) if "total" in table else (_OF_A_COUPLING,):
+        table.loc[table[columns[0]] * table.sign < 0, columns] = np.nan
+    table["sign"] = (table.sign * table.connected).astype(np.int64)
+    first = [*_PAIR, "connected", *table.filter(regex="^(effect|transmission|latency|suspect)"), "sign", "undecided"]
+    of_tests = [name for name in ("joint_p_value", "joint_q_value", "screen_p_value") if name in table]
+    return table[[*first, *of_tests, *of_the_model.drop(["q_value", "significant", "shrunk"])]]

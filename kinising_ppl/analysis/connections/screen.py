@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
-from kinising_ppl.analysis.connections.bumps import Bank, Bumps, find_bumps, usual_range
-from kinising_ppl.analysis.connections.sizes import Sizes, cut_out, sizes_of, strong_windows
+from kinising_ppl.analysis.connections import bumps
+from kinising_ppl.analysis.connections.bumps import Bumps
+from kinising_ppl.analysis.connections.echoes import OWN_HISTORY, Echoes, Versions
+from kinising_ppl.analysis.connections.shapes import Bank, Baselines
+from kinising_ppl.analysis.connections.sizes import Sizes, bridge, counted_size, is_strong, window_of
 from kinising_ppl.core.checks import real_number
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
@@ -16,59 +18,171 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.significance import probability, with_discoveries
 from kinising_ppl.core.spike_times import suspects
-from kinising_ppl.core.spike_times.correlograms import REACH, Correlograms, correlograms
+from kinising_ppl.core.spike_times.correlograms import REACH, correlograms, spikes_while_seen
 from kinising_ppl.core.threads import single_threaded_blas
 
 LONGEST_LATENCY = 0.025  # seconds
 MOST_LATENCY = 0.1
-_PAIRS_FOR_THE_RANGE = 5000
+WORTH_A_LOOK = 0.05  # a p-value
+DOUBT = 0.5  # of a linear explanation, since neurons are not linear
+_LEFT_IN_REVERSE = 0.03  # of a synapse's height: the standard deviation of what it leaves before zero all the same
+_SURE = 1e-3  # the p-value of a bump that is taken out before the other direction is tested
+_PAIRS_THAT_TEACH = 1500  # the fullest correlograms, which say what is usual
+_PAIRS_AT_ONCE = 8192
 _LEAST_BASELINE = 0.1  # spikes in a bin; with fewer, a gain means nothing
 
+Pairs = tuple[np.ndarray, np.ndarray]  # sources and targets
 
-@dataclass(frozen=True)
+
 class Screen:
-    """The bumps of some pairs of a recording."""
+    """The bumps of some pairs of a recording. Its arrays are `(source, target)`.
 
-    counted: Correlograms
-    bank: Bank
-    sources: np.ndarray
-    targets: np.ndarray
-    found: Bumps
-    sizes: Sizes
+    Attributes:
+        found: each pair's bump.
+        sizes: of those.
+        p_values: of those, given any stronger bump in the other direction.
+        doubt: the variance that this stronger bump adds to each height.
+    """
 
-    @classmethod
-    def of(cls, data: Recording, max_latency: float | None, is_wanted: np.ndarray | None = None) -> Screen:
+    def __init__(self, data: Recording, max_latency: float | None, is_wanted: np.ndarray | None = None) -> None:
         """Of the pairs that a `(source, target)` mask picks and their reverses, or by default of all."""
         longest = LONGEST_LATENCY
         if max_latency is not None:
             longest = real_number("max_latency (in seconds)", max_latency, 0.002, MOST_LATENCY)
         if data.n_units < 2:
             raise InputError("Connections need two units or more, but the recording has one.")
-        counted = correlograms(data, max(REACH, longest + LONGEST_LATENCY))
-        is_used = counted.lags != 0  # spike sorting both loses and doubles spikes that coincide
-        bank = Bank.of(1000 * counted.lags[is_used], 1000 * (counted.lags[1] - counted.lags[0]), 1000 * longest)
-        sources, targets = np.nonzero(
-            ~np.eye(data.n_units, dtype=bool) if is_wanted is None else is_wanted | is_wanted.T
-        )
-        counts = counted.counts[sources, targets][:, is_used].astype(np.float64)
+        shape = (data.n_units,) * 2
+        self.data = data
+        self.counted = correlograms(data, max(REACH, longest + LONGEST_LATENCY) + OWN_HISTORY)
+        self.found = Bumps.empty(shape)
+        self.doubt = np.zeros(shape)
+        self._baseline = np.zeros(shape, dtype=np.int64)  # its number; that of a pair below the diagonal is mirrored
+        self._counted_excess: dict[tuple[int, int], np.ndarray] = {}
         with single_threaded_blas():
-            fullest = np.argsort(-counts.sum(1))[:_PAIRS_FOR_THE_RANGE]
-            bank = bank.within(usual_range(find_bumps(counts[fullest], bank).gains, bank))
-            found = find_bumps(counts, bank)
-            backward = strong_windows(found, bank)[np.lexsort((sources, targets)), ::-1]
-            is_taken = strong_windows(found, bank) | backward
-            if len(again := np.flatnonzero(backward.any(1))):
-                rest = cut_out(counts[again], backward[again], is_taken[again], bank.lags)
-                for whole, part in zip(found, find_bumps(rest, bank), strict=True):
-                    whole[again] = part
-        windows = strong_windows(found, bank)
-        return cls(counted, bank, sources, targets, found, sizes_of(counts, found, bank, windows, windows | backward))
+            self.echoes = Echoes.of(self.counted)
+            self.bank = Bank.of(self.echoes.lags, 1000 * longest)
+            self.baselines = Baselines.of(self.echoes.lags)
+            self._log_prior = np.log(self.baselines.prior)[self.baselines.kinds]
+            self._usual = np.zeros(len(self.bank.peaks))  # how many pairs have each bump
+            self._own_share: dict[tuple[int, int], np.ndarray] = {}
+            self._search(*np.nonzero(np.triu(np.ones(shape) if is_wanted is None else is_wanted | is_wanted.T, 1)))
+            self._test_the_weaker_directions()
+            self.sizes = self._sizes()
+        self.p_values = self.found.with_doubt(self.doubt)
 
-    def table(self, names: tuple[str, ...] | None, level: float = 0.95) -> pd.DataFrame:
-        """Each pair's sizes with their intervals, and its test."""
-        sizes = self.sizes
-        # The chance that some bump reaches z falls as exp(-z^2 / 2).
-        critical = np.sqrt((self.found.critical**2 + 2 * np.log(0.05 / (1 - level))).clip(0))
+    def _precision(self, source: int, target: int) -> np.ndarray:
+        precision = self.baselines.precisions[self._baseline[source, target]]
+        return precision if source < target else np.ascontiguousarray(precision[::-1, ::-1])
+
+    def _test(self, pairs: Pairs, versions: Versions) -> np.ndarray:
+        """Fit the bumps of these pairs under their baselines, and return each bump's gain."""
+        sources, targets = pairs
+        nothing = np.zeros(len(self._usual))
+        own = np.array(
+            [self._own_share.get(pair, nothing) for pair in zip(sources.tolist(), targets.tolist(), strict=True)]
+        )
+        weights = bumps.weights_of_bumps((self._usual - own).clip(0), self.bank)  # a pair must not vouch for itself
+        gains = np.zeros(weights.shape)
+        keys = 2 * self._baseline[pairs] + (sources < targets)
+        for key in np.unique(keys):
+            rows = np.flatnonzero(keys == key)
+            precision = self._precision(sources[rows[0]], targets[rows[0]])
+            found, gains[rows] = bumps.fit_bumps(
+                Versions(*(each[rows] for each in versions)), precision, self.bank, weights[rows]
+            )
+            self.found.put((sources[rows], targets[rows]), found)
+        return gains
+
+    def _test_both_ways(self, first: np.ndarray, second: np.ndarray, n_baselines: int | None = None) -> None:
+        """Each unordered pair under the likeliest of so many baselines."""
+        for start in range(0, len(first), _PAIRS_AT_ONCE):
+            pairs = first[start : start + _PAIRS_AT_ONCE], second[start : start + _PAIRS_AT_ONCE]
+            versions = self.echoes.versions(*pairs)
+            evidence = bumps.log_evidence(versions.white, self.baselines, self.bank, n_baselines)
+            self._baseline[pairs] = self._baseline[pairs[::-1]] = (evidence + self._log_prior[:n_baselines]).argmax(1)
+            self._test(pairs, versions)
+            self._test(pairs[::-1], self.echoes.versions(*pairs[::-1]))
+
+    def _search(self, first: np.ndarray, second: np.ndarray) -> None:
+        """Learn from the fullest pairs. Any others try every kind of drive only if they show a bump without one."""
+        order = np.argsort(-self.counted.counts.sum(-1)[first, second], kind="stable")
+        fullest, rest = np.split(order, [_PAIRS_THAT_TEACH])
+        pairs = first[fullest], second[fullest]
+        evidence = bumps.log_evidence(self.echoes.versions(*pairs).white, self.baselines, self.bank)
+        self._log_prior = bumps.usual_drives(evidence, self.baselines)
+        self._baseline[pairs] = self._baseline[pairs[::-1]] = (evidence + self._log_prior).argmax(1)
+        ordered = np.append(*pairs), np.append(*pairs[::-1])
+        versions = self.echoes.versions(*ordered)
+        shares = bumps.shares_of_bumps(self._test(ordered, versions), self.bank)
+        self._usual = shares.sum(0)
+        self._own_share = dict(zip(zip(ordered[0].tolist(), ordered[1].tolist(), strict=True), shares, strict=True))
+        self._test(ordered, versions)
+
+        self._test_both_ways(first[rest], second[rest], self.baselines.n_plain)
+        least = np.minimum(self.found.p_value, self.found.p_value.T)
+        rest = rest[least[first[rest], second[rest]] < WORTH_A_LOOK]
+        self._test_both_ways(first[rest], second[rest])
+
+    def _test_the_weaker_directions(self) -> None:
+        """A sure bump bends the baseline on the other side of zero. So it is taken out before that side's test."""
+        found = self.found
+        sources, targets = np.nonzero((found.z < found.z.T) & (found.p_value.T < _SURE))
+        if not len(sources):
+            return
+        stronger = found.at((targets, sources))
+        versions = self.echoes.versions(sources, targets)
+        for row, is_counted in enumerate(is_strong(stronger, self.bank)):
+            window = window_of(stronger.number[row], self.bank)[::-1]
+            for counts in versions:
+                if is_counted:
+                    counts[row, window] = bridge(window, window, self.bank.lags) @ counts[row]
+                else:
+                    counts[row] -= stronger.height[row] * self.bank.bumps[stronger.number[row], ::-1]
+        upright = np.where((sources < targets)[:, None], versions.white, versions.white[:, ::-1])
+        self._baseline[sources, targets] = (
+            bumps.log_evidence(upright, self.baselines, self.bank) + self._log_prior
+        ).argmax(1)
+        self._test((sources, targets), versions)
+        self.doubt[sources, targets] = (DOUBT * found.echo[sources, targets]) ** 2 + (
+            _LEFT_IN_REVERSE * stronger.height
+        ) ** 2
+
+    def _sizes(self) -> Sizes:
+        sizes = Sizes.of(self.found, self.bank)
+        are_strong = is_strong(self.found, self.bank)
+        sources, targets = np.nonzero(are_strong)
+        for source, target, direct in zip(sources, targets, self.echoes.versions(sources, targets).direct, strict=True):
+            window = window_of(self.found.number[source, target], self.bank)
+            is_taken = are_strong[target, source] & window_of(self.found.number[target, source], self.bank)[::-1]
+            values, self._counted_excess[source, target] = counted_size(direct, window, is_taken, self.bank.lags)
+            for field, value in zip(sizes, values, strict=True):
+                field[source, target] = value
+        return sizes
+
+    def excess(self, source: int, target: int) -> np.ndarray:
+        """One pair's bump at each lag, in counts."""
+        fitted = self.found.size[source, target] * self.bank.bumps[self.found.number[source, target]]
+        return self._counted_excess.get((source, target), fitted)
+
+    def contrast(self, source: int, target: int) -> np.ndarray:
+        """What gives one pair's height from its white correlogram."""
+        bump = self.bank.bumps[self.found.number[source, target]]
+        weights = self._precision(source, target) @ bump
+        return weights / (weights @ bump)
+
+    def baseline(self, source: int, target: int) -> np.ndarray:
+        """One pair's counts to expect without its bump, with the echoes of the units' own histories."""
+        counted, _, direct = (each[0] for each in self.echoes.versions(np.array([source]), np.array([target])))
+        rest = direct - self.excess(source, target) - self.excess(target, source)[::-1]
+        return counted - self.excess(source, target) - rest @ self._precision(source, target)
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each ordered pair's sizes with their intervals, and its test."""
+        pairs = np.nonzero(~np.eye(self.data.n_units, dtype=bool))
+        sizes = Sizes(*(each[pairs] for each in self.sizes))
+        # The search over bumps costs as much as the weight that a typical one has with its neighbours.
+        for_the_search = np.median(self.found.p_value[pairs] / ndtr(-self.found.z[pairs].clip(max=30))).clip(2)
+        critical = -ndtri((1 - level) / for_the_search)
         reach = np.array([[0], [-1], [1]]) * critical  # to the estimate and to both bounds, in standard errors
         baseline = np.where(sizes.level > _LEAST_BASELINE, sizes.level, np.nan)
         gains = 1 + (sizes.peak + reach * sizes.peak_error) / baseline
@@ -76,16 +190,16 @@ class Screen:
         least_gains = np.array([[1], [0], [1]]) * 0.5 / np.maximum(baseline, 1)
         with np.errstate(divide="ignore"):
             effects = np.log(np.maximum(gains, least_gains))
-        transmissions = (sizes.total + reach * sizes.total_error) / self.counted.n_spikes[self.sources].clip(1)
-        labels = np.array(names or range(len(self.counted.counts)))
-        columns = {"source": labels[self.sources], "target": labels[self.targets]}
+        transmissions = (sizes.total + reach * sizes.total_error) / spikes_while_seen(self.data)[pairs].clip(1)
+        labels = np.array(self.data.names or range(self.data.n_units))
+        columns = {"source": labels[pairs[0]], "target": labels[pairs[1]]}
         for name, values in (("effect", effects), ("transmission", transmissions)):
             columns |= zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True)
         columns |= {
             "latency": np.round(sizes.latency / 1000, 6),
-            "suspect": suspects.in_words(self.counted, self.sources, self.targets),
-            "score": self.found.z,
-            "p_value": self.found.p_value,
+            "suspect": suspects.in_words(self.counted, *pairs),
+            "score": np.copysign(self.found.z[pairs], sizes.total),
+            "p_value": self.p_values[pairs],
         }
         return pd.DataFrame(columns)
 
@@ -118,4 +232,4 @@ def screen_connections(recording: SpinData, fdr: float = 0.05, max_latency: floa
     """
     data = Recording(recording)
     fdr = probability("fdr", fdr)
-    return with_discoveries(Screen.of(data, max_latency).table(data.names), fdr)
+    return with_discoveries(Screen(data, max_latency).table(), fdr)

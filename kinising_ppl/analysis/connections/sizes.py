@@ -8,38 +8,47 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from kinising_ppl.analysis.connections.bumps import Bank, Bumps
+from kinising_ppl.analysis.connections.bumps import STRONG, Bumps
+from kinising_ppl.analysis.connections.shapes import Bank
 
-_STRONG = 8.0  # a z
 _TAIL = 0.03  # of a bump's peak
 _FLANK = 4  # bins on each side
 
 
 class Sizes(NamedTuple):
-    """In counts. The first two are `(pair, lag)`, and the rest have one entry for each pair."""
+    """For each pair, in counts: the baseline under its bump, the bump's peak and its sum. The latency is in ms."""
 
-    baseline: np.ndarray
-    excess: np.ndarray
-    latency: np.ndarray  # ms
-    level: np.ndarray  # of the baseline, under the bump
+    latency: np.ndarray
+    level: np.ndarray
     peak: np.ndarray
     peak_error: np.ndarray
     total: np.ndarray
     total_error: np.ndarray
 
+    @classmethod
+    def of(cls, found: Bumps, bank: Bank) -> Sizes:
+        """Those of the fitted bumps."""
+        areas = bank.bumps.sum(1)[found.number]
+        errors = found.error * np.abs(found.size / np.where(found.height != 0, found.height, np.inf)).clip(0.5, 2)
+        return cls(
+            bank.peaks[found.number], found.level.copy(), found.size.copy(), errors, found.size * areas, errors * areas
+        )
 
-def strong_windows(found: Bumps, bank: Bank) -> np.ndarray:
-    """`(pair, lag)`: the bins of each strong bump, and the one before them."""
-    is_high = bank.bumps > _TAIL
-    windows = (is_high | np.roll(is_high, -1, axis=1)) & (bank.lags > 0)
-    return windows[found.number] & (found.z > _STRONG)[:, None]
+
+def is_strong(found: Bumps, bank: Bank) -> np.ndarray:
+    return (found.z > STRONG) & ~bank.is_slow[found.number]
 
 
-def _bridge(window: np.ndarray, is_taken: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def window_of(number: int, bank: Bank) -> np.ndarray:
+    """The bins of a bump, and one on each side."""
+    is_high = bank.bumps[number] > _TAIL
+    return (is_high | np.roll(is_high, -1) | np.roll(is_high, 1)) & (bank.lags > 0)
+
+
+def bridge(window: np.ndarray, is_taken: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """`(bin of the window, lag)`: weights that draw a line across it, from the nearest bins that are not taken."""
-    free = np.flatnonzero(~is_taken)
+    free = np.flatnonzero(~(is_taken | window))
     n_before = np.searchsorted(free, np.argmax(window))
     flanks = free[max(n_before - _FLANK, 0) : n_before + _FLANK]
     weights = np.zeros((window.sum(), len(lags)))
@@ -47,43 +56,18 @@ def _bridge(window: np.ndarray, is_taken: np.ndarray, lags: np.ndarray) -> np.nd
     return weights
 
 
-def cut_out(counts: np.ndarray, windows: np.ndarray, is_taken: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Correlograms in which a line stands for the bins of each window."""
-    rest = counts.copy()
-    for own, window, taken in zip(rest, windows, is_taken, strict=True):
-        own[window] = (_bridge(window, taken, lags) @ own).clip(0)
-    return rest
-
-
-def sizes_of(counts: np.ndarray, found: Bumps, bank: Bank, windows: np.ndarray, is_taken: np.ndarray) -> Sizes:
-    """The fitted bumps, but within each of the `windows` the counts themselves, over a line between its flanks."""
-    shapes = bank.bumps[found.number]
-    areas = shapes.sum(1)
-    sizes = Sizes(
-        baseline=found.baseline.copy(),
-        excess=(found.height[:, None] * shapes).astype(np.float32),
-        latency=bank.peaks[found.number],
-        level=(found.baseline * shapes).sum(1) / areas,
-        peak=found.height.copy(),
-        peak_error=found.error.copy(),
-        total=found.height * areas,
-        total_error=found.error * areas,
-    )
-    for pair in np.flatnonzero(windows.any(1)):
-        own, window = counts[pair], windows[pair]
-        bridge = _bridge(window, is_taken[pair], bank.lags)
-        line = (bridge @ own).clip(0.5 / _FLANK)
-        excess = own[window] - line
-        top = excess.argmax()
-        is_free = ~is_taken[pair]
-        sizes.baseline[pair] = uniform_filter1d(np.interp(bank.lags, bank.lags[is_free], own[is_free]), 2 * _FLANK + 1)
-        sizes.baseline[pair, window] = line
-        sizes.excess[pair] = 0
-        sizes.excess[pair, window] = excess
-        sizes.latency[pair], sizes.level[pair], sizes.peak[pair] = bank.lags[window][top], line[top], excess[top]
-        # The gain is a ratio, so the error of the line counts in proportion to it.
-        gain = own[window][top] / line[top]
-        sizes.peak_error[pair] = np.sqrt(own[window][top] + gain**2 * bridge[top] ** 2 @ np.maximum(own, line[top]))
-        sizes.total[pair] = excess.sum()
-        sizes.total_error[pair] = np.sqrt(own[window].sum() + bridge.sum(0) ** 2 @ own)
-    return sizes
+def counted_size(
+    direct: np.ndarray, window: np.ndarray, is_taken: np.ndarray, lags: np.ndarray
+) -> tuple[list[float], np.ndarray]:
+    """The fields of `Sizes` for the counts within a window over a line between its flanks, and that excess by lag."""
+    weights = bridge(window, is_taken, lags)
+    line = (weights @ direct).clip(0.5 / _FLANK)
+    excess = np.zeros(len(lags))
+    excess[window] = direct[window] - line
+    top = np.abs(excess[window]).argmax()
+    variances = np.maximum(direct, line[top])
+    # The gain is a ratio, so the error of the line counts in proportion to it.
+    gain = direct[window][top] / line[top]
+    peak_error = np.sqrt(variances[window][top] + gain**2 * weights[top] ** 2 @ variances)
+    total_error = np.sqrt(variances[window].sum() + weights.sum(0) ** 2 @ variances)
+    return [lags[window][top], line[top], excess[window][top], peak_error, excess.sum(), total_error], excess

@@ -16,22 +16,25 @@ from kinising_ppl.core.threads import single_threaded_blas
 
 _BLOCK_LENGTHS = (1, 8, 64, 512)
 _FEWEST_BLOCKS = 50
+_MARGIN = 1.1  # on a mean that is exact only for Gaussian innovations
 _LARGEST_Z = 3.0  # a synapse also acts within its own bin, and one such pair must not pass for a drive
 
 
 class Controls(NamedTuple):
-    """Each is `(block length, spin, spin)`, and symmetric.
+    """All but the last are `(block length, spin, spin)`, and symmetric.
 
     Attributes:
         values: each covariance, in units of the error that it would have between independent spins. Between rare units
             it is in proportion to the log ratio of their coincidences, as a coupling is.
         variances: of those.
         z: the signed root of each one's chi-square.
+        n_blocks: of each length.
     """
 
     values: np.ndarray
     variances: np.ndarray
     z: np.ndarray
+    n_blocks: np.ndarray
 
 
 def _in_batches(parts: Iterable[np.ndarray], n_rows: int) -> Iterator[np.ndarray]:
@@ -80,21 +83,23 @@ def controls_of(innovations: Iterable[np.ndarray], n_spins: int) -> Controls:
     # Spins whose variances rise and fall together scatter more than independent ones, even without a covariance.
     inflation = np.maximum(squares / if_independent / (1 + growth.clip(0)), 1)
     z = np.sign(products) * np.sqrt(tempered_chi_square(products, if_independent, skew) / inflation)
-    return Controls(values, inflation / (1 + growth), z * ~np.eye(n_spins, dtype=bool))
+    return Controls(values, inflation / (1 + growth), z * ~np.eye(n_spins, dtype=bool), n_blocks.ravel())
 
 
 def chance_without_a_drive(controls: Controls) -> float:
     """The p-value of the sum over all triangles of spins of the product of their three z, at the best block length.
 
     A drive makes each product positive, whatever the signs of its loadings. Single pairs, chains and stars add nothing.
-    Without a drive the sum has a known variance and kurtosis, which Student's t is given.
+    Without a drive the sum has a known variance and kurtosis, which Student's t is given. Its mean is that of a sample
+    correlation matrix, which is far from zero where spins are many and blocks few.
     """
     n = controls.z.shape[-1]
     n_triangles = math.comb(n, 3)
     if not n_triangles or not len(controls.z):
         return 1.0
     z = controls.z.clip(-_LARGEST_Z, _LARGEST_Z)
-    statistic = (z @ z * z).sum((1, 2)).max() / 6 / math.sqrt(n_triangles)
+    by_chance = _MARGIN * n_triangles / np.sqrt(controls.n_blocks)
+    statistic = ((z @ z * z).sum((1, 2)) / 6 - by_chance).max() / math.sqrt(n_triangles)
     excess_kurtosis = 24 * (n - 2) / n_triangles
     degrees = 4 + 6 / excess_kurtosis
     of_triangles = stats.t.sf(statistic * math.sqrt(degrees / (degrees - 2)), degrees)
@@ -114,6 +119,8 @@ def chance_of_the_pattern(controls: Controls, weights: np.ndarray) -> float:
         return 1.0
     weights = weights.clip(-_LARGEST_Z, _LARGEST_Z)
     leading = np.linalg.eigh((weights @ weights.mT + weights.mT @ weights).sum(0))[1][:, -1]
+    # A cell with many strong inputs leads too, and its synapses also act within their own bins. So the top is left out.
+    leading[np.argsort(-np.abs(leading))[: 1 + len(leading) // 20]] = 0
     pattern = np.triu(np.outer(leading, leading), 1)
     z = (controls.z.clip(-_LARGEST_Z, _LARGEST_Z) * pattern).sum((1, 2)) / (np.linalg.norm(pattern) + 1e-300)
     return min(1.0, 2 * len(z) * float(stats.norm.sf(np.abs(z).max())))

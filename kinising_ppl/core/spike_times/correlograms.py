@@ -6,6 +6,7 @@ import numpy as np
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.compiled.compiler import compiled
+from kinising_ppl.core.data.encoding import count_seen, is_seen
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 
@@ -90,3 +91,15 @@ def correlograms(recording: Recording, reach: float = REACH) -> Correlograms:
     times, units = _spikes(recording, reach)
     _count(times, units, width, counts)
     return Correlograms(counts, width * np.arange(-middle, middle + 1), np.bincount(units, minlength=n))
+
+
+def spikes_while_seen(recording: Recording) -> np.ndarray:
+    """`(source, target)`: the source's spikes in the bins in which the target was seen."""
+    rows, units = recording.spike_rows, recording.spike_units
+    if rows is None or units is None:
+        rows, units = np.nonzero(recording.values == 1)
+    n = recording.n_units
+    counts = np.tile(np.bincount(units, minlength=n)[:, None], n)
+    for target in np.flatnonzero(count_seen(recording.values, axis=0) < len(recording.values)):
+        counts[:, target] = np.bincount(units[is_seen(recording.values[rows, target])], minlength=n)
+    return counts

@@ -60,11 +60,30 @@ def of_units(counted: Correlograms) -> dict[str, np.ndarray]:
     }
 
 
+def _have_a_common_input(counted: Correlograms, pairs: np.ndarray) -> np.ndarray:
+    """Among these pairs, those whose coincidences a third unit explains for the most part, by exciting both."""
+    middle = len(counted.lags) // 2
+    reach = min(middle, int(np.searchsorted(counted.lags[middle:], _REACH)))
+    found = np.zeros(pairs.shape, dtype=bool)
+    for pair in np.argwhere(pairs).tolist():
+        counts = counted.counts[:, pair, middle - reach : middle + reach + 1]
+        excess = counts - np.median(counts, axis=-1, keepdims=True)
+        expected = excess[..., reach + 1 :].clip(0).prod(1).sum(-1) / counted.n_spikes.clip(1)
+        expected[pair] = 0
+        found[*pair] = expected.max() > excess[pair[0], 1, reach] / 2
+    return found
+
+
 def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     """For each sign, the `(unit, unit)` pairs that show it. The first two mean that one cell was sorted twice."""
     ends = ((0, 0.4), (0.4, 1.6), (1.6, 2.6), (3, 11))
     at_once, next_to_it, second, around = (_Window.of(counted.counts, counted.lags, *each) for each in ends)
-    share_spikes = at_once.is_above(around, 3) & at_once.is_above(next_to_it, 2)
+    coincide = at_once.is_above(around, 1.5)
+    coincide &= ~_have_a_common_input(counted, coincide)
+    # Two cells with one input also fire a millisecond apart, which one cell cannot.
+    share_spikes = (
+        coincide & at_once.is_above(around, 3) & at_once.is_above(next_to_it, 2) & ~next_to_it.is_above(around, 1)
+    )
     share_refractoriness = next_to_it.is_below(around, 0.3) & second.is_below(around, 0.3)
     # A synapse raises the lags on one side of zero, and must not pass for a gap at zero.
     sides = (np.where(side * counted.lags > 0, counted.counts, 0) for side in (-1, 1))
@@ -74,7 +93,7 @@ def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     found = {
         SHARED_SPIKES: share_spikes,
         SHARED_REFRACTORINESS: share_refractoriness & ~share_spikes,
-        "peak at zero lag": at_once.is_above(around, 1.5) & ~share_spikes,
+        "peak at zero lag": coincide & ~share_spikes,
         "dead time of one electrode": at_once.is_below(lower_side, 0.5) & ~share_refractoriness,
     }
     return {sign: pairs & ~np.eye(len(pairs), dtype=bool) for sign, pairs in found.items()}
@@ -86,7 +105,11 @@ def in_words(counted: Correlograms, sources: np.ndarray, targets: np.ndarray) ->
     for sign, units in of_units(counted).items():
         signs |= {f"source {sign}": units[sources], f"target {sign}": units[targets]}
     words = np.array(list(signs))
-    return np.array(["; ".join(words[row]) for row in np.column_stack(list(signs.values()))], dtype=object)
+    codes = np.column_stack(list(signs.values())) @ (1 << np.arange(len(words)))
+    distinct, positions = np.unique(codes, return_inverse=True)
+    return np.array(["; ".join(words[code >> np.arange(len(words)) & 1 == 1]) for code in distinct], dtype=object)[
+        positions
+    ]
 
 
 def are_twins(words: np.ndarray) -> np.ndarray:

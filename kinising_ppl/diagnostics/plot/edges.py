@@ -7,15 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.patches import FancyArrowPatch
 
 from kinising_ppl.analysis.connections.screen import LONGEST_LATENCY, MOST_LATENCY, Screen
+from kinising_ppl.analysis.drive.confounding import UnseenDrive
 from kinising_ppl.core.data.recording import Recording, positions
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.diagnostics.calls import called
 from kinising_ppl.diagnostics.plot.style import COLOURS, expect, grid_of_panels, one_axes
 
 _MOST_ARROWS = 400
 _MOST_LABELS = 80
+_BOX = {"facecolor": "0.88", "edgecolor": "0.5"}
 _PAST_THE_PEAK = 0.001  # seconds
 
 
@@ -24,23 +28,21 @@ def ends_of(edges: pd.DataFrame, names: tuple[str, ...] | None, n_spins: int) ->
     return positions("spins", edges.source, n_spins, names), positions("spins", edges.target, n_spins, names)
 
 
-def called(edges: pd.DataFrame) -> pd.DataFrame:
-    """The rows between different spins that the table calls, the surest first, with the `sign` of each."""
-    expect(edges, pd.DataFrame)
-    if not {"source", "target", "significant", "p_value"} <= set(edges):
-        raise InputError("This plot takes the table of Fit.edges, screen_connections or connections.")
-    is_joint = "connected" in edges
-    rows = edges[edges["connected" if is_joint else "significant"] & (edges.source != edges.target)]
-    effect = next(name for name in ("transmission", "screen_score", "score", "total", "coupling") if name in edges)
-    return rows.assign(sign=np.sign(rows[effect])).sort_values("joint_p_value" if is_joint else "p_value")
+def _draw_the_drive(drive: UnseenDrive, places: dict[object, np.ndarray], ax: Axes) -> None:
+    """A square in the middle, with a band to each spin that is as wide as the spin's largest loading."""
+    sizes = np.abs(drive.loadings).max("factor").to_series()
+    ends = [[(0, 0), places[spin]] for spin in sizes.index if spin in places]
+    widths = [size * min(6, 200 / len(ends)) for spin, size in sizes.items() if spin in places]
+    ax.add_collection(LineCollection(ends, linewidths=widths, colors="0.88", zorder=0))
+    ax.text(0, 0, "unseen\ndrive", ha="center", va="center", fontsize="x-small", zorder=0.5, bbox=_BOX)
 
 
-def graph(edges: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | None = None) -> Axes:
     """The spins on a circle, with an arrow for each pair that the table calls, up to the surest 400.
 
     Arrows are red where a source excites, and blue and dashed where it inhibits. The table is that of `Fit.edges`,
     `screen_connections` or `connections`. With the last two, an arrow's width grows with its `effect`, and a suspect
-    one is faint.
+    one is faint. Hidden spins are hollow. With `fit.unseen_drive`, grey bands show which spins that reaches.
 
     Examples:
         >>> ax = kp.plot.graph(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(500, seed=0)).edges())
@@ -59,7 +61,11 @@ def graph(edges: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         arrow.set(color=colour, linestyle=dashes, linewidth=width, alpha=0.35 if is_suspect else 1, mutation_scale=11)
         arrow.shrinkA = arrow.shrinkB = 5
         ax.add_patch(arrow)
-    ax.plot(np.cos(angles), np.sin(angles), "o", color="black", markersize=5)
+    hidden = set(edges.source[(edges.source == edges.target) & (edges.kind == "hidden")]) if "kind" in edges else set()
+    fills = ["white" if spin in hidden else "black" for spin in spins]
+    ax.scatter(np.cos(angles), np.sin(angles), [60 if spin in hidden else 25 for spin in spins], fills, edgecolors="k")
+    if drive is not None and drive.rank:
+        _draw_the_drive(drive, places, ax)
     for spin, angle in list(zip(spins, np.degrees(angles), strict=True))[:: 1 + len(spins) // _MOST_LABELS]:
         x, y = 1.06 * places[spin]
         is_left = x < -1e-9
@@ -94,19 +100,18 @@ def correlograms(
     ends = ends_of(rows, recording.names, recording.n_units)
     is_shown = np.zeros((recording.n_units,) * 2, dtype=bool)
     is_shown[ends] = True
-    screen = Screen.of(recording, min(max(LONGEST_LATENCY, latest), MOST_LATENCY), is_shown)
+    screen = Screen(recording, min(max(LONGEST_LATENCY, latest), MOST_LATENCY), is_shown)
     lags = 1000 * screen.counted.lags
     borders = np.append(lags, 2 * lags[-1] - lags[-2]) - (lags[1] - lags[0]) / 2
     axes = grid_of_panels(ax, len(rows), 1.7, "lag (ms)", "spikes")
     for axis, row, source, target in zip(axes, rows.itertuples(), *ends, strict=False):
-        pair = np.argmax((screen.sources == source) & (screen.targets == target))
-        baseline = screen.sizes.baseline[pair]
-        with_the_bump = baseline + screen.sizes.excess[pair]
+        baseline = screen.baseline(source, target)
+        with_the_bump = baseline + screen.excess(source, target)
         axis.stairs(screen.counted.counts[source, target], borders, fill=True, color="0.8")
         axis.plot(screen.bank.lags, with_the_bump, color=COLOURS[1] if row.sign > 0 else COLOURS[0], linewidth=1.2)
         axis.plot(screen.bank.lags, baseline, color="black", linewidth=0.8)
         axis.axvline(0, color="black", linewidth=0.4)
-        axis.set_ylim(bottom=0)
+        axis.set(xlim=screen.bank.lags[[0, -1]], ylim=(0, None))
         doubt = ", suspect" if isinstance(getattr(row, "suspect", None), str) and row.suspect else ""
         axis.set_title(f"{row.source!s:.12} → {row.target!s:.12}{doubt}", fontsize="small", parse_math=False)
     return axes

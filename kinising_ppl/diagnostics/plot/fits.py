@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.diagnostics.calls import is_called
 from kinising_ppl.diagnostics.plot.edges import ends_of
 from kinising_ppl.diagnostics.plot.style import (
     COLOURS,
@@ -42,8 +43,8 @@ def couplings(
 ) -> Axes:
     """The coupling matrix, red above zero and blue below, up to `limit` each way. Dashes set the hidden spins apart.
 
-    With `edges`, from `Fit.edges`, the pairs that are not significant are dimmed. Draws show their mean, dimmed where
-    the central 95% of them include zero.
+    With `edges`, from `connections` or `Fit.edges`, the pairs that are not called are dimmed. Draws show their mean,
+    dimmed where the central 95% of them include zero.
 
     Examples:
         >>> kp.plot.couplings(kp.KineticIsing.random(10, n_hidden=2, seed=0)).get_xlabel()
@@ -63,7 +64,7 @@ def couplings(
         raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}. Pass it to to_arviz.")
     if edges is not None:
         is_sure = np.zeros((network.n_spins,) * 2, dtype=bool)
-        sources, targets = ends_of(edges[edges.significant], network.names, network.n_spins)
+        sources, targets = ends_of(edges[is_called(edges)], network.names, network.n_spins)
         is_sure[targets, sources] = True
     ax = one_axes(ax, (5.4, 4.4))
     matrix = network.couplings.detach().numpy()

@@ -1,0 +1,58 @@
+"""Edges where something that nobody recorded drives the units, on data that the package's model did not draw."""
+
+import drives
+import numpy as np
+import pytest
+from scipy.stats import binom, kstest
+
+import kinising_ppl as kp
+from kinising_ppl.analysis.drive.controls import chance_without_a_drive, controls_of
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[] if kind == "a shared gain" else pytest.mark.slow) for kind in drives.DRIVES],
+)
+def test_calls_and_intervals_hold_under_each_drive(kind):
+    found = drives.counts(kind, seed=0, lags=4)
+    assert found["false"] <= binom.ppf(0.999, found["calls"], 0.05)
+    assert found["found"] >= binom.ppf(0.001, found["real"], 0.8)
+    assert found["covered"] >= binom.ppf(0.001, found["real"], 0.9)
+    if kind in ("none", "a shared gain", "up and down states"):
+        assert (found["rank"] > 0) == (kind != "none")
+
+
+def test_the_loadings_are_those_of_the_drive():
+    generator = np.random.default_rng(0)
+    loadings = np.linspace(-1, 1, 12)
+    log_odds = drives.wandering(generator, 20_000, 5) * loadings - 1
+    drive = kp.fit(log_odds > generator.logistic(size=log_odds.shape), drift=False).unseen_drive
+    assert drive.p_value < 1e-3 and drive.loadings.dims == ("spin", "factor")
+    weights = np.linalg.lstsq(drive.loadings.values, loadings)[0]
+    assert np.corrcoef(drive.loadings.values @ weights, loadings)[0, 1] > 0.95
+
+
+def test_many_spins_in_few_blocks_show_no_drive():
+    """A sample correlation matrix has triangles that are positive on average."""
+    generator = np.random.default_rng(0)
+    p_values = [chance_without_a_drive(controls_of([generator.normal(size=(4000, 80))], 80)) for _ in range(40)]
+    assert kstest(p_values, "uniform", alternative="greater").pvalue > 0.001
+
+
+def test_one_cell_with_many_inputs_is_no_drive():
+    generator = np.random.default_rng(0)
+    fine = generator.random((200_000, 30)) < 0.01
+    fine[:, 0] = generator.logistic(size=len(fine)) < -4.5 + 1.5 * np.roll(fine[:, 1:], 2, axis=0).sum(1)
+    fit = kp.fit(fine.reshape(-1, 4, 30).any(1), drift=False)
+    assert fit.unseen_drive.rank == 0
+    assert kp.connections(fit).query("target == 0 and source != 0").connected.sum() >= binom.ppf(0.001, 29, 0.8)
+
+
+def test_the_graph_shows_hidden_spins_and_the_drive():
+    spikes, _ = drives.driven("a shared gain", 0, n_steps=10_000)
+    fit = kp.fit(spikes, drift=False)
+    table = kp.connections(fit)
+    assert "unseen\ndrive" in [text.get_text() for text in kp.plot.graph(table, fit.unseen_drive).texts]
+    table.loc[(table.source == 0) | (table.target == 0), "kind"] = "hidden"
+    fills = kp.plot.graph(table).collections[0].get_facecolors()[:, 0]
+    assert fills.tolist() == [1] + [0] * 14
