@@ -163,7 +163,7 @@ def fit_bumps(versions: Versions, precision: np.ndarray, bank: Bank, weights: np
     information = (contrasts * bank.bumps).sum(1)
     # The contrasts also vary with the baseline, by this factor more than with the counting noise alone.
     inflation = information / (contrasts**2).sum(1)
-    smooth = np.maximum(counts - counts @ precision, versions.counted.mean(1, keepdims=True) / 4)
+    smooth = np.maximum(counts - counts @ precision, versions.counted.mean(1, keepdims=True).clip(0) / 4)
     scores = counts @ contrasts.T
     noise = smooth @ contrasts.T**2
     skew = smooth @ contrasts.T**3 / np.where(noise > 0, noise, np.inf)

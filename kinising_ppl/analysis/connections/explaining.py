@@ -8,10 +8,9 @@ Paths through unrecorded cells cannot be taken out. They are weak, so they only 
 
 import numpy as np
 
-from kinising_ppl.analysis.connections.screen import DOUBT, WORTH_A_LOOK, Screen
+from kinising_ppl.analysis.connections.screen import DOUBT, SURE, WORTH_A_LOOK, Screen
 
 _UNRECORDED_PATHS = 0.02  # of the baseline: the standard deviation of the bump that they give any pair
-_LIKELY = 1e-3  # the p-value of an input through which a path may run
 
 
 def _through(screen: Screen, source: int, kernels: dict[int, np.ndarray]) -> np.ndarray:
@@ -34,7 +33,7 @@ def shares_explained(screen: Screen) -> np.ndarray:
             if kernels:
                 expected = screen.contrast(source, target) @ _through(screen, source, kernels)
                 shares[source, target] = np.clip(expected / found.height[source, target], 0, 1)
-            if screen.p_values[source, target] < _LIKELY:
+            if screen.p_values[source, target] < SURE:
                 left = (1 - shares[source, target]) * screen.excess(source, target)[screen.bank.lags > 0]
                 kernels[source] = np.fft.rfft(
                     np.append(0, left / screen.counted.n_spikes[source]), 2 * (n_frequencies - 1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.analysis.connections.explaining import explained_p_values, shares_explained
-from kinising_ppl.analysis.connections.screen import Screen
+from kinising_ppl.analysis.connections.screen import SURE, Screen
 from kinising_ppl.analysis.edges.table import Edges, edges_of
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
@@ -19,6 +19,7 @@ _PAIR = ["source", "target"]
 _OF_THE_CALL = ["connected", "sign", "undecided"]
 _OF_A_COUPLING = ["coupling", "standard_error", "lower", "upper"]
 _OF_A_TOTAL = ["total", "total_error", "total_lower", "total_upper"]
+_PAIRS_FOR_A_SIGN = 0.5  # so many sure pairs weigh as much as the prior, under which both signs are alike
 _MOSTLY_DIRECT = 0.2  # the share of a bump that other inputs may explain, for the model's test to count
 
 
@@ -35,6 +36,13 @@ def _from_the_model(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(
         connected=connected, sign=_model_sign(table), joint_p_value=table.p_value, joint_q_value=table.q_value
     )
+
+
+def _weights_by_sign(p_values: np.ndarray, signs: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """A cell mostly excites or inhibits (Dale's law). So its other sure pairs share a test's level among the signs."""
+    sure = np.where(p_values < SURE, signs, 0)
+    balance, count = (np.bincount(sources, each)[sources] - each for each in (sure, np.abs(sure)))
+    return 1 + signs * balance / (count + _PAIRS_FOR_A_SIGN)
 
 
 def _with_spike_times(
@@ -64,7 +72,9 @@ def _with_spike_times(
         p_values = np.where(is_within_the_lags, np.fmax(p_values, of_the_model), p_values)
     twins = are_twins(sizes.suspect.to_numpy())
     is_seen = (model.kind == "seen").to_numpy()
-    p_values = np.where(is_seen & edges.allowed[targets, sources], np.where(twins, 1, p_values), np.nan)
+    p_values = np.where(is_seen & edges.allowed[targets, sources], p_values, np.nan)
+    p_values[twins & is_seen] = np.inf
+    p_values = (p_values / _weights_by_sign(p_values, sign, sources)).clip(max=1)
     calls = with_discoveries(pd.DataFrame({"p_value": p_values}, sizes.index), fdr)
     reasons = {
         "the two may be one cell": twins,
@@ -132,7 +142,7 @@ def connections(
         table = _with_spike_times(table, fit, edges, Screen(data, max_latency), level, fdr)
     for columns in (_OF_A_COUPLING, _OF_A_TOTAL) if "total" in table else (_OF_A_COUPLING,):
         table.loc[table[columns[0]] * table.sign < 0, columns] = np.nan
-    table["sign"] = (table.sign * table.connected).astype(np.int64)
+    table["sign"] = (table.sign.where(table.connected, 0)).astype(np.int64)
     first = [*_PAIR, "connected", *table.filter(regex="^(effect|transmission|latency|suspect)"), "sign", "undecided"]
     of_tests = [name for name in ("joint_p_value", "joint_q_value", "screen_p_value") if name in table]
     return table[[*first, *of_tests, *of_the_model.drop(["q_value", "significant", "shrunk"])]]

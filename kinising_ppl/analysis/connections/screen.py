@@ -26,7 +26,7 @@ MOST_LATENCY = 0.1
 WORTH_A_LOOK = 0.05  # a p-value
 DOUBT = 0.5  # of a linear explanation, since neurons are not linear
 _LEFT_IN_REVERSE = 0.03  # of a synapse's height: the standard deviation of what it leaves before zero all the same
-_SURE = 1e-3  # the p-value of a bump that is taken out before the other direction is tested
+SURE = 1e-3  # the p-value of a bump that counts as real when others are tested
 _PAIRS_THAT_TEACH = 1500  # the fullest correlograms, which say what is usual
 _PAIRS_AT_ONCE = 8192
 _LEAST_BASELINE = 0.1  # spikes in a bin; with fewer, a gain means nothing
@@ -126,7 +126,7 @@ class Screen:
     def _test_the_weaker_directions(self) -> None:
         """A sure bump bends the baseline on the other side of zero. So it is taken out before that side's test."""
         found = self.found
-        sources, targets = np.nonzero((found.z < found.z.T) & (found.p_value.T < _SURE))
+        sources, targets = np.nonzero((found.z < found.z.T) & (found.p_value.T < SURE))
         if not len(sources):
             return
         stronger = found.at((targets, sources))
@@ -173,7 +173,8 @@ class Screen:
     def baseline(self, source: int, target: int) -> np.ndarray:
         """One pair's counts to expect without its bump, with the echoes of the units' own histories."""
         counted, _, direct = (each[0] for each in self.echoes.versions(np.array([source]), np.array([target])))
-        rest = direct - self.excess(source, target) - self.excess(target, source)[::-1]
+        in_reverse = (self.p_values[target, source] < SURE) * self.excess(target, source)[::-1]
+        rest = direct - self.excess(source, target) - in_reverse
         return counted - self.excess(source, target) - rest @ self._precision(source, target)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:

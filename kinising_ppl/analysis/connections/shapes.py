@@ -66,8 +66,10 @@ def _drives(lags: np.ndarray) -> Iterator[tuple[float, list[np.ndarray]]]:
     yield 0.5, [np.zeros((0, len(lags)))]
     # A drive that is not smooth makes a hill with a corner, which is off zero if it reaches one unit later. Only a hill
     # at zero may be narrow, or it could pass for a synapse.
-    for constant in (1.0, 3.0, 10.0):
+    for constant in (1.0, 3.0):
         yield 0.25 / 3, [np.exp(-np.abs(lags) / constant)[None]]
+    # A smooth drive makes a round hill, and what a corner would leave of that passes for a slow bump.
+    yield 0.25 / 3, [np.stack([np.exp(-np.abs(lags) / 10), np.exp(-((lags / 10) ** 2) / 2)])]
     yield 0.15, [np.exp(-np.abs(lags - centre) / 10)[None] for centre in range(-36, 37, 3) if centre]
     for hertz in (20, 30, 45, 65, 90):
         phases = 2 * np.pi * hertz * lags / 1000
