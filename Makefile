@@ -13,7 +13,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 install: $(VENV)/.core
 
 demo: $(VENV)/.core
-	$(BIN)/kinising compare
+	$(BIN)/kinising compare --overwrite
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"

@@ -43,13 +43,17 @@ nav:
       - checks.md
       - edges.md
       - changes.md
+      - forecasts.md
       - retina.md
       - bayesian.md
+      - own-models.md
       - methods.md
       - glauber.md
       - soft-spins.md
       - paper.md
       - ensembles.md
+      - sparse.md
+      - learning-curves.md
       - unknown-couplings.md
   - The mathematics:
       - mathematics.md

@@ -9,6 +9,8 @@ from .analysis.arrow.reversal import irreversibility as irreversibility
 from .analysis.connections.jitter import jitter_spikes as jitter_spikes
 from .analysis.connections.joint import connections as connections
 from .analysis.connections.screen import screen_connections as screen_connections
+from .analysis.drive.confounding import UnseenDrive as UnseenDrive
+from .analysis.forecast import Forecast as Forecast
 from .analysis.plans.hidden_error import Plan as Plan
 from .analysis.plans.hidden_error import plan_experiment as plan_experiment
 from .analysis.plans.recording_length import plan_recording as plan_recording
@@ -29,6 +31,9 @@ from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.comparison import Comparison as Comparison
 from .diagnostics.comparison import compare as compare
 from .diagnostics.hidden_summary import summarise_hidden as summarise_hidden
+from .diagnostics.learning_curve import LearningComparison as LearningComparison
+from .diagnostics.learning_curve import LearningStudy as LearningStudy
+from .diagnostics.learning_curve import simulate_learning as simulate_learning
 from .diagnostics.predictive import PredictiveCheck as PredictiveCheck
 from .diagnostics.predictive import predictive_check as predictive_check
 from .diagnostics.spike_checks import bits_per_spike as bits_per_spike
@@ -62,6 +67,7 @@ from .inference.parallel.exact.api import most_likely_path as most_likely_path
 from .inference.parallel.particle import EvidenceEstimate as EvidenceEstimate
 from .inference.parallel.particle import estimate_log_evidence as estimate_log_evidence
 from .inference.parallel.reference_engine import forward_backward as forward_backward
+from .inference.parallel.spin_chain import SpinChain as SpinChain
 from .inference.paths import Paths as Paths
 from .inference.posterior import Posterior as Posterior
 from .inference.soft.posterior import SoftPosterior as SoftPosterior
@@ -90,6 +96,7 @@ from .learning.likelihoods.parallel.expected import expected_log_joint as expect
 from .learning.penalty import Penalty as Penalty
 from .models.glauber.network import Glauber as Glauber
 from .models.parallel.network import KineticIsing as KineticIsing
+from .models.parallel.spin import spin_states as spin_states
 from .models.soft.network import SoftSpins as SoftSpins
 from .replica.theory import Theory as Theory
 

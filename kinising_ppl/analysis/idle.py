@@ -1,13 +1,16 @@
-"""Hidden spins that have found nothing. The evidence shrinks their couplings, so a fit spends little time on them."""
+"""Hidden spins that have found nothing."""
 
 import numpy as np
 
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 
+_MARGIN = 4.0  # times the spread of the gain by chance
+
 
 def idle_spins(likelihood: Likelihood, point: np.ndarray, seed: int) -> list[int]:
-    """Those whose mean would serve the other spins as well, but for a nat for each of their couplings (Akaike, 1974).
+    """Those whose mean would serve the other spins as well, but for what a spin gains by chance.
 
+    One that is fitted to noise takes its strongest direction, and gains about a nat for each of its couplings.
     It costs an E-step for each hidden spin, so beyond the exact range it is not tried.
     """
     design = likelihood.design
@@ -24,6 +27,6 @@ def idle_spins(likelihood: Likelihood, point: np.ndarray, seed: int) -> list[int
         matrix[others, n] += (matrix * means)[others, spin]
         matrix[others, spin] = 0
         n_couplings = design.allowed[others, spin].sum() + design.allowed[spin].sum()
-        return bool(level - likelihood.value_and_gradient(without)[0] < n_couplings)
+        return bool(level - likelihood.value_and_gradient(without)[0] < n_couplings + _MARGIN * np.sqrt(n_couplings))
 
     return list(filter(is_idle, design.data.hidden.tolist()))

@@ -8,6 +8,7 @@ import typer
 
 from kinising_ppl import __version__
 from kinising_ppl.cli import contrast, data, ensembles, example, fitting
+from kinising_ppl.cli.options import writes_files
 from kinising_ppl.cli.output import in_flags
 from kinising_ppl.core.errors import InputError
 
@@ -24,7 +25,7 @@ for _command in (
     fitting.fit,
     contrast.contrast,
 ):
-    app.command()(_command)
+    app.command()(writes_files(_command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -7,8 +7,9 @@ from typer import Argument, Option, echo
 
 import kinising_ppl as kp
 from kinising_ppl.cli.fit_flags import Drift, Lags, drift_from, whole_or_auto
+from kinising_ppl.cli.folder import result_folder
 from kinising_ppl.cli.options import ClockFlags, Json, Model, Reader, Seed, check_model, reads_data, refuse_flags
-from kinising_ppl.cli.output import check_target, show, write
+from kinising_ppl.cli.output import show
 from kinising_ppl.cli.sources import recording_from, timed_data_from
 from kinising_ppl.core.errors import InputError
 
@@ -41,31 +42,31 @@ def contrast(
         raise InputError("Give a file for each of two or more conditions, or one file and --epochs.")
     if model == "parallel":
         refuse_flags(model, clock)
-    check_target(out, None)
-    for name in _FILES:
-        check_target(out / name, [Path(name).suffix], *files, epochs)
-    table = None if epochs is None else kp.read_epochs(epochs)
-    names = [file.stem for file in files]
-    if len(set(names)) < len(names):
-        names = list(map(str, files))
-    data = [
-        recording_from(file, reader) if model == "parallel" else timed_data_from(file, model, reader | vars(clock))
-        for file in files
-    ]
-    change = kp.compare_conditions(
-        data[0] if epochs else dict(zip(names, data, strict=True)),
-        whole_or_auto("--n-hidden", n_hidden),
-        epochs=table,
-        lags=whole_or_auto("--lags", lags),
-        drift=drift_from(drift),
-        n_restarts=n_restarts,
-        fdr=fdr,
-        progress=True,
-        seed=seed,
-    )
-    write(change, out / _FILES[0])
-    write(change.edges, out / _FILES[1])
-    kp.write_report(change, out / _FILES[2], title=f"Conditions in {', '.join(file.name for file in files)}")
+    with result_folder(out, _FILES, *files, epochs) as folder:
+        table = None if epochs is None else kp.read_epochs(epochs)
+        names = [file.stem for file in files]
+        if len(set(names)) < len(names):
+            names = list(map(str, files))
+        data = [
+            recording_from(file, reader) if model == "parallel" else timed_data_from(file, model, reader | vars(clock))
+            for file in files
+        ]
+        change = kp.compare_conditions(
+            data[0] if epochs else dict(zip(names, data, strict=True)),
+            whole_or_auto("--n-hidden", n_hidden),
+            epochs=table,
+            lags=whole_or_auto("--lags", lags),
+            drift=drift_from(drift),
+            n_restarts=n_restarts,
+            fdr=fdr,
+            progress=True,
+            seed=seed,
+        )
+        folder.keep(change, _FILES[0])
+        folder.keep(change.edges, _FILES[1])
+        kp.write_report(
+            change, folder.path / _FILES[2], title=f"Conditions in {', '.join(file.name for file in files)}"
+        )
     changed = change.summary().query("significant")[_COLUMNS_SHOWN].reset_index(drop=True)
     facts: dict[str, object] = {"p_value": change.p_value, "n_changed": len(changed), "seed": change.seed}
     if as_json:

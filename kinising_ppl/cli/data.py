@@ -9,6 +9,7 @@ import kinising_ppl as kp
 from kinising_ppl.cli import continuous
 from kinising_ppl.cli.options import (
     DataFile,
+    InDegree,
     Json,
     Method,
     Reader,
@@ -32,6 +33,7 @@ def simulate(
     n_hidden: Hidden = None,
     coupling_strength: Strength = None,
     symmetry: Symmetry = 0.0,
+    in_degree: InDegree = None,
     network: Annotated[
         Path | None, Option("--network", "--couplings", help=f"{_NETWORK} By default a random one.")
     ] = None,
@@ -61,6 +63,7 @@ def simulate(
             1.0 if coupling_strength is None else coupling_strength,
             symmetry,
             n_hidden=n_hidden or 0,
+            in_degree=in_degree,
             seed=seed,
         )
     )

@@ -8,12 +8,14 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 import kinising_ppl as kp
+from kinising_ppl.cli.folder import result_folder
 from kinising_ppl.cli.options import (
     MODELS,
     AssumedStrength,
     Bias,
     Correlation,
     Duration,
+    InDegree,
     Json,
     Method,
     Model,
@@ -46,6 +48,7 @@ def compare(
     step: Step = None,
     assumed_strength: AssumedStrength = None,
     correlation: Correlation = 1.0,
+    in_degree: InDegree = None,
     n_steps: Steps = 20,
     n_samples: Samples = 2500,
     method: Method = "auto",
@@ -83,6 +86,7 @@ def compare(
         step=step,
         assumed_strength=assumed_strength,
         correlation=correlation,
+        in_degree=in_degree,
         method=method,
         seed=seed,
         progress=True,
@@ -138,6 +142,7 @@ def theory(
     duration: Duration = None,
     assumed_strength: AssumedStrength = None,
     correlation: Correlation = 1.0,
+    in_degree: InDegree = None,
     out: TableFile = None,
     seed: Seed = None,
     as_json: Json = False,
@@ -155,19 +160,25 @@ def theory(
     points = list(itertools.product(fractions, strengths))
     is_the_papers = model == "parallel" and not (symmetry or bias or self_coupling)
     is_wrong = assumed_strength is not None or correlation != 1
+    is_sparse = in_degree is not None
     unused = {
-        "--branch": branch != "bayes" and (is_wrong or not is_the_papers),
+        "--in-degree": is_sparse and (is_wrong or not is_the_papers),
+        "--branch": branch != "bayes" and (is_wrong or is_sparse or not is_the_papers),
         "--assumed-strength": assumed_strength is not None and not is_the_papers,
         "--correlation": correlation != 1 and not is_the_papers,
-        "--n-steps": n_steps is not None and model != "parallel",
+        "--n-steps": n_steps is not None and (is_sparse or model != "parallel"),
         "--duration": duration is not None and model != "glauber",
         "--bias": bias and model == "soft",
         "--self-coupling": self_coupling and model == "soft",
-        "A list of points": len(points) > 1 and not (is_the_papers or model == "soft"),
+        "A list of points": len(points) > 1 and (is_sparse or not (is_the_papers or model == "soft")),
     }
     for flag in filter(unused.get, unused):
         raise InputError(f"{flag} does not apply to this theory. Leave it out.")
-    if is_wrong:
+    if in_degree is not None:
+        sparse = kp.replica.solve_sparse(*points[0], in_degree, seed)
+        write(sparse, out)
+        show(as_json, {"converged": sparse.converged, "seed": sparse.seed, "wrote": out}, sparse.summary())
+    elif is_wrong:
         wrong = kp.replica.solve_mismatched(
             [point[0] for point in points],
             [point[1] for point in points],
@@ -204,18 +215,18 @@ def paper(
     as_json: Json = False,
 ) -> None:
     """Reproduce the paper's figures and claims, and draw the phase diagram."""
-    check_target(out, None)
     from kinising_ppl.core.seeds import resolve_seed
-    from kinising_ppl.ensembles.experiments import Budget
+    from kinising_ppl.ensembles.experiments import EXPERIMENTS, Budget
     from kinising_ppl.io.figures import write_paper
 
     budget = Budget(resolve_seed(seed), quick, progress=True)
-    paths = write_paper(out, budget)
+    with result_folder(out, [name + suffix for name in EXPERIMENTS for suffix in (".csv", ".png")]) as folder:
+        paths = write_paper(folder.path, budget)
     show(as_json, {"seed": budget.seed, "folder": out, "wrote": [path.name for path in paths]})
 
 
 def sweep(
-    n_observed: Annotated[str, Option(help="Seen spins. Each of these nine takes a list, such as 8,16,32.")] = "32",
+    n_observed: Annotated[str, Option(help="Seen spins. Each of these ten takes a list, such as 8,16,32.")] = "32",
     n_hidden: Annotated[str, Option(help="Hidden spins.")] = "8",
     coupling_strength: Annotated[str | None, Option(help="k: 1, or 0.5 for soft spins.")] = None,
     symmetry: Annotated[str, Option(help="The correlation of J_ij and J_ji.")] = "0",
@@ -224,6 +235,7 @@ def sweep(
     self_coupling: Annotated[str, Option(help="Added to every J_ii.")] = "0",
     assumed_strength: Annotated[str | None, Option(help="That of the couplings with which to infer.")] = None,
     correlation: Annotated[str, Option(help="Theirs with the true ones.")] = "1",
+    in_degree: Annotated[str | None, Option(help="The mean number of parents, for a sparse network.")] = None,
     model: Model = "parallel",
     duration: Duration = None,
     step: Step = None,
@@ -248,10 +260,13 @@ def sweep(
         "bias": bias,
         "self_coupling": self_coupling,
         "correlation": correlation,
-    } | ({} if assumed_strength is None else {"assumed_strength": assumed_strength})
+        "assumed_strength": assumed_strength,
+        "in_degree": in_degree,
+    }
     lists = {
         name: numbers(f"--{name.replace('_', '-')}", text, int if name.startswith("n_") else float)
         for name, text in given.items()
+        if text is not None
     }
     grid = {name: values for name, values in lists.items() if len(values) > 1} or {
         "coupling_strength": lists["coupling_strength"]

@@ -8,7 +8,7 @@ from typer import Option, echo
 
 import kinising_ppl as kp
 from kinising_ppl.cli.fit_flags import JudgingFlags, ModelFlags, SpikeFlags, drift_from, whole_or_auto
-from kinising_ppl.cli.folder import ResultFolder
+from kinising_ppl.cli.folder import result_folder
 from kinising_ppl.cli.options import (
     ClockFlags,
     DataFile,
@@ -30,6 +30,17 @@ if TYPE_CHECKING:
     from kinising_ppl.cli.stages import Analysis
     from kinising_ppl.diagnostics.calls import Calls
 
+_FILES = (
+    "fit.nc",
+    "couplings.csv",
+    "edges.csv",
+    "varying.csv",
+    "hidden.csv",
+    "cross-validation.csv",
+    "scores.csv",
+    "draws.nc",
+    "report.html",
+)
 _SELECTION_HEADING = "Cross-validation on the training data: penalties, and scores in nats a step"
 
 
@@ -110,71 +121,72 @@ def fit(
     refuse_flags(model, flags, () if model == "soft" else ("leak", "activation", "reading_noise"))
     sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
     sources += [*(spike_flags.signal or []), *(spike_flags.events or []), *(spike_flags.position or [])]
-    folder = ResultFolder(out, *sources)
-    seed = resolve_seed(seed)
-    data, events = (
-        _spikes(file, reader, spike_flags, seed)
-        if is_binned
-        else (timed_data_from(file, model, reader | vars(clock)), {})
-    )
-    train, test = kp.hold_out(data, judging.held_out) if judging.held_out else (data, None)
-    analysis = _analysis(train, model, flags, judging, seed)
+    with result_folder(out, _FILES, *sources) as folder:
+        seed = resolve_seed(seed)
+        data, events = (
+            _spikes(file, reader, spike_flags, seed)
+            if is_binned
+            else (timed_data_from(file, model, reader | vars(clock)), {})
+        )
+        train, test = kp.hold_out(data, judging.held_out) if judging.held_out else (data, None)
+        analysis = _analysis(train, model, flags, judging, seed)
 
-    with executor_from(flags.workers, flags.scheduler) as executor:
-        result, selection = analysis.fit(executor)
-    folder.start_with(result)
-    if result.hidden and isinstance(result, kp.Fit):
-        names = [result.network.names[i] if result.network.names else f"spin {i}" for i in result.hidden]
-        folder.keep(result.posterior.to_dataframe()[names], "hidden.csv")
-    elif result.hidden:
-        folder.keep(result.posterior, "hidden.csv")
-    folder.keep(selection, "cross-validation.csv")
-    facts: dict[str, object] = {
-        "n_hidden": len(result.hidden),
-        "lags": 1 if result.lag_basis is None else len(result.lag_basis),
-        "penalty": result.penalty.couplings if is_binned else None,
-        "e_step": result.e_step,
-        "iterations": len(result.history),
-        "converged": result.converged,
-    }
-    scores = None
-    if test is not None and not result.stopped:
-        if judging.baselines:
-            scores = kp.score_baselines(result, test, unit="bits", progress=True)
-        else:
-            facts[f"held_out_bits_a_{step.replace(' ', '_')}"] = result.score(test, unit="bits").mean
-    folder.keep(scores, "scores.csv")
-    remarks = []
-    edges: Calls = None if judging.edges and not result.stopped else False
-    if edges is None:
-        with suppress(InputError):  # the fit stands, and its verdict gives the reason
-            edges = kp.connections(result, progress=True)
-            folder.keep(edges.set_index(["source", "target"]), "edges.csv")
-    if not result.stopped and (varying := result.varying_couplings) is not None:
-        folder.keep(varying.summary().set_index(["source", "target"]), "varying.csv")
-    draws = analysis.sample(result)
-    folder.keep(draws, "draws.nc")
+        with executor_from(flags.workers, flags.scheduler) as executor:
+            result, selection = analysis.fit(executor)
+        folder.keep(result, "fit.nc")
+        folder.keep(result, "couplings.csv")
+        if result.hidden and isinstance(result, kp.Fit):
+            names = [result.network.names[i] if result.network.names else f"spin {i}" for i in result.hidden]
+            folder.keep(result.posterior.to_dataframe()[names], "hidden.csv")
+        elif result.hidden:
+            folder.keep(result.posterior, "hidden.csv")
+        folder.keep(selection, "cross-validation.csv")
+        facts: dict[str, object] = {
+            "n_hidden": len(result.hidden),
+            "lags": 1 if result.lag_basis is None else len(result.lag_basis),
+            "penalty": result.penalty.couplings if is_binned else None,
+            "e_step": result.e_step,
+            "iterations": len(result.history),
+            "converged": result.converged,
+        }
+        scores = None
+        if test is not None and not result.stopped:
+            if judging.baselines:
+                scores = kp.score_baselines(result, test, unit="bits", progress=True)
+            else:
+                facts[f"held_out_bits_a_{step.replace(' ', '_')}"] = result.score(test, unit="bits").mean
+        folder.keep(scores, "scores.csv")
+        remarks = []
+        edges: Calls = None if judging.edges and not result.stopped else False
+        if edges is None:
+            with suppress(InputError):  # the fit stands, and its verdict gives the reason
+                edges = kp.connections(result, progress=True)
+                folder.keep(edges.set_index(["source", "target"]), "edges.csv")
+        if not result.stopped and (varying := result.varying_couplings) is not None:
+            folder.keep(varying.summary().set_index(["source", "target"]), "varying.csv")
+        draws = analysis.sample(result)
+        folder.keep(draws, "draws.nc")
 
-    check = affordable_check(result)
-    sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check, edges=edges)
-    if draws is not None:
-        facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
-        if not draws.attrs["converged"]:
-            remarks.append(f"The draws of the posterior: {draws.attrs['problems']}")
-    kp.write_report(
-        result,
-        folder.path / "report.html",
-        scores=scores,
-        unit="bits",
-        title=f"Fit of {file.name}",
-        tables={} if selection is None else {_SELECTION_HEADING: selection.summary().set_index("n_hidden")},
-        remarks=tuple(remarks),
-        held_out=None if scores is None else test,
-        check=check,
-        edges=edges,
-        draws=draws,
-        events=events,
-    )
+        check = affordable_check(result)
+        sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check, edges=edges)
+        if draws is not None:
+            facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
+            if not draws.attrs["converged"]:
+                remarks.append(f"The draws of the posterior: {draws.attrs['problems']}")
+        kp.write_report(
+            result,
+            folder.path / "report.html",
+            scores=scores,
+            unit="bits",
+            title=f"Fit of {file.name}",
+            tables={} if selection is None else {_SELECTION_HEADING: selection.summary().set_index("n_hidden")},
+            remarks=tuple(remarks),
+            held_out=None if scores is None else test,
+            check=check,
+            edges=edges,
+            draws=draws,
+            events=events,
+        )
     if as_json:
         facts["verdict"] = sentences
     else:

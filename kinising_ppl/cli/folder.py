@@ -1,33 +1,22 @@
-"""The folder that `kinising fit` writes."""
+"""A folder of results, which is written whole or not at all."""
 
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kinising_ppl.cli.output import check_target, write
 
-_FILES = (
-    "fit.nc",
-    "couplings.csv",
-    "edges.csv",
-    "varying.csv",
-    "hidden.csv",
-    "cross-validation.csv",
-    "scores.csv",
-    "draws.nc",
-    "report.html",
-)
 
+@dataclass
+class Staging:
+    """Where the results wait until all of them exist."""
 
-class ResultFolder:
-    """Each result is written as soon as it exists, so that a later failure loses nothing."""
-
-    def __init__(self, out: Path, *sources: Path | None) -> None:
-        from kinising_ppl.core.files import as_path
-
-        check_target(out, None)
-        self.path = as_path(out)
-        self.written: list[str] = []
-        for name in _FILES:
-            check_target(self.path / name, [Path(name).suffix], *sources)
+    path: Path
+    written: list[str] = field(default_factory=list)
 
     def keep(self, result: object, name: str) -> None:
         """Write a result, unless it is None."""
@@ -35,10 +24,35 @@ class ResultFolder:
             write(result, self.path / name)
             self.written.append(name)
 
-    def start_with(self, fit: object) -> None:
-        """An earlier fit's tables must not stand beside a new one. A folder without a fit is not ours to clear."""
-        if (self.path / "fit.nc").exists():
-            for name in _FILES[1:]:
-                (self.path / name).unlink(missing_ok=True)
-        self.keep(fit, "fit.nc")
-        self.keep(fit, "couplings.csv")
+
+def _publish(staging: Path, folder: Path, names: Sequence[str]) -> None:
+    """An earlier run's files all go before the first new one comes, so the two never stand together."""
+    if not folder.exists():
+        staging.rename(folder)
+        return
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+    for path in staging.iterdir():
+        path.rename(folder / path.name)
+    staging.rmdir()
+
+
+@contextmanager
+def result_folder(out: Path, names: Sequence[str], *sources: Path | None) -> Iterator[Staging]:
+    """`names` are all that a run may write. The first is the costly one, which is set aside if a later one fails."""
+    from kinising_ppl.core.files import as_path
+
+    check_target(out, None)
+    folder = as_path(out).resolve()
+    for name in names:
+        check_target(out / name, [Path(name).suffix], *sources)
+    staging = Staging((folder if folder.exists() else folder.parent) / f"unfinished-{secrets.token_hex(4)}")
+    try:
+        yield staging
+    except BaseException:
+        if (staging.path / names[0]).exists():
+            print(f"{out} is as it was. What was finished is in {staging.path}.", file=sys.stderr)
+        else:
+            shutil.rmtree(staging.path, ignore_errors=True)
+        raise
+    _publish(staging.path, folder, names)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -24,6 +25,7 @@ AssumedStrength = Annotated[float | None, Option(help="Infer with couplings of t
 Correlation = Annotated[float, Option(help="Infer with couplings that have this correlation with the true ones.")]
 Duration = Annotated[float | None, Option(help="For glauber and soft: the time that is watched.")]
 Step = Annotated[float | None, Option(help="For soft: the time between two readings.")]
+InDegree = Annotated[float | None, Option(help="The mean number of parents, for a sparse network.")]
 Symmetry = Annotated[float, Option(help="The correlation of J_ij and J_ji, from -1 to 1.")]
 Ties = Annotated[str | None, Option(help="For glauber: refuse or spread flips at one instant.")]
 StateColumn = Annotated[str | None, Option(help="For glauber: its name or position from 0.")]
@@ -65,6 +67,7 @@ READER_FLAGS: dict[str, tuple[type, str]] = {
     "coding": (str, "For codes in bins: the state of each, such as 2=1,0=0,9=gap."),
     "units": (str, "The units to keep: names, or positions such as 0:40, separated by commas."),
 }
+MAY_OVERWRITE = ContextVar("MAY_OVERWRITE", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +111,19 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
         for name, (kind, text) in READER_FLAGS.items()
     ]
     return _with_signature(with_flags, flags)
+
+
+def writes_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flag `--overwrite`, without which `check_target` refuses any file that exists."""
+
+    @functools.wraps(command)
+    def with_the_flag(overwrite: bool, **arguments: object) -> None:
+        MAY_OVERWRITE.set(overwrite)
+        command(**arguments)
+
+    annotation = Annotated[bool, Option("--overwrite", help="Replace any output that exists already.")]
+    flag = inspect.Parameter("overwrite", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=annotation)
+    return _with_signature(with_the_flag, [*inspect.signature(command).parameters.values(), flag])
 
 
 def refuse_flags(model: str, group: object, names: Iterable[str] | None = None) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import kinising_ppl as kp
-from kinising_ppl.cli.options import READER_FLAGS
+from kinising_ppl.cli.options import MAY_OVERWRITE, READER_FLAGS
 from kinising_ppl.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def show(
 
 
 def check_target(path: Path | None, suffixes: Collection[str] | None, *sources: Path | None) -> None:
-    """Refuse, before any work, a file that cannot be written or that is being read. Without suffixes it is a folder."""
+    """Refuse, before any work, a file that exists, cannot be written or is being read. Without suffixes, a folder."""
     if path is None:
         return
     if suffixes is not None and (path.suffix.lower() not in suffixes or path.is_dir()):
@@ -126,6 +126,8 @@ def check_target(path: Path | None, suffixes: Collection[str] | None, *sources: 
     check_writable(path if suffixes is None else as_path(path).resolve().parent)
     if any(source is not None and as_path(source).resolve() == as_path(path).resolve() for source in sources):
         raise InputError(f"The output {path} is also an input or another output. Choose another name.")
+    if suffixes is not None and as_path(path).exists() and not MAY_OVERWRITE.get():
+        raise InputError(f"{path} exists already. Give another --out, or pass --overwrite to replace it.")
 
 
 def write(result: object, path: Path | None, array: Spins | None = None) -> None:

@@ -1,7 +1,10 @@
 """The executor that `--workers` or `--scheduler` asks for."""
 
+import multiprocessing
+import os
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
 from typing import Annotated
 
@@ -13,7 +16,16 @@ Workers = Annotated[int | None, Option(help="Local processes.")]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler.")]
 
 
-def _one_thread() -> None:
+def _end_with_the_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _start_a_worker() -> None:
+    """It has one thread, and does not outlive a command that is killed."""
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
     import torch
 
     torch.set_num_threads(1)
@@ -22,7 +34,6 @@ def _one_thread() -> None:
 @contextmanager
 def executor_from(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
     from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
 
     from kinising_ppl.core.checks import optional_module, whole_number
 
@@ -38,7 +49,13 @@ def executor_from(workers: int | None, scheduler: str | None) -> Iterator[Execut
         with client:
             yield client.get_executor(pure=False)
     elif workers is not None:
-        with ProcessPoolExecutor(whole_number("--workers", workers, 1), get_context("spawn"), _one_thread) as pool:
-            yield pool
+        n_workers = whole_number("--workers", workers, 1)
+        try:
+            with ProcessPoolExecutor(n_workers, multiprocessing.get_context("spawn"), _start_a_worker) as pool:
+                yield pool
+        except BrokenExecutor as error:
+            raise InputError(
+                "A worker died, most likely for lack of memory. Run it again with fewer --workers."
+            ) from error
     else:
         yield None

@@ -23,6 +23,10 @@ FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
+class DamagedFile(InputError):
+    """A file of ours that was cut short or changed."""
+
+
 def as_path(path: PathLike) -> Path:
     """The path, with a leading `~` as the home folder."""
     if not isinstance(path, str | os.PathLike):
@@ -127,7 +131,7 @@ def read_netcdf(path: PathLike) -> xr.DataTree:
         raise InputError(f"There is no file {path}.")
     foreign = f"{path} was not saved by kinising-ppl. For a file of spins or spikes, use read_recording."
     if not h5py.is_hdf5(path):
-        raise InputError(foreign if path.stat().st_size >= 8 else f"{path} is empty or cut short.")
+        raise InputError(foreign) if path.stat().st_size >= 8 else DamagedFile(f"{path} is empty or cut short.")
     try:
         with h5py.File(path) as file:
             version = file.attrs.get("kinising_format")
@@ -136,7 +140,7 @@ def read_netcdf(path: PathLike) -> xr.DataTree:
             with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
                 return tree.load()
     except (OSError, KeyError, ValueError, RuntimeError, AttributeError) as error:
-        raise InputError(f"{path} is damaged or cut short, and cannot be read ({error}). Copy it again.") from error
+        raise DamagedFile(f"{path} is damaged or cut short, and cannot be read ({error}). Copy it again.") from error
     if version is None:
         raise InputError(foreign)
     raise InputError(

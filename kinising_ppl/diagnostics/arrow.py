@@ -3,7 +3,12 @@
 from contextlib import suppress
 
 from kinising_ppl.analysis.arrow.heat import is_exact
-from kinising_ppl.analysis.arrow.production import entropy_production, has_a_loose_hidden_spin, obstacles
+from kinising_ppl.analysis.arrow.production import (
+    entropy_production,
+    has_a_loose_hidden_spin,
+    lacks_hidden_spins,
+    obstacles,
+)
 from kinising_ppl.analysis.arrow.reversal import irreversibility
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.errors import InputError
@@ -11,7 +16,8 @@ from kinising_ppl.fitting.result import AnyFit
 
 
 def has_a_cheap_entropy_production(result: AnyFit) -> bool:
-    return result.converged and is_exact(result.network) and not (obstacles(result) or has_a_loose_hidden_spin(result))
+    is_steady = result.converged and is_exact(result.network) and not obstacles(result)
+    return is_steady and not (has_a_loose_hidden_spin(result) or lacks_hidden_spins(result))
 
 
 def on_the_arrow_of_time(result: AnyFit, held_out: AnyData | None, step: str, *, of_the_network: bool) -> list[str]:
@@ -22,7 +28,7 @@ def on_the_arrow_of_time(result: AnyFit, held_out: AnyData | None, step: str, *,
             seen = irreversibility(result, held_out, result.seed)
             sentences.append(
                 f"The held-out data is likelier forward than backward by {seen.rate:.3g} ± {seen.standard_error:.2g} "
-                f"nats a {step}. The test of its being reversible gives p = {seen.p_value:.2g}."
+                f"nats a {step}. The test of the units themselves having no arrow gives p = {seen.p_value:.2g}."
             )
             if seen.shuffled_rate is not None:
                 sentences.append(

@@ -5,6 +5,7 @@ If the truth is drawn from the prior and the draws from the posterior, the truth
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 Data = TypeVar("Data")
 LEVEL = 0.01  # a right procedure fails at most so often, however many quantities it has
 _FEWEST_RUNS = 20
+_GLOBAL_GENERATORS = threading.RLock()  # a user's functions may seed those, so threads of one process take turns
 _LARGEST_SEED = 2**32  # NumPy's and Pyro's global generators take none beyond
 
 
@@ -145,12 +147,14 @@ def _ranks_of_a_run(
     run: int,
 ) -> dict[str, np.ndarray]:
     first_seed, second_seed = (child_seed(seed, salt, run) % _LARGEST_SEED for salt in ("simulate", "estimate"))
-    simulated = simulate(first_seed)
+    with _GLOBAL_GENERATORS:
+        simulated = simulate(first_seed)
     if not (
         isinstance(simulated, tuple) and len(simulated) == 2 and isinstance(simulated[0], Mapping) and simulated[0]
     ):
         raise InputError(f"simulate must return a dict of true values and the data, but gave {simulated!r:.80}.")
-    found = estimate(simulated[1], second_seed)
+    with _GLOBAL_GENERATORS:
+        found = estimate(simulated[1], second_seed)
     generator = stream(seed, "ties", run)
     ranks = {}
     for name, value in simulated[0].items():
@@ -181,7 +185,8 @@ def calibrate(
         estimate: given the data and a seed, it returns draws by those names, each `(draw, ...)` or
             `(chain, draw, ...)`; or ArviZ's object.
         n_runs: at least 20. With 200, an error that is understated by a third is found.
-        executor: any `concurrent.futures.Executor`, as in `sweep`. The result does not depend on it.
+        executor: any `concurrent.futures.Executor`, as in `sweep`. The result does not depend on it. Only
+            processes gain time.
         seed: fresh by default.
         n_kept: evenly spaced draws of each run. They must be nearly independent, so give many more from a chain.
         progress: show a bar on a terminal or in a notebook.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ import xarray as xr
 
 from kinising_ppl.core.arviz_versions import ArviZData, to_arviz
 from kinising_ppl.core.checks import listing, real_number
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.results import Result
 from kinising_ppl.diagnostics import findings
 from kinising_ppl.diagnostics.findings import Finding
 from kinising_ppl.diagnostics.finite_size import Gap, extrapolate, operations_for_a_sample
+from kinising_ppl.diagnostics.learning_curve import LearningComparison, LearningStudy, compare_learning
 from kinising_ppl.ensembles.study import Study, check_study, run_samples
 from kinising_ppl.ensembles.theories import (
     AnyTheory,
@@ -28,6 +31,7 @@ from kinising_ppl.ensembles.theories import (
 from kinising_ppl.inference.engines import ENGINES, engine_named, exact_is_cheap
 from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.soft import SoftTheory
+from kinising_ppl.replica.sparse import SparseTheory
 from kinising_ppl.replica.theory import check_row
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 from kinising_ppl.replica.two_time.solver import doubts_about
@@ -169,7 +173,7 @@ def _judge_size(exact: Study, theory: AnyTheory, t: int, found: dict[str, Findin
     weakest = extrapolate(exact, gaps, t)
     if weakest is None:
         return "differs", "No second size has this lambda and can be run, so the gap is not shown to vanish with N."
-    by = "exact inference" if weakest.method == "exact" else "the cavity method"
+    by = {"exact": "exact inference", "cavity": "the cavity method", "belief": "belief propagation"}[weakest.method]
     grounds = (
         f"Extrapolated in 1/N with {by} at N = {weakest.n_spins}, that in {weakest.quantity} goes from "
         f"{weakest.gap:.4f} to {weakest.left:.4f} ± {weakest.error:.4f}"
@@ -223,6 +227,11 @@ def _remarks(study: Study, theory: AnyTheory | None, t: int) -> list[str]:
             f"The two-time theory has an error of {theory.overlap_error[t]:.4f} in Q, which the tests count."
         )
         remarks += doubts_about(theory)
+    if isinstance(theory, SparseTheory):
+        remarks.append(
+            f"The sparse theory holds far from both ends of a record. Its error of {theory.overlap_error:.4f} in Q is "
+            f"counted, and so is the share {theory.atom:.3f} of spins with m = 0."
+        )
     if isinstance(theory, SoftTheory):
         bias = bias_of_the_step(study)[t]
         remarks.append(f"The finite step and duration add {bias:.1e} to the theory's error, which the tests count.")
@@ -233,7 +242,15 @@ def _remarks(study: Study, theory: AnyTheory | None, t: int) -> list[str]:
     return remarks
 
 
-def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: AnyTheory | None = None) -> Comparison:
+@overload
+def compare(
+    study: Study, t: int | None = None, *, level: float = 0.01, theory: AnyTheory | None = None
+) -> Comparison: ...
+@overload
+def compare(study: LearningStudy, *, level: float = 0.01) -> LearningComparison: ...
+def compare(
+    study: Study | LearningStudy, t: int | None = None, *, level: float = 0.01, theory: AnyTheory | None = None
+) -> Comparison | LearningComparison:
     """Test a study against the theory that covers it, and against what holds for the true posterior at every N.
 
     Standard errors are taken across networks. If an approximate method shows a gap, this runs exact inference on the
@@ -241,7 +258,7 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
     see whether it vanishes with N. That usually takes seconds, and about a minute at most.
 
     Args:
-        study: from `simulate_ensemble`.
+        study: from `simulate_ensemble`; or from `simulate_learning`, to test the learning curve.
         t: the row to compare; mid-time by default.
         level: of the tests, from 0.001 to 0.5.
         theory: one to test in place of the one that covers the study: at one point, stationary or with the study's
@@ -254,6 +271,10 @@ def compare(study: Study, t: int | None = None, *, level: float = 0.01, theory: 
         'miscalibrated'
     """
     level = real_number("level", level, 0.001, 0.5)
+    if isinstance(study, LearningStudy):
+        if t is not None or theory is not None:
+            raise InputError("A study of learning has no rows and one theory, so leave out t and theory.")
+        return compare_learning(study, level)
     t = check_study(study).n_steps // 2 if t is None else check_row(t, check_study(study).n_steps)
     theory = covering_theory(study, study.n_samples) if theory is None else checked_theory(theory, study)
     found = {} if theory is None else _against_theory(study, theory, t, level)

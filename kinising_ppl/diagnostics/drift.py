@@ -17,6 +17,7 @@ from kinising_ppl.learning.likelihoods.families import likelihood_of
 _BLOCKS = 20
 _LEAST_RATIO = 1.25
 _LEAST_Z = 5
+_FEWEST_SPIKES = 20  # fewer may fall in one half of a recording by chance
 _SLOW = 300  # rows; a hidden spin that keeps its state for longer has the time scales of a drift
 _MOST_ROWS = 20_000  # of a hidden spin's course, to find its time scale
 
@@ -54,6 +55,20 @@ def _in_words(time: float, result: Fit) -> str:
     return f"{float(f'{time:.2g}'):,g} {'s' if result.data.bin_width else 'bins'}"
 
 
+def _on_units_that_come_and_go(result: Fit, names: np.ndarray) -> list[str]:
+    """Those whose spikes all fall in less than half of the recording."""
+    trials = result.data.as_trials()
+    clock = trials.clock()
+    unit = "s" if trials.bin_width else "bins"
+    spans = {name: clock[spins == 1] for name, spins in zip(names, trials.values.T, strict=False)}
+    brief = [
+        f"unit {name} fires only from {times.min():,.0f} to {times.max():,.0f} {unit}"
+        for name, times in spans.items()
+        if len(times) >= _FEWEST_SPIKES and np.ptp(times) < np.ptp(clock) / 2
+    ]
+    return [f"Some units drift in and out: {listing(brief, 3)}."] if brief else []
+
+
 def _on_the_fitted_drift(result: Fit, names: np.ndarray) -> list[str]:
     assert result.drift_basis is not None
     values = result.predictor.drift_by_cell
@@ -61,8 +76,8 @@ def _on_the_fitted_drift(result: Fit, names: np.ndarray) -> list[str]:
     time = _in_words(time_constant_of(result.drift_basis, values), result)
     sentences = [
         f"The recording drifts over about {time}, and the fit allows for that. The odds of firing change by a factor "
-        f"of {np.median(factors[factors > 1]):.1f} in a typical unit that drifts, and of {factors.max():.1f} in unit "
-        f"{names[factors.argmax()]}."
+        f"of {np.median(factors[factors > 1]):.1f} in a typical unit that drifts.",
+        *_on_units_that_come_and_go(result, names),
     ]
     if result.hidden:
         sentences.append(f"A hidden spin that keeps its state for {time} or more cannot be told from this drift.")

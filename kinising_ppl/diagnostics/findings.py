@@ -9,10 +9,11 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.statistics import mean_and_error
 from kinising_ppl.ensembles.study import Study
 from kinising_ppl.replica.mismatched.theory import MismatchedTheory
+from kinising_ppl.replica.sparse import SparseTheory
 from kinising_ppl.replica.theory import Theory
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
-BinaryTheory = Theory | MismatchedTheory | TwoTimeTheory
+BinaryTheory = Theory | MismatchedTheory | TwoTimeTheory | SparseTheory
 ECDF_GRID = np.linspace(-0.995, 0.995, 200)
 _CALIBRATION_BINS = 10
 _ROUNDING = 1e-9  # a floor on standard errors, for statistics that are the same in every network

@@ -138,6 +138,10 @@ def _second_sizes(design: Design) -> Iterator[_Size]:
     if design.model == "soft":
         yield _exact_size(scaled(max(2 * n_units, math.ceil(2 * _FEWEST_SPINS / spins_in_a_unit))), [])
         return
+    if design.in_degree is not None:
+        large = scaled(max(2 * n_units, math.ceil(_LARGE / spins_in_a_unit)))
+        yield _Size(large, "belief", max(int(_MOST_LARGE_ENTRIES / (large.n_spins * (large.n_steps + 1))), 4), [])
+        return
     cavity_is_optimal = is_the_papers(design)
     cavity_is_optimal = (
         cavity_is_optimal

@@ -11,6 +11,7 @@ import xarray as xr
 
 from kinising_ppl.core.checks import listing, require_memory, whole_number
 from kinising_ppl.core.data import place
+from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
@@ -68,6 +69,7 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
         [25.0, 75.0]
     """
     trials = Fit.of(fit).new_trials(data)
+    recording = Recording(fit.data if data is None else data)
     n_bins = whole_number("n_bins", n_bins, 2)
     units = predicted_units(fit, trials)
     values, limits, columns, expand = _covariate(covariate, trials, fit.data.as_trials())
@@ -86,13 +88,22 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
         counts = np.bincount(cells[rows], minlength=n_cells)
         return np.bincount(cells[rows], active, n_cells) / np.where(counts, counts, np.nan) / (fit.data.bin_width or 1)
 
+    def spikes_in_an_active_bin(column: int) -> np.ndarray:
+        """For each cell. A rate counts every spike, although the model sees several in a bin as one."""
+        if recording.spike_rows is None:
+            return np.ones(n_cells)
+        rows = recording.spike_rows[recording.spike_units == column]
+        n_spikes, n_active = (np.bincount(cells[each], minlength=n_cells).clip(1) for each in (rows, np.unique(rows)))
+        return n_spikes / n_active
+
     seen = np.setdiff1d(np.arange(fit.network.n_spins), fit.hidden)
     grid = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(n_cells, -1)
     fields = fit.network.input_weights.numpy()[seen][:, columns] @ expand(grid).T
     fields -= np.average(fields, axis=1, weights=occupancy, keepdims=True)
+    merged = np.array([spikes_in_an_active_bin(column) for column in seen])
     curves = {
-        "observed": np.array([rate(unit.rows, unit.spikes) for unit in units.values()]),
-        "predicted": np.array([rate(unit.rows, unit.chances) for unit in units.values()]),
+        "observed": merged * np.array([rate(unit.rows, unit.spikes) for unit in units.values()]),
+        "predicted": merged * np.array([rate(unit.rows, unit.chances) for unit in units.values()]),
         "gain": np.where(occupancy, np.exp(2 * fields), np.nan),
     }
     axes = (

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from kinising_ppl.analysis.varying import VaryingCouplings
 from kinising_ppl.core.checks import listing
@@ -22,7 +23,7 @@ from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.models.soft.network import SoftSpins
 
 _STANDARD_ERRORS = 2
-_LEAST_GAIN = 1e-4  # for each step; two models that are nearly the same differ surely, but by nothing that matters
+_LEAST_GAIN = 1e-4  # nats a step; two models that are nearly the same differ surely, but by nothing that matters
 _WORDS = {
     "rate": "rates",
     "equal_time": "equal-time correlations",
@@ -30,6 +31,7 @@ _WORDS = {
     "intervals": "intervals between spikes",
     "active_together": "the number of units active together",
 }
+_USUAL_LAGS = 64
 _RUNAWAY = "runaway"
 _SIMULATED_ENTRIES = 2e8
 
@@ -41,9 +43,15 @@ def affordable_check(result: AnyFit) -> PredictiveCheck:
     return predictive_check(result, n_replicates=n_replicates, seed=result.seed)
 
 
+def unit_of(scores: pd.DataFrame | None, given: str | None = None) -> str:
+    """The unit that a table of scores records. One that was stored, or made by hand, needs it to be given."""
+    return (None if scores is None else scores.attrs.get("unit")) or given or "nats"
+
+
 def margin(scores: pd.DataFrame) -> pd.Series:
     """For each row, the gain below which it cannot be told from the fit."""
-    return (_STANDARD_ERRORS * scores.gain_error).clip(lower=_LEAST_GAIN)
+    critical = stats.t.isf(stats.norm.sf(_STANDARD_ERRORS), max(scores.attrs.get("n_parts", np.inf) - 1, 1))
+    return (critical * scores.gain_error).clip(lower=_LEAST_GAIN / np.log(2) ** (unit_of(scores) == "bits"))
 
 
 def on_scores(scores: pd.DataFrame, unit: str, step: str) -> list[str]:
@@ -55,13 +63,19 @@ def on_scores(scores: pd.DataFrame, unit: str, step: str) -> list[str]:
         "cannot be told apart from": rivals[~is_clear],
         "beats": rivals[is_clear & (rivals.gain > 0)],
     }
-    return [
+    sentences = [
         f"On held-out data, the fit {relation} "
         + " and ".join(f"“{name}” ({row.gain:+.4f} ± {row.gain_error:.4f})" for name, row in rows.iterrows())
         + f", in {unit} a {step}."
         for relation, rows in groups.items()
         if len(rows)
     ]
+    if INDEPENDENT in groups["beats"].index and scores.attrs.get("gain_ahead", np.inf) < scores.gain[INDEPENDENT] / 10:
+        sentences.append(
+            "Nearly all of its gain is within a row: it shows which units are active together, and forecasts little. "
+            "So its couplings and its entropy production are no sign of dynamics."
+        )
+    return sentences
 
 
 def _joined(phrases: list[str]) -> str:
@@ -91,12 +105,14 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
     loses_to = [] if scores is None else list(scores.index[scores.gain < -margin(scores)])
     is_binned = isinstance(result, Fit)
     lacks_history = is_binned and result.lag_basis is None
+    n_lags = min(_USUAL_LAGS, int(np.diff(result.data.starts).max()) // 3)
     has_drift = drift.is_unmodelled or result.drift_basis is not None
     has_idle_spins = bool(result.hidden) and NO_HIDDEN in unbeaten
     has_exact_readings = isinstance(result.network, SoftSpins) and result.network.reading_noise is None
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,
-        "add history with lags=64 (--lags 64)": lacks_history
+        f"add history with lags={n_lags} (--lags {n_lags})": lacks_history
+        and n_lags > 1
         and (OWN_HISTORY in loses_to or bool({"delayed", "intervals"} & {*unlike})),
         "pass stable=True to fit.simulate and to kp.predictive_check": _RUNAWAY in unlike,
         "add time-dependent inputs (--time-basis), since the couplings may only stand in for the stimulus": any(
@@ -173,7 +189,7 @@ def verdict(
     result: AnyFit | Contrast,
     scores: pd.DataFrame | None = None,
     *,
-    unit: str = "nats",
+    unit: str | None = None,
     held_out: AnyData | None = None,
     check: PredictiveCheck | None = None,
     edges: Calls = None,
@@ -183,7 +199,7 @@ def verdict(
     Args:
         result: the fit. For the outcome of `compare_conditions`, the sentences say what changed.
         scores: from `score_baselines`.
-        unit: that of the scores.
+        unit: that of the scores, if they do not record it.
         held_out: the data that was scored, to compare its rates with the training data's.
         check: from `predictive_check`. By default one is made, at up to 39 simulations.
         edges: from `connections`, which is called by default. With False, no pair is tested.
@@ -199,7 +215,7 @@ def verdict(
     if scores is None:
         sentences.append("No data was scored, so nothing shows that the fit generalises.")
     else:
-        sentences += on_scores(scores, unit, "step" if isinstance(result, Fit) else "unit of time")
+        sentences += on_scores(scores, unit_of(scores, unit), "step" if isinstance(result, Fit) else "unit of time")
     first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
     on_simulations, unlike = resemblance(check, f"{first_moments} and correlations")
     sentences.append(on_simulations)

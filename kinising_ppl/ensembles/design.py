@@ -11,7 +11,7 @@ from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import FAMILIES, PARALLEL
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.models.parallel.network import KineticIsing, random_couplings
+from kinising_ppl.models.parallel.network import KineticIsing, checked_in_degree, random_couplings
 from kinising_ppl.models.parallel.simulation import fill_forward
 from kinising_ppl.models.problem import Problem, bind
 from kinising_ppl.models.soft.network import DEFAULT_STRENGTH
@@ -45,6 +45,7 @@ class Design:
     step: float | None = None
     assumed_strength: float | None = None
     correlation: float = 1.0
+    in_degree: float | None = None
 
     def __post_init__(self) -> None:
         clock = _CLOCKS[one_of("model", self.model, FAMILIES)]
@@ -74,6 +75,9 @@ class Design:
             object.__setattr__(self, name, value)
         if self.has_wrong_couplings and self.model != PARALLEL:
             raise InputError(f"assumed_strength and correlation do not apply to {FAMILIES[self.model]}.")
+        object.__setattr__(self, "in_degree", checked_in_degree(self.in_degree, self.n_spins, self.symmetry))
+        if self.in_degree is not None and (self.has_wrong_couplings or self.has_own_networks):
+            raise InputError("in_degree applies neither with wrong couplings nor to networks that your function draws.")
         require_memory(32.0 * self._floats_in_a_sample, "One sample", "Use fewer spins or steps.")
 
     @property
@@ -145,7 +149,7 @@ class Design:
 
     def _graph(self, _sample: int, generator: np.random.Generator, _attempt: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The couplings and the biases of one sample. A further attempt follows one that was unstable."""
-        couplings = random_couplings(generator, self.n_spins, self.coupling_strength, self.symmetry)
+        couplings = random_couplings(generator, self.n_spins, self.coupling_strength, self.symmetry, self.in_degree)
         couplings[np.diag_indices(self.n_spins)] += self.self_coupling
         return couplings, np.full(self.n_spins, self.bias)
 

@@ -24,7 +24,7 @@ DEFAULTS: dict[str, Any] = {
     "symmetry": 0.0,
     "n_steps": 20,
 }
-FURTHER_AXES = ("bias", "self_coupling", "duration", "step", "assumed_strength", "correlation")
+FURTHER_AXES = ("bias", "self_coupling", "duration", "step", "assumed_strength", "correlation", "in_degree")
 FRACTION = "observed_fraction"
 _THROUGH_THE_NETWORK = ("coupling_strength", "symmetry")  # these act only if a user's function takes them
 _BYTES_FOR_A_POINT = 5000  # its design, its job and its theory
@@ -92,7 +92,10 @@ def points_of(
     network = of_the_ensemble.get("network")
     own = arguments_of(network)[1]
     of_the_method = options_of(method)
-    claimed = {"assumed_strength", "correlation"} & {*own, *of_the_method}  # a user's function keeps its own names
+    claimed = {"assumed_strength", "correlation", "in_degree"} & {
+        *own,
+        *of_the_method,
+    }  # a user's function keeps its own names
     of_the_design = [name for name in axes if name in (*DEFAULTS, *FURTHER_AXES) and name not in claimed]
     points = []
     for values in itertools.product(*axes.values()):
@@ -112,7 +115,7 @@ def coordinates(axes: dict[str, list[Any]], points: list[Point]) -> dict[str, li
     """The axes, with the values that the ensembles really have."""
     found = dict(axes)
     for name in axes.keys() & {*DEFAULTS, *FURTHER_AXES, FRACTION}:
-        if name in ("assumed_strength", "correlation"):
+        if name in ("assumed_strength", "correlation", "in_degree"):
             continue  # they may be a user's own
         found[name] = list(dict.fromkeys(getattr(point.design, name) for point in points))
         if len(found[name]) != len(axes[name]):

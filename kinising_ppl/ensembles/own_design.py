@@ -30,6 +30,7 @@ FURTHER_SETTINGS = (
     "step",
     "assumed_strength",
     "correlation",
+    "in_degree",
 )
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _PLAIN = {"rate": 1.0, "leak": 1.0, "noise": 1.0, "activation": "linear"}

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import xarray as xr
 
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.files import PathLike, as_path, check_writable, read_netcdf, write_netcdf
+from kinising_ppl.core.files import DamagedFile, PathLike, as_path, check_writable, read_netcdf, write_netcdf
 
 _SETTINGS = "settings.nc"
 _CHUNK = re.compile(r"point-(\d+)-samples-(\d+)-(\d+)\.nc")
@@ -55,12 +55,15 @@ class Store:
         )
 
     def chunks(self) -> list[tuple[int, range, xr.Dataset]]:
-        """Each finished chunk, with its point of the grid and its samples."""
+        """Each finished chunk, with its point of the grid and its samples. A damaged one is to be computed again."""
         chunks = []
         for path in sorted(self.folder.iterdir()):
             if found := _CHUNK.fullmatch(path.name):
                 point, start, stop = map(int, found.groups())
-                chunks.append((point, range(start, stop), read_netcdf(path).to_dataset()))
+                try:
+                    chunks.append((point, range(start, stop), read_netcdf(path).to_dataset()))
+                except DamagedFile:
+                    path.replace(path.with_suffix(".damaged"))
         return chunks
 
     def check_room(self) -> None:

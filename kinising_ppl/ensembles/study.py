@@ -214,6 +214,7 @@ def simulate_ensemble(
     step: float | None = None,
     assumed_strength: float | None = None,
     correlation: float = 1.0,
+    in_degree: float | None = None,
     method: Method = "auto",
     seed: int | None = None,
     progress: bool = False,
@@ -240,6 +241,7 @@ def simulate_ensemble(
         assumed_strength: infer with couplings of this strength, in place of the true ones. For a user's networks, it
             multiplies their couplings by its ratio to `coupling_strength`.
         correlation: infer with couplings that have this correlation with the true ones. Both are for parallel dynamics.
+        in_degree: the mean number of parents in a sparse network, as in `KineticIsing.random`.
         method: as in `infer`. Your own function keeps any of the keywords above that it names itself.
         seed: fresh by default. The samples depend on it, and not on the method.
         progress: show a bar on a terminal or in a notebook.
@@ -264,6 +266,7 @@ def simulate_ensemble(
         step=step,
         assumed_strength=assumed_strength,
         correlation=correlation,
+        in_degree=in_degree,
         network=network,
         unseen=unseen,
     )
@@ -276,7 +279,9 @@ def simulate_ensemble(
 
 def _advice(method: Method) -> str:
     return (
-        "Raise max_iterations." if method in ("cavity", "gibbs") else "Try method='gibbs' with a large max_iterations."
+        "Raise max_iterations."
+        if method in ("cavity", "belief", "gibbs")
+        else "Try method='gibbs' with a large max_iterations."
     )
 
 

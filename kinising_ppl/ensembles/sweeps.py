@@ -139,7 +139,8 @@ def sweep(
 
     Args:
         grid: lists of values for some of `n_observed`, `n_hidden`, `coupling_strength`, `symmetry`, `n_steps`,
-            `bias`, `self_coupling`, `duration`, `step`, `assumed_strength` and `correlation`; for any further argument
+            `bias`, `self_coupling`, `duration`, `step`, `assumed_strength`, `correlation` and `in_degree`;
+            for any further argument
             that `network` or `method` names; or for `observed_fraction`. That keeps `n_hidden`, or a fixed `n_spins`.
         n_samples: networks at each point.
         method: as in `infer`.

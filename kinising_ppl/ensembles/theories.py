@@ -6,14 +6,16 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import child_seed
 from kinising_ppl.ensembles.design import Design
+from kinising_ppl.replica import sparse
 from kinising_ppl.replica.mismatched.theory import STRONGEST, MismatchedTheory, solve_mismatched
 from kinising_ppl.replica.soft import SoftTheory, solve_soft
+from kinising_ppl.replica.sparse import SparseTheory
 from kinising_ppl.replica.theory import Theory, solve
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 from kinising_ppl.replica.two_time.single_spin import Ensemble
 from kinising_ppl.replica.two_time.solver import N_PATHS, glauber_quietly, solve_quietly
 
-AnyTheory = Theory | MismatchedTheory | TwoTimeTheory | SoftTheory
+AnyTheory = Theory | MismatchedTheory | TwoTimeTheory | SoftTheory | SparseTheory
 _PATHS_FOR_A_SPIN = 4  # of the study, so that the theory's error is the smaller one
 _FEWEST_PATHS = 3000
 _MOST_STEPS = 200  # of the two-time theory, which then takes some minutes
@@ -23,7 +25,9 @@ _STRONGEST = 20.0
 
 def is_the_papers(design: Design) -> bool:
     """Whether the paper's own equations cover the ensemble."""
-    is_plain = not (design.symmetry or design.bias or design.self_coupling or design.has_wrong_couplings)
+    is_plain = not (
+        design.symmetry or design.bias or design.self_coupling or design.has_wrong_couplings or design.in_degree
+    )
     return design.model == PARALLEL and is_plain and why_uncovered(design) is None
 
 
@@ -33,6 +37,11 @@ def why_uncovered(design: Design) -> str | None:
         return "your function drew its networks"
     if design.has_gaps:
         return "its seen spins have gaps"
+    if design.in_degree is not None:
+        if design.model != PARALLEL or design.bias or design.self_coupling:
+            return "that of sparse networks is for parallel dynamics without a bias or a self-coupling"
+        is_beyond = design.coupling_strength > sparse.STRONGEST or design.in_degree > sparse.MOST_PARENTS
+        return "its couplings are too strong or too many for the theory of sparse networks" if is_beyond else None
     if design.has_wrong_couplings:
         if design.symmetry or design.bias or design.self_coupling:
             return "that of wrong couplings has no symmetry, bias or self-coupling"
@@ -57,6 +66,9 @@ def covering_theory(design: Design, n_samples: int) -> AnyTheory | None:
         return None
     if is_the_papers(design):
         return solve(design.observed_fraction, design.coupling_strength, design.n_steps)
+    if design.in_degree is not None:
+        seed = child_seed(design.seed, "theory")
+        return sparse.sparse_quietly(design.observed_fraction, design.coupling_strength, design.in_degree, seed)
     if design.has_wrong_couplings:
         point = design.observed_fraction, design.coupling_strength, design.n_steps
         return solve_mismatched(*point, assumed_strength=design.assumed_strength, correlation=design.correlation)
@@ -86,9 +98,9 @@ def on_each_row(theory: AnyTheory | None, name: str, n_rows: int) -> np.ndarray:
 
 def error_on_each_row(theory: AnyTheory | None, name: str, n_rows: int) -> np.ndarray:
     """The standard error of `on_each_row`."""
-    if not isinstance(theory, TwoTimeTheory):
+    if not isinstance(theory, TwoTimeTheory | SparseTheory):
         return np.zeros(n_rows)
-    return (theory.overlap_error if name == "overlap" else theory.error_of_bayes_error).numpy()
+    return np.full(n_rows, (theory.overlap_error if name == "overlap" else theory.error_of_bayes_error).numpy())
 
 
 def why_unsure(theory: AnyTheory | None) -> str | None:

@@ -166,6 +166,9 @@ def score_baselines(
         for name, each in scores.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["score", "standard_error", "gain", "gain_error"])
+    table.attrs = {"unit": unit, "n_parts": len(of_the_fit.part_steps)}
+    if of_the_fit.by_spin is not None and INDEPENDENT in scores:
+        table.attrs["gain_ahead"] = float(of_the_fit.by_spin.sum() - scores[INDEPENDENT].mean)
     return table.rename_axis("model")
 
 

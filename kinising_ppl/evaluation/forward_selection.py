@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from kinising_ppl.core.data.splits import dealt_in_turn, in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
@@ -21,6 +23,7 @@ _LAGS = (1, 4, 16, 64, 256)
 _MOST_FURTHER_HIDDEN = 8
 _PARTS = 50
 _ONE_HELD_OUT_IN = 5
+_SHORT = 5000  # steps; a fifth of fewer shows too little, so each fifth is held out in turn
 _FAILURES_ALLOWED = 1  # an effect may start at a later lag, and a fit may find a poor optimum
 _STANDARD_ERRORS = 2  # several candidates are tried, so one would often pass by chance
 
@@ -31,15 +34,15 @@ def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
 
 
-def _grown(sizes: Sequence[Size], scores_of: Callable[[Sequence[Size]], list[Score]]) -> Size:
-    """The last size that clearly beat the best one before it. Those that are sure to be tried are scored together."""
-    scores: list[Score] = []
+def _grown(sizes: Sequence[Size], scores_of: Callable[[Sequence[Size]], list[list[Score]]]) -> Size:
+    """The last size that clearly beat the best one before it, over all folds. Some are scored together."""
+    scores: list[list[Score]] = []
     best = 0
     while untried := sizes[len(scores) : best + _FAILURES_ALLOWED + 2]:
-        for score in scores_of(untried):
-            scores.append(score)
-            gain, error = score.gain_over(scores[best])
-            if gain > _STANDARD_ERRORS * error:
+        for by_fold in scores_of(untried):
+            scores.append(by_fold)
+            gains, errors = np.transpose([new.gain_over(old) for new, old in zip(by_fold, scores[best], strict=True)])
+            if gains.sum() > _STANDARD_ERRORS * np.linalg.norm(errors):
                 best = len(scores) - 1
     return sizes[best]
 
@@ -57,18 +60,19 @@ def choose_size(
     parts = trials if trials.n_trials >= _PARTS or not trials.n_steps else trials.take(in_blocks(trials, _PARTS))
     if parts.n_trials < 2 * _ONE_HELD_OUT_IN:
         raise InputError("There are too few steps to choose on held-out data. Pass numbers for lags and n_hidden.")
-    train, test = (parts.take(pieces) for pieces in dealt_in_turn(parts, _ONE_HELD_OUT_IN)[-1])
+    dealt = dealt_in_turn(parts, _ONE_HELD_OUT_IN)[0 if trials.n_steps < _SHORT else -1 :]
+    folds = [(parts.take(train), parts.take(test)) for train, test in dealt]
     # A start may have seen the held-out part.
     afresh = model._replace(settings=replace(model.settings, initial=None, callback=None, executor=None))
 
-    def scores_of(sizes: Sequence[tuple[int, Lags | None]]) -> list[Score]:
+    def scores_of(sizes: Sequence[tuple[int, Lags | None]]) -> list[list[Score]]:
         models = (
             afresh._replace(n_hidden=n, specification=replace(model.specification, basis=lag_basis(each)))
             for n, each in sizes
         )
-        jobs = [partial(held_out_score, candidate, train, test, seed) for candidate in models]
+        jobs = [partial(held_out_score, candidate, *fold, seed) for candidate in models for fold in folds]
         found = dict(progress_bar(as_they_finish(jobs, model.settings.executor), "Trial fits", progress, len(jobs)))
-        return [found[position][0] for position in range(len(jobs))]
+        return [[found[first + k][0] for k in range(len(folds))] for first in range(0, len(jobs), len(folds))]
 
     n_blank = default_n_hidden(trials)
     number = n_blank if isinstance(n_hidden, str) else n_hidden

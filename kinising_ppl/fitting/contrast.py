@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import signature
@@ -124,7 +125,9 @@ def _is_constant(result: AnyFit) -> np.ndarray:
 
 def _fit_of(name: str, data: Condition, options: dict[str, object]) -> AnyFit:
     try:
-        return cast(Callable[..., AnyFit], fit)(data, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fit was stopped")  # the comparison ends, so none can go on from it
+            return cast(Callable[..., AnyFit], fit)(data, **options)
     except InputError as error:
         raise InputError(f"In {name!r}: {error}") from error
 

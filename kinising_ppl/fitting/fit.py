@@ -28,6 +28,7 @@ from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
 from kinising_ppl.learning.fitted import EXACT_OBJECTIVE
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood, refuse_options
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
+from kinising_ppl.learning.new_data import check_inputs
 from kinising_ppl.learning.penalty import Penalty, as_penalty
 from kinising_ppl.learning.stages import Callback, Initial, Outcome, Settings, default_n_hidden, learn, network_of
 from kinising_ppl.learning.terms.bases import ModulationBasis
@@ -100,9 +101,10 @@ def fit(
             it is in nats an iteration (0.003).
         max_iterations: for each restart: 2,000 for the exact E-step, and otherwise 5,000 sweeps.
         callback: called as `callback(iteration, network, objective)`. Returning True stops the fit.
-        leak: for `Traces`, the rate at which a spin alone decays: by default that of `initial`, or 1.
+        leak: for `Traces`, the rate at which a spin alone decays: by default that of `initial`; or 1, or the
+            signals' own rate if that is over ten times as fast or slow.
         activation: for `Traces`, `"linear"` or `"tanh"`.
-        reading_noise: for `Traces`, whether to learn an error in each reading.
+        reading_noise: for `Traces`, whether to learn an error in each reading. By default, if the data shows one.
         executor: any `concurrent.futures.Executor`, as in `sweep`, for the restarts, the trial fits of `"auto"` and,
             among hundreds of spiking units with nothing hidden, groups of units.
         progress: show a bar on a terminal or in a notebook.
@@ -117,6 +119,7 @@ def fit(
     family = family_of(recording) or PARALLEL
     kept = Recording(cast(SpinData, recording), inputs=inputs) if family == PARALLEL else as_data(recording, inputs)
     data = as_data(kept)
+    check_inputs(data)
     given = None if penalty is None else as_penalty(penalty)
     seed = resolve_seed(seed)
     start = None if initial is None else network_of(initial, family)

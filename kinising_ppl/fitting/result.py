@@ -12,6 +12,7 @@ import xarray as xr
 
 from kinising_ppl.analysis.drive.confounding import UnseenDrive
 from kinising_ppl.analysis.edges.table import edges_of, edges_with_warnings
+from kinising_ppl.analysis.forecast import Forecast, forecast
 from kinising_ppl.analysis.one_step import chances_of_up
 from kinising_ppl.analysis.varying import VaryingCouplings, varying_couplings_of
 from kinising_ppl.core.checks import check_options, require_memory
@@ -19,7 +20,7 @@ from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData, hide
 from kinising_ppl.core.data.layout import Spins
 from kinising_ppl.core.data.recording import Recording, Selection, positions
-from kinising_ppl.core.data.trials import Inputs, Trials
+from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import warn
 from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import resolve_seed, stream
@@ -30,6 +31,7 @@ from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.inference.verbs import infer_any
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.fitted import BinnedModel, FittedModel, TimedModel
+from kinising_ppl.models.network import Clamp
 from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
 
 
@@ -108,6 +110,7 @@ class AnyFit(FittedModel):
 
         Returns:
             An array shaped like the spins. The first row of a trial or an epoch has nothing before it, and is NaN.
+            To look beyond the data, use `forecast`.
 
         Examples:
             >>> spins = kp.KineticIsing([[0.0, 0.0], [1.0, 0.0]]).simulate(5000, seed=0)
@@ -120,6 +123,34 @@ class AnyFit(FittedModel):
         network, trials = self.predictor.in_bins(data.hiding(units))
         chances = chances_of_up(network, trials, units, method, n_particles, self.seed if seed is None else seed)
         return data.restore(np.ascontiguousarray(chances[:, : data.n_columns]))
+
+    def forecast(
+        self,
+        past: SpinData | None,
+        n_steps: int,
+        inputs: Inputs | None = None,
+        clamp: Clamp | None = None,
+        seed: int | None = None,
+        *,
+        n_paths: int = 2000,
+    ) -> Forecast:
+        """What happens after some data, at any size, with hidden spins, history and inputs. Drift keeps its last value.
+
+        Args:
+            past: spins in bins, whose last trial goes on. None is the training data. If the fit has inputs, pass a
+                `Recording` that has them.
+            n_steps: to look ahead.
+            inputs: `(n_steps, n_inputs)`, for the steps ahead.
+            clamp: spins to hold from the next step on, as in `KineticIsing.simulate`. They may be hidden ones.
+            seed: fresh by default.
+            n_paths: to simulate. The error of `mean` is at most 0.5 over the root of this.
+
+        Examples:
+            >>> fit = kp.fit(kp.KineticIsing([[0.0, 0.0], [1.0, 0.0]]).simulate(5000, seed=0))
+            >>> fit.forecast([[1, 1]], 2, clamp={0: -1}).mean.round(decimals=1).tolist()
+            [[0.0, 0.9], [0.0, 0.1]]
+        """
+        return forecast(self, past, n_steps, inputs, clamp, n_paths, resolve_seed(seed))
 
     def simulate(self, like: AnyData | None = None, *, stable: bool = False, seed: int | None = None) -> Recording:
         """A recording that could have been this one: with its trials, first rows, covariates, gaps and drift.

@@ -20,6 +20,7 @@ ENGINES = {
     "reference": "parallel.reference_engine",
     "enum": "parallel.enum",
     "cavity": "parallel.cavity",
+    "belief": "parallel.belief",
     "gibbs": "parallel.gibbs.api",
 }
 

@@ -137,6 +137,13 @@ def marginals_of(program: Callable[[], object], plate_nesting: int | None = None
         elbo = OrderedTraceEnum(max_plate_nesting=plate_nesting, strict_enumeration_warning=False)
         try:
             evidence = -elbo.differentiable_loss(tilt(config_enumerate(lambda: program())), lambda: None)
+        except ValueError as error:
+            if "Invalid tensor shape" not in str(error):
+                raise
+            raise InputError(
+                "A site depends on a spin whose row Pyro has already left behind, or on an axis without a plate. Write "
+                "the loop over time with kp.models.kinetic_step, and sample each row's own sites within it."
+            ) from error
         except RuntimeError as error:
             if tilt.deepest_axis < _MOST_AXES - 4:  # a site's own event may take a few
                 raise

@@ -16,7 +16,7 @@ from kinising_ppl.io.spike_faults import sorting_flags, units_with_strays
 def inspect_recording(recording: SpinData) -> pd.DataFrame:
     """One row for each unit: its `active` bins, their `share` of the seen ones, its `gaps`, and `flags` in words.
 
-    `rate`, the active bins a second, is there if the bin width is known. The cost is one pass over the spins.
+    `rate` is in Hz, if the bin width is known. It counts every spike time that was kept, and otherwise active bins.
     Where spike times were kept, the flags include stray ones, spikes counted twice, and a neuron sorted twice.
 
     Examples:
@@ -44,7 +44,9 @@ def inspect_recording(recording: SpinData) -> pd.DataFrame:
         pd.Index(counts.names, name="unit"),
     )
     if width := getattr(recording, "bin_width", None):
-        table["rate"] = table["share"] / width
+        units = getattr(recording, "spike_units", None)
+        n_spikes = counts.up if units is None else np.bincount(units, minlength=len(table))
+        table["rate"] = n_spikes / np.maximum(counts.up + counts.down, 1) / width
     return table.assign(
         gaps=counts.gaps, flags=[", ".join(word for word, raised in unit.items() if raised) for unit in flags]
     )

@@ -30,8 +30,8 @@ from kinising_ppl.diagnostics.calls import Calls, table_of
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
-from kinising_ppl.diagnostics.verdict import affordable_check, verdict
-from kinising_ppl.evaluation.baselines import score_at_constant_rates
+from kinising_ppl.diagnostics.verdict import affordable_check, unit_of, verdict
+from kinising_ppl.evaluation.baselines import score_at_constant_rates, score_baselines
 from kinising_ppl.fitting.contrast import Contrast
 from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.io.figures import any_script
@@ -203,7 +203,7 @@ def write_report(
     path: PathLike,
     *,
     scores: pd.DataFrame | None = None,
-    unit: str = "nats",
+    unit: str | None = None,
     title: str = "Kinetic Ising fit",
     tables: dict[str, pd.DataFrame] | None = None,
     remarks: tuple[str, ...] = (),
@@ -220,8 +220,8 @@ def write_report(
     Args:
         result: the fit. Draws from `sample_couplings` or `to_arviz`, and a `Contrast`, get shorter pages.
         path: the file to write.
-        scores: from `score_baselines`.
-        unit: that of the scores.
+        scores: from `score_baselines`, which is called by default if there is held-out data.
+        unit: that of the scores, if they do not record it.
         title: the heading.
         tables: further tables, by their headings.
         remarks: further warnings to show.
@@ -245,6 +245,9 @@ def write_report(
         return
     result = AnyFit.of(result)
     network = result.network
+    unit = unit_of(scores, unit)
+    if scores is None and held_out is not None:
+        scores = score_baselines(result, held_out, unit=unit)
     check = check or affordable_check(result)
     figures = {
         "couplings": figure_for_couplings(network.n_spins),

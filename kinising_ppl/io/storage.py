@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import json
-import re
 from typing import Any
 
 import pandas as pd
@@ -14,6 +12,7 @@ from kinising_ppl.core.arviz_versions import ArviZData, groups_of, to_arviz
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, read_netcdf, write_netcdf
 from kinising_ppl.core.results import Result, result_class
+from kinising_ppl.io.labels import TABLE, TYPED_TABLE, dataset_of, table_of, with_own_names, with_plain_names
 
 # Each kind of result that a file may hold, and the module that is loaded for it. A kind's name never changes.
 KINDS = {
@@ -27,6 +26,10 @@ KINDS = {
     "TwoTimeTheory": "replica.two_time.result",
     "MismatchedTheory": "replica.mismatched.theory",
     "SoftTheory": "replica.soft",
+    "SparseTheory": "replica.sparse",
+    "LearningTheory": "replica.learning",
+    "LearningStudy": "diagnostics.learning_curve",
+    "LearningComparison": "diagnostics.learning_curve",
     "Filtering": "replica.consequences",
     "Posterior": "inference.posterior",
     "Paths": "inference.paths",
@@ -48,37 +51,12 @@ KINDS = {
     "CrossValidation": "evaluation.cross_validation",
     "EntropyProduction": "analysis.arrow.production",
     "Irreversibility": "analysis.arrow.reversal",
+    "Forecast": "analysis.forecast",
     "Plan": "analysis.plans.hidden_error",
     "Calibration": "diagnostics.calibration",
     "Comparison": "diagnostics.comparison",
     "PredictiveCheck": "diagnostics.predictive",
 }
-
-
-def _dataset_of(table: pd.DataFrame) -> xr.Dataset:
-    """A table whose labels netCDF can hold keeps them. In any other, the index and the columns are numbered."""
-    labels = [table.index.name or "index", *table.columns]
-    are_names = all(isinstance(label, str) and re.fullmatch(r"\w[^/\0]*(?<! )", label) for label in labels)
-    if are_names and len(set(labels)) == len(labels) and table.index.nlevels == 1:
-        return table.to_xarray().assign_attrs(kind="Table", columns=json.dumps(labels[1:]))
-    levels = [pd.Series(table.index.get_level_values(k)) for k in range(table.index.nlevels)]
-    parts = pd.concat([*levels, table.reset_index(drop=True)], axis=1)
-    dataset = parts.set_axis([f"column_{k}" for k in range(parts.shape[1])], axis=1).rename_axis("row").to_xarray()
-    names = {"index": table.index.names, "columns": table.columns.tolist(), "levels": table.columns.names}
-    return dataset.assign_attrs(
-        kind="Table", **{key: json.dumps(list(each), default=str) for key, each in names.items()}
-    )
-
-
-def _table_of(dataset: xr.Dataset) -> pd.DataFrame:
-    table = dataset.to_dataframe()
-    columns = json.loads(dataset.attrs["columns"])
-    if "index" not in dataset.attrs:  # formats 1 and 2 filled an index of several levels up to all combinations
-        return (table.dropna(how="all") if table.index.nlevels > 1 else table)[columns]
-    index, levels = (json.loads(dataset.attrs[key]) for key in ("index", "levels"))
-    table = table[[f"column_{k}" for k in range(len(index) + len(columns))]]
-    labels = pd.MultiIndex.from_tuples(columns, names=levels) if len(levels) > 1 else pd.Index(columns, name=levels[0])
-    return table.set_index(list(table)[: len(index)]).rename_axis(index).set_axis(labels, axis=1)
 
 
 def save(result: Result | xr.Dataset | pd.DataFrame | ArviZData, path: PathLike) -> None:
@@ -96,9 +74,9 @@ def save(result: Result | xr.Dataset | pd.DataFrame | ArviZData, path: PathLike)
     if isinstance(result, Result):
         data = result.to_xarray()
     elif isinstance(result, xr.Dataset):
-        data = result.assign_attrs(kind=result.attrs.get("kind", "Dataset"))
+        data = with_plain_names(result).assign_attrs(kind=result.attrs.get("kind", "Dataset"))
     elif isinstance(result, pd.DataFrame):
-        data = _dataset_of(result)
+        data = dataset_of(result)
     elif (groups := groups_of(result)) is not None:
         data = xr.DataTree.from_dict({"/": xr.Dataset(attrs={**result.attrs, "kind": "Draws"}), **groups})
     else:
@@ -127,11 +105,11 @@ def load(path: PathLike) -> Any:
     if kind == "Draws":
         return to_arviz(groups_of(tree) or {}, own)
     if kind == "Dataset":
-        return dataset.drop_attrs(deep=False).assign_attrs(own)
+        return with_own_names(dataset.drop_attrs(deep=False).assign_attrs(own))
     if kind in KINDS:
         importlib.import_module(f"kinising_ppl.{KINDS[kind]}")
     try:
-        return _table_of(dataset) if kind == "Table" else result_class(kind).from_xarray(dataset)
+        return table_of(dataset) if kind in (TABLE, TYPED_TABLE) else result_class(kind).from_xarray(dataset)
     except InputError:
         raise
     except (KeyError, TypeError, RuntimeError, ValueError) as error:

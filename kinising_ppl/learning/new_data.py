@@ -1,4 +1,4 @@
-"""New data in the terms of the data that a fit learned from: the same inputs, on the same bases."""
+"""Inputs that a fit can learn from, and new data in the terms of its own: the same inputs, on the same bases."""
 
 from dataclasses import replace
 
@@ -8,8 +8,10 @@ import torch
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data import place
 from kinising_ppl.core.data.basis import time_basis
+from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.learning.terms.inputs import refuse_strays
 
 _MOST_ROWS_BEYOND = 0.01  # a share
 
@@ -55,7 +57,7 @@ def _has_a_stretched_time_basis(data: Trials, training: Trials) -> bool:
 
 
 def like_the_training_data(data: Trials, training: Trials) -> Trials:
-    """Refuse other inputs, warn of other bins or another time basis, and put each position on the fit's tents."""
+    """Refuse other inputs or bins, warn of another time basis, and put each position on the fit's tents."""
     ours, theirs = training.input_names, data.input_names
     if ours and theirs and ours != theirs:
         raise InputError(
@@ -63,10 +65,9 @@ def like_the_training_data(data: Trials, training: Trials) -> Trials:
             "Add the same covariates in the same order."
         )
     if data.bin_width and training.bin_width and not np.isclose(data.bin_width, training.bin_width, rtol=1e-3):
-        warn(
+        raise InputError(
             f"The fit has bins of {training.bin_width:g} s, but this data has {data.bin_width:g} s, so its rates and "
-            "lags mean something else. Read the data with the fit's bin_width.",
-            DataWarning,
+            "lags mean something else. Read the data with the fit's bin_width."
         )
     if _has_a_stretched_time_basis(data, training):
         warn(
@@ -75,3 +76,16 @@ def like_the_training_data(data: Trials, training: Trials) -> Trials:
             DataWarning,
         )
     return _on_the_same_tents(data, training)
+
+
+def check_inputs(data: Trials | TimedData) -> None:
+    """Refuse training inputs from which no weight can be learned."""
+    if not data.n_inputs:
+        return
+    if isinstance(data, Trials):
+        assert data.inputs is not None
+        refuse_strays(data.inputs.detach().numpy(), data.input_names)
+        return
+    refuse_strays(data.input_values, None)
+    if not np.ptp(data.input_values, axis=0).any():
+        raise InputError("The inputs never change within the recording. Give their times in the unit of the data's.")

@@ -13,8 +13,9 @@ from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.encoding import seen_part
 from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.drift.tracking import Tracker, distances
-from kinising_ppl.learning.terms.bases import ModulationBasis
+from kinising_ppl.learning.terms.bases import TIME, ModulationBasis
 from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.terms.term import Specification
@@ -89,6 +90,13 @@ class Predictor:
         basis = self.specification.modulation
         if basis is None and self.specification.drift is None:
             return cast(KineticIsing, self.network), data
+        if basis is not None and basis.variable == TIME and basis.start is None:
+            lengths = np.diff(self.training.starts)
+            if not np.ptp(lengths) and data.lengths.max() < lengths[0]:
+                raise InputError(
+                    "These trials are shorter than the fit's, and their times do not say where in a trial they lie. "
+                    "Pass whole trials, and take the rows that you want from the result."
+                )
         values = bind(self.network, data).trials.values  # it refuses data that does not suit the network
         network, trials = self._with_drift(data)
         if basis is None:

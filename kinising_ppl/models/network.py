@@ -16,6 +16,8 @@ from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.tracing import to_numpy, untraced
 
+Clamp = Mapping[int | str, Numbers]  # for some spins, by index or name: a value, or one for each step
+
 
 def shape_of(tensor: torch.Tensor) -> tuple[int, ...]:
     """The shape as plain numbers. Under a trace, `tensor.shape` holds tensors."""

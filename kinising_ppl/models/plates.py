@@ -6,7 +6,11 @@ scalar site's draws on that plate's axis. Couplings come as `(draw, N, N)`, whos
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable
+from functools import update_wrapper
+from itertools import takewhile
+from types import MethodType
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -45,7 +49,9 @@ class Draws(NamedTuple):
 
 
 def _is_given(name: str | None) -> bool:
-    given = [one.data for one in _PYRO_STACK if isinstance(one, ConditionMessenger)]
+    """Whether a site has draws. A `pyro.condition` within the plate of draws is the user's, and holds for all."""
+    outside = takewhile(lambda one: getattr(one, "name", None) != _PLATE_OF_DRAWS, _PYRO_STACK)
+    given = [one.data for one in outside if isinstance(one, ConditionMessenger)]
     return any(isinstance(data, dict) and name in data for data in given)
 
 
@@ -55,6 +61,28 @@ class _DrawsOnTheirPlate(Messenger):
         value, n_event_axes = message["value"], getattr(message["fn"], "event_dim", 0)
         if draws and _is_given(message["name"]) and draws.falls_short(cast(torch.Tensor, value), n_event_axes):
             message["value"] = draws.moved(cast(torch.Tensor, value), n_event_axes)
+
+
+class _Vectorised:
+    """A decorated model, which pickles as a plain function does, so that chains can run in processes."""
+
+    __name__: str
+
+    def __init__(self, model: Callable[..., object]) -> None:
+        update_wrapper(self, model, updated=())
+        self._model = model
+
+    def __call__(self, *arguments: object, **options: object) -> object:
+        with _DrawsOnTheirPlate():
+            return self._model(*arguments, **options)
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., object]:
+        return self if instance is None else MethodType(self, instance)
+
+    def __reduce__(self) -> str | tuple[object, ...]:
+        name = getattr(self, "__name__", "")
+        has_taken_its_name = getattr(sys.modules.get(self.__module__), name, None) is self
+        return name if has_taken_its_name else (_Vectorised, (self._model,))
 
 
 def vectorised(model: Model) -> Model:
@@ -72,7 +100,7 @@ def vectorised(model: Model) -> Model:
         >>> pyro.infer.Predictive(model, {"couplings": torch.zeros(3, 2, 2)}, parallel=True)()["spins"].shape
         torch.Size([3, 3, 5, 2])
     """
-    return cast(Model, _DrawsOnTheirPlate()(model))
+    return cast(Model, _Vectorised(model))
 
 
 def _misplaced(draws: Draws) -> list[torch.Tensor]:

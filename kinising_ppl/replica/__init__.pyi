@@ -1,6 +1,8 @@
 from .consequences import Filtering as Filtering
 from .consequences import filtering as filtering
 from .consequences import information as information
+from .learning import LearningTheory as LearningTheory
+from .learning import solve_learning as solve_learning
 from .mismatched.theory import MismatchedTheory as MismatchedTheory
 from .mismatched.theory import irreversibility as irreversibility
 from .mismatched.theory import solve_mismatched as solve_mismatched
@@ -8,6 +10,8 @@ from .phases import critical_strength as critical_strength
 from .phases import phase_diagram as phase_diagram
 from .soft import SoftTheory as SoftTheory
 from .soft import solve_soft as solve_soft
+from .sparse import SparseTheory as SparseTheory
+from .sparse import solve_sparse as solve_sparse
 from .theory import Theory as Theory
 from .theory import solve as solve
 from .two_time.result import TwoTimeTheory as TwoTimeTheory

@@ -115,11 +115,11 @@ def test_the_quick_paper_writes_each_figure_with_its_numbers(run, tmp_path):
 
 
 def test_compare_fails_if_the_exact_engine_differs_from_pyro(run, monkeypatch):
-    line = "compare --n-samples 20 --n-hidden 3 --seed 1 --out a.csv --json"
+    line = "compare --n-samples 20 --n-hidden 3 --seed 1 --out a.csv --overwrite --json"
     assert run(line)["pyro_gap"] < 1e-10
     assert (
         "skipped"
-        in run("compare --n-samples 2 --n-hidden 30 --method cavity --out a.csv --seed 1 --json")["pyro_check"]
+        in run("compare --n-samples 2 --n-hidden 30 --method cavity --out b.csv --seed 1 --json")["pyro_check"]
     )
     right = engine.marginals
     monkeypatch.setattr(engine, "marginals", lambda *a, **k: tuple(x * (1 - 1e-7) for x in right(*a, **k)))
@@ -143,7 +143,7 @@ def spins_file(tmp_path):
 def test_a_second_fit_leaves_no_table_of_the_first_and_can_go_on_from_it(run, spins_file, tmp_path):
     run("fit a.csv --n-hidden 1 --penalty 1,2 --max-iterations 2 --seed 0")
     (tmp_path / "fit" / "mine.txt").touch()
-    found = run("fit a.csv --held-out 0 --initial fit/fit.nc --json")
+    found = run("fit a.csv --held-out 0 --initial fit/fit.nc --overwrite --json")
     assert found["n_hidden"] == 1 and found["converged"]
     assert {path.name for path in (tmp_path / "fit").iterdir()} == {
         "mine.txt",
@@ -190,4 +190,7 @@ def test_fit_takes_history_and_covariates_and_opens_with_a_verdict(run, tmp_path
     assert found.network.filters.shape == (4, 4, 8) and found.data.input_names[:2] == ("speed", "cue +0 s")
     assert pd.read_csv("fit/scores.csv", index_col=0).gain["independent units"] > 0
     assert list(pd.read_csv("fit/hidden.csv")) == ["time_s", "hidden 1"]
-    assert "table" not in run(f"fit a.csv {flags} --no-baselines --json") and not (tmp_path / "fit/scores.csv").exists()
+    assert (
+        "table" not in run(f"fit a.csv {flags} --no-baselines --overwrite --json")
+        and not (tmp_path / "fit/scores.csv").exists()
+    )

@@ -89,7 +89,7 @@ def test_shuffled_trials_take_out_the_arrow_of_a_stimulus():
         kp.KineticIsing(np.zeros((3, 3)), None, np.eye(3)).simulate(n_trials=200, inputs=wave, seed=0)
     )
     found = kp.irreversibility(kp.fit(train, seed=0), test, seed=0)
-    assert found.p_value < 1e-6 and found.p_value_beyond_shuffled > 0.001
+    assert found.rate > 5 * found.standard_error and found.p_value == found.p_value_beyond_shuffled > 0.001
 
 
 def test_what_has_no_steady_state_is_refused_by_name():

@@ -125,16 +125,17 @@ def test_a_hidden_spin_that_is_fitted_to_noise_is_not_tested():
     assert rows.p_value.isna().all() and np.isinf(rows.upper).all() and not rows.identified.any()
 
 
-def test_a_stray_sample_or_an_offset_leaves_a_covariates_weight_alone():
+def test_a_stray_sample_is_refused_and_an_offset_leaves_a_covariates_weight_alone():
     generator = np.random.default_rng(0)
     signal = generator.normal(size=(5000, 1))
     spins = generator.random((5000, 2)) < 1 / (1 + np.exp(2 - signal))
     spins[500] = False
     plain = kp.fit(spins, inputs=signal, seed=0)
     stray = np.where(np.arange(5000)[:, None] == 500, -9999, signal)
-    with pytest.warns(kp.DataWarning, match="such as -9999"):
-        fits = [kp.fit(spins, inputs=stray, seed=0)]
-    fits += [kp.fit(spins, inputs=signal + 1e6, seed=0)]
+    with pytest.raises(kp.InputError, match=r"such as -9999.*median"):
+        kp.fit(spins, inputs=stray, seed=0)
+    mended = np.where(stray == -9999, np.median(stray), stray)
+    fits = [kp.fit(spins, inputs=inputs, seed=0) for inputs in (mended, signal + 1e6)]
     for fit in fits:
         np.testing.assert_allclose(fit.network.input_weights, plain.network.input_weights, atol=2e-3)
         np.testing.assert_allclose(fit.edges().standard_error, plain.edges().standard_error, rtol=0.01)

@@ -137,8 +137,9 @@ def test_the_units_of_a_signal_do_not_matter():
     np.testing.assert_allclose(
         other.network.couplings.numpy() * scales / scales[:, None] / 1000, plain.network.couplings, atol=2e-3
     )
+    assert 500 < kp.fit(moved, seed=0).network.leak < 2000
     with pytest.warns(kp.DataWarning, match="Pass leak="):
-        kp.fit(moved, seed=0)
+        kp.fit(moved, leak=1.0, seed=0)
 
 
 def test_reading_noise_and_tanh_are_learned():

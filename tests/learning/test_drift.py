@@ -114,7 +114,16 @@ def test_a_bad_time_scale_is_refused(recording, drift, words):
 
 def test_the_command_takes_the_flag(recording, tmp_path):
     kp.save(recording.select(units=range(3), steps=slice(8000)), tmp_path / "spikes.nc")
-    line = ["fit", str(tmp_path / "spikes.nc"), "--no-baselines", "--no-edges", "--out", str(tmp_path), "--drift"]
+    line = [
+        "fit",
+        str(tmp_path / "spikes.nc"),
+        "--no-baselines",
+        "--no-edges",
+        "--overwrite",
+        "--out",
+        str(tmp_path),
+        "--drift",
+    ]
     for flag in ("none", "10"):
         command([*line, flag])
         assert (kp.load(tmp_path / "fit.nc").drift is None) == (flag == "none")

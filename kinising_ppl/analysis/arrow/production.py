@@ -88,10 +88,20 @@ def has_a_loose_hidden_spin(result: FittedModel) -> bool:
     return bool(result.hidden) and not result.answer(edges_of).is_identified[:, list(result.hidden)].any(0).all()
 
 
+def lacks_hidden_spins(result: FittedModel) -> bool:
+    """Whether the fit leaves an unseen drive."""
+    return result.answer(edges_of).drive.rank > 0
+
+
 def _of_a_fit(result: FittedModel, n_rows: int, seed: int) -> Heat:
     """The prior would shrink the rate, and noise in the couplings adds to it. So the fit is repeated under a weak
     prior, and what as much noise again would add is taken off.
     """
+    if lacks_hidden_spins(result):
+        raise InputError(
+            "Something that the fit lacks drives its spins together, so its entropy production is not the network's. "
+            "Fit more hidden spins, or use kp.irreversibility, which measures the arrow of time in the seen spins."
+        )
     weak, mode, path = under_a_weak_prior(result.optimum())
     likelihood = weak.likelihood
     gaussian = gaussian_at(weak, mode, path)
@@ -109,7 +119,7 @@ def entropy_production(network_or_fit: Network | FittedModel | ArviZData, seed: 
     """How far the whole network, hidden spins included, is from equilibrium in its stationary state.
 
     It is exact for up to ten binary spins and for linear soft spins. Otherwise it is simulated, in some seconds. A
-    fit's rate is only as good as its number of hidden spins: one with too few sees only a part of the true rate.
+    fit's rate is only as good as its number of hidden spins: one that leaves an `unseen_drive` is refused.
 
     Args:
         network_or_fit: of any family, without history, inputs or drift. For a fit, which costs as much as its `edges`,

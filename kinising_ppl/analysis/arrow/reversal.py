@@ -30,7 +30,7 @@ class Irreversibility(Result):
     Attributes:
         rate: log P(data) - log P(data, reversed), for each step.
         standard_error: across trials, or across 20 blocks of time if there are fewer than 20.
-        p_value: of the data being reversible, by a one-sided t-test.
+        p_value: of the data being reversible, by a one-sided t-test. It is never below `p_value_beyond_shuffled`.
         shuffled_rate: the rate after each unit's trials are shuffled, if there are five or more of equal length. It is
             what a repeated stimulus and each unit's own history give without any interaction.
         p_value_beyond_shuffled: of the rate being no greater than that.
@@ -116,4 +116,5 @@ def irreversibility(
     if isinstance(data, Trials) and data.n_trials >= FEWEST_TRIALS and data.shape is not None:
         shuffled, _ = _log_ratios(network, shuffle_trials(data, seed=seed).as_trials(), seed)
         shuffled_rate, beyond_shuffled = _test(shuffled, steps)[0], _test(totals - shuffled, steps)[2]
-    return Irreversibility(*_test(totals, steps), shuffled_rate, beyond_shuffled, seed)
+    rate, error, p_value = _test(totals, steps)
+    return Irreversibility(rate, error, max(p_value, beyond_shuffled or 0.0), shuffled_rate, beyond_shuffled, seed)

@@ -33,6 +33,10 @@ class UnseenDrive:
             factors would serve as well.
         p_value: of there being no drive. It counts as found below 0.001.
         n_locked: how many of the factors, which come first, repeat in every trial.
+
+    Examples:
+        >>> kp.fit(kp.KineticIsing.random(4, seed=0).simulate(500, seed=0)).unseen_drive.rank
+        0
     """
 
     rank: int

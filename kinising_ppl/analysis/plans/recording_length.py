@@ -1,9 +1,10 @@
-"""`plan_recording`: how long to record, from the information in a long simulation of the network itself."""
+"""`plan_recording`: how long to record, from simulations of the network itself."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,14 @@ import torch
 from scipy import stats
 
 from kinising_ppl.analysis.edges.support import LARGEST_HIDDEN_ERROR
+from kinising_ppl.analysis.plans.trial_fits import UNKNOWN, Range, errors_of_fits, hidden_means
 from kinising_ppl.core.checks import positive_number, whole_number
-from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.splits import Pieces
 from kinising_ppl.core.data.trials import Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 from kinising_ppl.core.significance import probability
-from kinising_ppl.inference.dispatch import infer
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.fitted import BinnedModel
 from kinising_ppl.learning.laplace import gaussian_at
@@ -36,26 +36,31 @@ _MOST_STEPS = 1_000_000
 _COINCIDENCES = 50  # that a typical pair should have in it
 _ROWS_FOR_HIDDEN_ERROR = 10_000
 _N_NETWORKS = 16
+_ENTRIES_OF_A_TRIAL_FIT = 200_000
+_LARGEST_TO_EXTRAPOLATE = 0.1  # a relative error
 _STEPS_FOR_A_SPIN = 60  # with fewer, real fits have larger errors than their curvature says
 _LARGEST_SEEN_ERROR = 0.125  # that of four coincidences between rare units
 
 
+def _record(network: KineticIsing, pilot: BinnedModel | None, n_steps: int, seed: int) -> Trials:
+    """All N spins, with a pilot's inputs over and over."""
+    inputs = None
+    if network.n_inputs:
+        recorded = None if pilot is None else pilot.data.as_trials()
+        if recorded is None or recorded.inputs is None:
+            raise InputError(
+                "A plan for a network with inputs needs a stimulus. Pass a pilot fit, whose inputs are used."
+            )
+        inputs = recorded.inputs[np.resize(recorded.input_rows(), n_steps + 1)]
+    return as_trials(network.simulate(n_steps, inputs=inputs, seed=seed), inputs)
+
+
 def _simulation(network: KineticIsing, pilot: BinnedModel | None, seed: int) -> Trials:
-    """All N spins, with a pilot's inputs over and over. Rare spikes get a longer one."""
-    recorded = None if pilot is None else pilot.data.as_trials()
-    if network.n_inputs and recorded is None:
-        raise InputError("A plan for a network with inputs needs a stimulus. Pass a pilot fit, whose inputs are used.")
-
-    def of_length(n_steps: int) -> Trials:
-        inputs = None
-        if recorded is not None and recorded.inputs is not None:
-            inputs = recorded.inputs[np.resize(recorded.input_rows(), n_steps + 1)]
-        return as_trials(network.simulate(n_steps, inputs=inputs, seed=seed), inputs)
-
-    first = of_length(max(_FEWEST_STEPS, 2 * _STEPS_FOR_A_SPIN * network.n_spins))
+    """A long record. Rare spikes get a longer one."""
+    first = _record(network, pilot, max(_FEWEST_STEPS, 2 * _STEPS_FOR_A_SPIN * network.n_spins), seed)
     rate = np.median(1 - np.abs(first.values.mean(0))) / 2
     wanted = int(min(_COINCIDENCES / max(rate, 1e-9) ** 2, _MOST_STEPS))
-    return first if wanted <= first.n_steps else of_length(wanted)
+    return first if wanted <= first.n_steps else _record(network, pilot, wanted, seed)
 
 
 @dataclass(frozen=True)
@@ -77,12 +82,33 @@ class _Planner:
             precision[:, : design.n_spins][touches_hidden] = 1 / max(np.mean(couplings[touches_hidden] ** 2), 1e-4)
         return FixedPrior(design, precision / share)
 
-    def _magnetizations(self, point: np.ndarray) -> torch.Tensor:
-        """`(row, hidden spin)`: the magnetizations on the start of the simulation, under the network at a point."""
+    @property
+    def fresh(self) -> Trials:
+        """The start of the simulation."""
         first = np.zeros(1, dtype=np.int64)
-        part = self.whole.take(Pieces(first, first, first + _ROWS_FOR_HIDDEN_ERROR))
-        network = self.likelihood.network(point)
-        return flat_rows(infer(network, part, seed=self.seed).magnetization)[:, list(network.hidden)]
+        return self.whole.take(Pieces(first, first, first + _ROWS_FOR_HIDDEN_ERROR))
+
+    def _magnetizations(self, point: np.ndarray) -> torch.Tensor:
+        return hidden_means(self.likelihood.network(point), self.fresh, self.seed)
+
+    def fewest_steps(self) -> float:
+        """Below this length, even the strongest hidden spin leaves no trace in the covariance of the prediction errors.
+
+        It shows as a spike of height theta in their spectrum once T theta^2 exceeds the number of seen spins (Baik,
+        Ben Arous and Peche, 2005). The hidden spins act through what the seen ones' past does not tell of them.
+        """
+        design = self.likelihood.design
+        seen, hidden, spins = design.data.seen, design.data.hidden, self.whole.values
+        rows = np.arange(1, min(len(spins), _FEWEST_STEPS))
+        regressors = design.regressors(rows, spins)
+        slopes = np.mean(1 - np.tanh(regressors @ design.matrix(self.point)[seen].T) ** 2, axis=0)
+        known = np.delete(regressors, hidden, axis=1)
+        unknown = regressors[:, hidden] - known @ np.linalg.lstsq(known, regressors[:, hidden])[0]
+        loadings = np.sqrt(slopes)[:, None] * design.matrix(self.point)[np.ix_(seen, hidden)]
+        covariance = loadings @ (unknown.T @ unknown / len(rows)) @ loadings.T
+        scales = (1 + covariance.diagonal()) ** -0.5
+        height = np.linalg.eigvalsh((covariance - np.diag(covariance.diagonal())) * np.outer(scales, scales))[-1]
+        return float(np.ceil(len(seen) / height**2)) if height > 1e-9 else np.inf
 
     def errors(self, n_steps: int) -> tuple[np.ndarray, float]:
         """The standard errors `(target, source)` after so many steps, and the share of hidden states that are wrong."""
@@ -111,7 +137,7 @@ def plan_recording(
     effect: float = 0.1,
     fdr: float = 0.05,
 ) -> pd.DataFrame:
-    """What a fit of so many steps would achieve, were this network the truth. Each length costs about one `edges`.
+    """What a fit of so many steps would achieve, were this network the truth. Each length costs eight fits.
 
     Args:
         network_or_fit: a network with its hidden spins, or a pilot fit. A pilot's inputs are repeated, and its drift
@@ -124,9 +150,10 @@ def plan_recording(
     Returns:
         A row for each length. `coupling_error` is the root mean square error of the couplings among seen spins, as
         `edges` gives them. `power` is the chance of finding a lone coupling of the size `effect`, averaged over the
-        pairs, and `least_power` is that of the worst pair. `hidden_error` is the share of hidden states that the
-        fitted network would get wrong. Where `only_asymptotic` is true, the data is too thin for this calculation, and
-        real fits do worse.
+        pairs, and `least_power` is that of the worst pair. Where `only_asymptotic` is true, the data is too thin for those
+        three, and real fits do worse. `relative_error` is that of a default fit's couplings, as in `align`, and
+        `hidden_error` is the share of hidden states that it gets wrong. Each has a 90% range, `_lower` to `_upper`,
+        from fits of simulated records. Below `fewest_steps`, no hidden spin can be found at all.
 
     Examples:
         >>> plan = kp.plan_recording(kp.KineticIsing(np.zeros((3, 3))), [400, 10_000], seed=0)
@@ -153,18 +180,32 @@ def plan_recording(
     is_seen = np.outer(design.data.is_seen, design.data.is_seen)
     is_a_pair = is_seen & design.allowed & ~np.eye(design.n_spins, dtype=bool)
     threshold = stats.norm.isf(fdr / 2 / is_a_pair.sum())
+    longest_fitted = max(_ENTRIES_OF_A_TRIAL_FIT // design.n_spins, 1)
+
+    @cache
+    def of_fits(length: int) -> tuple[Range, Range]:
+        return errors_of_fits(network, partial(_record, network, pilot, length), specification, planner.fresh, seed)
+
+    fewest_steps = planner.fewest_steps() if network.hidden else np.nan
     rows = []
     for length in lengths:
         errors, hidden_error = planner.errors(length)
         powers = stats.norm.cdf(effect / errors[is_a_pair] - threshold)
         is_thin = length < _STEPS_FOR_A_SPIN * design.n_spins or np.median(errors[is_a_pair]) > _LARGEST_SEEN_ERROR
         is_vague = (np.median(errors[design.data.is_seen][:, design.data.hidden], axis=0) > LARGEST_HIDDEN_ERROR).any()
+        of_couplings, of_states = of_fits(min(length, longest_fitted))
+        if length > longest_fitted:  # the error falls as 1 / T, once the fits have found every spin
+            is_falling = of_couplings.upper < _LARGEST_TO_EXTRAPOLATE
+            of_couplings = Range(*np.multiply(of_couplings, longest_fitted / length)) if is_falling else UNKNOWN
+            of_states = Range(hidden_error, min(hidden_error, of_states.lower), max(hidden_error, of_states.upper))
         rows.append(
             {
                 "coupling_error": np.sqrt(np.mean(errors[is_seen & design.allowed] ** 2)),
                 "power": powers.mean(),
                 "least_power": powers.min(),
-                "hidden_error": hidden_error,
+                **of_couplings.columns("relative_error"),
+                **of_states.columns("hidden_error"),
+                "fewest_steps": fewest_steps,
                 "only_asymptotic": bool(is_thin or is_vague),
             }
         )

@@ -56,7 +56,7 @@ def encode(array: np.ndarray) -> np.ndarray:
         strangers = np.unique(array[~(up | down | zero | np.isnan(array))])
         raise InputError(
             f"Spins must be -1/+1, 0/1 or boolean, with NaN where unseen, but got {listing(strangers, 4)}. "
-            "For spike counts, pass counts > 0."
+            "For spike counts, pass counts > 0. For ratings or signals, pass values > threshold, or use read_traces."
         )
     if n_down and n_zero:
         raise InputError("Spins must be -1/+1 or 0/1, but both -1 and 0 occur. If 0 marks a gap, replace it by NaN.")

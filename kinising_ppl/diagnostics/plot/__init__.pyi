@@ -16,6 +16,8 @@ from .fits import cross_validation as cross_validation
 from .fits import history as history
 from .fits import predictive as predictive
 from .fits import scores as scores
+from .forecasts import forecast as forecast
+from .learning import learning_curve as learning_curve
 from .planning import recording_plan as recording_plan
 from .rank_histograms import ranks as ranks
 from .responses import around_events as around_events

@@ -18,6 +18,7 @@ from kinising_ppl.ensembles.experiments import magnetization_histogram
 from kinising_ppl.ensembles.theories import AnyTheory, error_on_each_row, on_each_row
 from kinising_ppl.replica.mismatched.theory import MismatchedTheory
 from kinising_ppl.replica.soft import SoftTheory
+from kinising_ppl.replica.sparse import SparseTheory
 from kinising_ppl.replica.theory import Theory
 from kinising_ppl.replica.two_time.result import TwoTimeTheory
 
@@ -31,6 +32,7 @@ LABELS = {
     "n_steps": "steps T",
     "bias": "bias h",
     "self_coupling": "self-coupling",
+    "in_degree": "parents of a spin",
     "duration": "duration",
     "step": "step",
     "assumed_strength": "assumed strength k",
@@ -39,7 +41,7 @@ LABELS = {
 
 
 def _theory_of(result: Comparison | AnyTheory) -> AnyTheory | None:
-    expect(result, Comparison, Theory, MismatchedTheory, TwoTimeTheory, SoftTheory)
+    expect(result, Comparison, Theory, MismatchedTheory, TwoTimeTheory, SoftTheory, SparseTheory)
     theory = result.theory if isinstance(result, Comparison) else result
     if theory is not None and theory.observed_fraction.ndim:
         raise InputError(
@@ -156,10 +158,14 @@ def density(result: Comparison | AnyTheory, *, t: int | None = None, ax: Axes | 
     if _is_soft(result):
         mean_square = result.study.magnetization.square().mean() if isinstance(result, Comparison) else result.overlap
         reach = 3.5 * math.sqrt(mean_square + 1e-12)
-    if isinstance(theory, TwoTimeTheory):  # its law is sampled, so a mean over bins shows it best
+    if isinstance(theory, TwoTimeTheory | SparseTheory):  # its law is sampled, so a mean over bins shows it best
         edges = np.linspace(-1, 1, _N_BINS + 1)
         ax.stairs(
-            theory.cdf(edges, t=t).diff() * _N_BINS / 2, edges, baseline=None, color="black", label="replica theory"
+            theory.cdf(edges, t=None if theory.n_steps is None else t).diff() * _N_BINS / 2,
+            edges,
+            baseline=None,
+            color="black",
+            label="replica theory",
         )
     elif theory is not None:
         m = reach * np.linspace(-0.99, 0.99, 400)

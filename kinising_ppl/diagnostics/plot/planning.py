@@ -34,6 +34,9 @@ def recording_plan(plan: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> n
     for axis, (title, columns) in zip(axes, _PANELS.items(), strict=False):
         for colour, dashes, (column, label) in zip(COLOURS, DASHES, columns.items(), strict=False):
             axis.plot(plan[column], marker="o", color=colour, linestyle=dashes, label=label)
+            if f"{column}_lower" in plan:
+                axis.fill_between(plan.index, plan[f"{column}_lower"], plan[f"{column}_upper"], color=colour, alpha=0.2)
+                continue
             note = "only asymptotic" if len(thin) and axis is axes[0] else None
             axis.plot(thin[column], "o", color=colour, markerfacecolor="white", label=note)
         axis.set_xscale("log")

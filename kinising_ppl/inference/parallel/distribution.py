@@ -17,6 +17,7 @@ from kinising_ppl.core.data.trials import Inputs, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import untraced
 from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.models.handlers import type_for_enumeration
 from kinising_ppl.models.network import check_network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import DEFAULT_STEPS, fill_forward
@@ -69,6 +70,7 @@ class HiddenKineticIsing(TorchDistribution):
         self.network = network
         self.inputs = None if inputs is None else real_tensor("inputs", inputs)
         self._place_any_draws()
+        self._dtype = type_for_enumeration()
         self._checks_values = bool(validate_args)
         with untraced():
             input_shape = () if self.inputs is None else tuple(self.inputs.shape)
@@ -103,7 +105,7 @@ class HiddenKineticIsing(TorchDistribution):
         if self._checks_values:
             self._validate_sample(torch.as_tensor(as_array(value)))
         log_prob = replayed_on_network(self._log_prob, self.network, value, self.inputs)
-        return with_provenance(log_prob, self.network._fields(), value, self.inputs)
+        return with_provenance(log_prob.to(self._dtype), self.network._fields(), value, self.inputs)
 
     def _log_prob(self, network: KineticIsing, value: Numbers, inputs: torch.Tensor | None) -> torch.Tensor:
         spins = as_array(value)

@@ -22,7 +22,9 @@ from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import child_seed, resolve_seed, seed_attribute
 from kinising_ppl.core.tracing import to_numpy
+from kinising_ppl.inference.parallel.spin_chain import SpinChain
 from kinising_ppl.learning.bayes import reporting, symmetry
+from kinising_ppl.learning.bayes.chain_draws import chains_and_draws, draws_of_a_chain
 from kinising_ppl.learning.bayes.draws import RESERVED_NAMES, Draws, labelled
 from kinising_ppl.learning.bayes.judging import judge_chains
 from kinising_ppl.learning.bayes.symmetry import Align
@@ -113,7 +115,7 @@ def _joined(groups: dict[object, _Group], by: str) -> dict[str, xr.Dataset]:
 
 
 def to_arviz(
-    networks: Network,
+    networks: Network | SpinChain,
     recording: AnyData | Groups | None = None,
     align: Align = None,
     *,
@@ -130,7 +132,8 @@ def to_arviz(
 
     Args:
         networks: with batch axes `(chain, draw)`, `(draw,)` for one chain, or `(chain, draw, group)`. Several axes of
-            groups count as one. Spins that the data lacks are hidden.
+            groups count as one. Spins that the data lacks are hidden. The `(draw, 1)` of `Predictive` is one chain.
+            A `SpinChain` has the axes `(chain, draw)`, and then one for any trials. Its draws are not aligned.
         recording: the data that they were drawn for. With groups, it is a list with a data set for each, or a dict,
             whose keys name them. Groups may differ in their trials.
         align: by default, a draw's hidden spins are reordered and flipped unless that breaks a constant or a sign that
@@ -149,7 +152,7 @@ def to_arviz(
         >>> kp.to_arviz(networks, truth.simulate(20, n_trials=5, seed=0), seed=0).log_likelihood["spins"].shape
         (2, 100, 5)
     """
-    if not isinstance(networks, Network) or not networks.batch_shape:
+    if not isinstance(networks, Network | SpinChain) or not networks.batch_shape:
         raise InputError(
             f"to_arviz takes a network with batch axes (chain, draw), but got {networks!r:.80}. Build one from "
             "the couplings of mcmc.get_samples(group_by_chain=True)."
@@ -158,8 +161,10 @@ def to_arviz(
     if given is None or (data is not None and recording is not None):
         raise InputError("to_arviz needs the data that the networks were drawn for, once.")
     seed = resolve_seed(seed)
+    if isinstance(networks, SpinChain):
+        return draws_of_a_chain(networks, cast(Numbers, given), others or {}, seed)
     batch = networks.batch_shape
-    shape = (1, *batch[:2])[-2:]
+    shape = chains_and_draws(batch)
     data_sets = _data_by_group(given, batch[2:])
     one_of("by", by, ("trial", "group") if batch[2:] else ("trial",))
     each_hiding = [_with_hidden(networks, data_set, inputs) for data_set in data_sets.values()]

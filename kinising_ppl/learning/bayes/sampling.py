@@ -38,6 +38,7 @@ from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.likelihoods.soft import TraceLikelihood
+from kinising_ppl.learning.new_data import check_inputs
 from kinising_ppl.learning.priors.distributions import Sites
 from kinising_ppl.learning.priors.program import METHODS, Prior
 from kinising_ppl.learning.terms.history import Lags, lag_basis
@@ -164,9 +165,9 @@ def _stable(model: Model, drawn: Sequence[Sites], seed: int) -> tuple[np.ndarray
 
 
 def _prior_of(
-    prior: str | PriorFunction, scales: dict[str, float], likelihood: Likelihood, data: Trials | TimedData
+    prior: str | PriorFunction, from_scales: Callable[..., Prior], likelihood: Likelihood, data: Trials | TimedData
 ) -> Prior:
-    built_in = Prior.from_scales(likelihood.design, kind="normal" if callable(prior) else prior, **scales)
+    built_in = from_scales(likelihood.design, kind="normal" if callable(prior) else prior)
     return OwnPrior.around(built_in, prior, built_in.n_inputs - data.n_inputs) if callable(prior) else built_in
 
 
@@ -179,7 +180,7 @@ def sample_couplings(
     prior: str | PriorFunction = "normal",
     coupling_strength: float = 1.0,
     bias_scale: float = 1.0,
-    input_scale: float = 1.0,
+    input_scale: float | None = None,
     inputs: Inputs | None = None,
     lags: Lags | None = None,
     drift: DriftOption = None,
@@ -212,7 +213,7 @@ def sample_couplings(
             or a dict that may also have `biases` and `input_weights`.
         coupling_strength: k, or the median of its prior.
         bias_scale: the prior standard deviation of the biases; 0 holds them at zero.
-        input_scale: that of the input weights.
+        input_scale: that of the input weights. By default it is 1 over each input's size, so its unit is immaterial.
         inputs: a stimulus, unless the recording has one.
         lags: as in `fit`. Each function of the basis gets a normal weight that adds a filter of length k / sqrt(N).
         drift: as in `fit`. The search for its functions sizes the prior of their `drift_weights`.
@@ -246,8 +247,11 @@ def sample_couplings(
     n_draws = whole_number("n_draws", n_draws, 4)
     n_iterations = whole_number("n_iterations", n_iterations, 4)
     n_workers = torch.get_num_threads() if n_workers is None else whole_number("n_workers", n_workers, 1)
-    scales = {"coupling_strength": coupling_strength, "bias_scale": bias_scale, "input_scale": input_scale}
     data = as_data(recording, inputs)
+    check_inputs(data)
+    scales = partial(
+        Prior.from_scales, coupling_strength=coupling_strength, bias_scale=bias_scale, input_scale=input_scale
+    )
     basis = lag_basis(lags)
     specification = Specification(
         basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False
@@ -297,7 +301,9 @@ def sample_couplings(
         **sampled.attributes,
         "method": method,
         "prior": getattr(prior, "__name__", "a function") if callable(prior) else prior,
-        **scales,
+        "coupling_strength": coupling_strength,
+        "bias_scale": bias_scale,
+        **({} if input_scale is None else {"input_scale": input_scale}),
         **reporting.attributes_of(likelihood),
         **reporting.verdict_on(sampled.problems),
         "approximate": int(not has_chains),

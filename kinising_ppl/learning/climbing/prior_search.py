@@ -66,6 +66,8 @@ class PriorSearch:
         lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * likelihood.first_precision)
         highest = np.minimum(before * _LARGEST_MOVE, _STRONGEST)
         highest[FROM_HIDDEN] = _STRONGEST_FROM_HIDDEN
+        # Until a hidden spin finds its role, nothing seems to act on it. A prior that believed so would keep it lost.
+        highest[ONTO_HIDDEN] = max(min(highest[ONTO_HIDDEN], before[CROSS]), lowest[ONTO_HIDDEN])
         information = likelihood.information(point, "evidence", self.seed)
         gradient = likelihood.value_and_gradient(point)[1]
         self.choice, gamma = improved(self.choice, information, point, gradient, (lowest, highest))

@@ -61,10 +61,6 @@ class ContinuousLikelihood(Likelihood, Innovations, Starts):
             np.pad(np.diag(self_couplings), ((0, 0), (0, 1 + self.data.n_inputs))) * self.design.free
         )
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return () if self.input_term is None else self.input_term.notes
-
     def _drive_regressors(self, inputs: np.ndarray) -> np.ndarray:
         """Those of the bias and of the inputs, for some rows of the inputs."""
         term = self.input_term

@@ -36,6 +36,7 @@ _FEWEST_PAIRS = 3
 _FEWEST_DEGREES_OF_FREEDOM = 10
 _LEAST_OWN_NOISE = 1e-3  # of the variance of a spin's steps; rounding in a file leaves less of a copy
 _FAR_FROM_THE_LEAK = 10.0  # a ratio of rates
+_SURE_OF_NOISE = 4.0  # standard errors
 
 
 def _own_statistics(traces: Traces, column: int) -> tuple[float, float, float]:
@@ -53,6 +54,24 @@ def _own_statistics(traces: Traces, column: int) -> tuple[float, float, float]:
     return values.mean(), decay, np.sqrt(2 * decay * values.var())
 
 
+def _shows_reading_noise(traces: Traces) -> bool:
+    """The next step undoes the error of a reading. So errors of prediction from the last row alternate in sign."""
+    values = traces.row_values[:, traces.ever_seen]
+    has_next = traces.layout.has_next
+    is_whole = np.isfinite(values).all(1)
+    rows = np.flatnonzero(has_next[:-1] & is_whole[:-1] & is_whole[1:])
+    pairs = np.flatnonzero(np.diff(rows) == 1)
+    if len(pairs) < _FEWEST_DEGREES_OF_FREEDOM * values.shape[1]:
+        return False
+    regressors = np.column_stack(
+        [np.ones(len(rows)), values[rows] - values[rows].mean(0), traces._row_inputs[rows + 1]]
+    )
+    errors = values[rows + 1] - regressors @ np.linalg.lstsq(regressors, values[rows + 1])[0]
+    products = errors[pairs] * errors[pairs + 1]
+    z = products.sum(0) / np.sqrt((products**2).sum(0) + 1e-300)
+    return bool(min(z.min(), z.sum() / np.sqrt(len(z))) < -_SURE_OF_NOISE)
+
+
 class TraceLikelihood(ContinuousLikelihood, Caveats):
     """The point's logarithms are those of each seen spin's noise, and then of any reading noise, over their guesses.
 
@@ -64,15 +83,15 @@ class TraceLikelihood(ContinuousLikelihood, Caveats):
     def __init__(self, traces: Traces, n_hidden: int | None, specification: Specification) -> None:
         super().__init__(traces, n_hidden, specification)
         like = specification.like if isinstance(specification.like, SoftSpins) else SoftSpins([[0.0]])
-        reading_noise = (
-            like.reading_noise is not None if specification.reading_noise is None else specification.reading_noise
-        )
+        is_fresh = like is not specification.like
+        reading_noise = specification.reading_noise
+        if reading_noise is None:
+            reading_noise = _shows_reading_noise(traces) if is_fresh else like.reading_noise is not None
         if reading_noise not in (True, False) or isinstance(reading_noise, float):
             raise InputError(
                 f"reading_noise says whether to learn one, and is True or False, but got {reading_noise!r}."
             )
         self.traces = traces
-        self.leak = leak = like.leak if specification.leak is None else positive_number("leak", specification.leak)
         self.activation = one_of(
             "activation", like.activation if specification.activation is None else specification.activation, ACTIVATIONS
         )
@@ -80,6 +99,11 @@ class TraceLikelihood(ContinuousLikelihood, Caveats):
         self.is_complete = self.n_spins == len(self.seen) and not (reading_noise or np.isnan(traces.row_values).any())
         self._path: np.ndarray | None = None  # the last mode, from which the next search starts
         means, decays, noises = np.transpose([_own_statistics(traces, column) for column in self.seen.tolist()])
+        leak = like.leak if specification.leak is None else positive_number("leak", specification.leak)
+        # The data fixes only the leak less each self-coupling. So the leak stays 1 if that suits the unit of time.
+        if is_fresh and specification.leak is None and abs(np.log(np.median(decays))) > np.log(_FAR_FROM_THE_LEAK):
+            leak = float(f"{np.median(decays):.2g}")
+        self.leak = leak
         self.centres = self._for_all(means, 0.0)
         self.noises = self._for_all(noises, np.exp(np.log(noises).mean()))
         self.drifts = self.noises * np.sqrt(leak)

@@ -34,13 +34,13 @@ class Prior:
 
     @classmethod
     def from_scales(
-        cls, design: Design, *, kind: str, coupling_strength: float, bias_scale: float, input_scale: float
+        cls, design: Design, *, kind: str, coupling_strength: float, bias_scale: float, input_scale: float | None
     ) -> Prior:
         """`kind` names the law of the couplings, whose typical size is k / sqrt(N). All other weights are normal."""
         n_spins = design.n_spins
         strength = positive_number("coupling_strength", coupling_strength)
         bias_scale = real_number("bias_scale", bias_scale, 0)
-        input_scale = positive_number("input_scale", input_scale)
+        input_scale = None if input_scale is None else positive_number("input_scale", input_scale)
         precision = n_spins / strength**2
         scale = strength / math.sqrt(n_spins)
         of_couplings = {

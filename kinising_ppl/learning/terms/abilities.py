@@ -66,5 +66,5 @@ class Sampled(ABC):
     """The samplers take it. They refuse any other term but the couplings and the biases."""
 
     @abstractmethod
-    def scales(self, of_couplings: float, of_inputs: float) -> np.ndarray:
+    def scales(self, of_couplings: float, of_inputs: float | None) -> np.ndarray:
         """`(width,)`: the standard deviation of each weight's prior."""

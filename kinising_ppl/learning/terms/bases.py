@@ -44,17 +44,21 @@ class DriftBasis(Result):
 
 
 def _common_start(trials: Trials) -> float | None:
-    """The time at which every trial starts, if there is one."""
-    firsts = np.zeros(1) if trials.times is None else trials.times[trials.starts[:-1]]
-    return float(firsts[0]) if np.ptp(firsts) < (trials.bin_width or 1) / 2 else None
+    """The earliest time, if the trials' times have one origin. They do if all trials hold some one time."""
+    if trials.times is None:
+        return 0.0
+    firsts, lasts = trials.times[trials.starts[:-1]], trials.times[trials.starts[1:] - 1]
+    return float(firsts.min()) if firsts.max() < lasts.min() + (trials.bin_width or 1) / 2 else None
 
 
 def _variable(name: str, trials: Trials, start: float | None) -> np.ndarray:
     """Its value on the step into each row. Trials that were cut in time go on counting from the `start` they had."""
     if name == TIME:
-        first = _common_start(trials)
-        skipped = 0 if first is None or start is None else round((first - start) / (trials.bin_width or 1))
-        return row_numbers(trials.lengths) - 1.0 + skipped
+        skipped = np.zeros(trials.n_trials)
+        if start is not None and _common_start(trials) is not None:
+            firsts = skipped if trials.times is None else trials.times[trials.starts[:-1]]
+            skipped = np.round((firsts - start) / (trials.bin_width or 1))
+        return row_numbers(trials.lengths) - 1.0 + np.repeat(skipped, trials.lengths)
     names = trials.input_names or tuple(f"input {k}" for k in range(trials.n_inputs))
     if name not in names or trials.inputs is None:
         raise InputError(
@@ -75,7 +79,7 @@ class ModulationBasis(Result):
         levels: values of the variable. A row counts as at the nearest one.
         functions: `(level, function)`, orthonormal over the training steps and with a mean of 0.
         centres: the mean of each seen spin. Varying couplings act on the distance from it, and so leave rates alone.
-        start: the time at which the training trials start, if they all start at one.
+        start: the earliest time of the training trials, if their times have one origin.
     """
 
     variable: str

@@ -60,5 +60,5 @@ class Drift(Term, Constrained, HasKernel, Sampled):
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         """A network is that of the average drift, which is zero."""
 
-    def scales(self, of_couplings: float, of_inputs: float) -> np.ndarray:
+    def scales(self, of_couplings: float, of_inputs: float | None) -> np.ndarray:
         return self.basis.scales.max(0)

@@ -147,7 +147,7 @@ class History(Term, Constrained, GroupedPrior, HasKernel, PairFilter, Recoverabl
         filters = network.filters[:, self.data.seen, : len(self.basis)]
         return (filters @ np.linalg.pinv(self.basis).T).reshape(len(filters), -1)
 
-    def scales(self, of_couplings: float, of_inputs: float) -> np.ndarray:
+    def scales(self, of_couplings: float, of_inputs: float | None) -> np.ndarray:
         """Each function adds a filter whose length is that of a typical coupling."""
         lengths = np.linalg.norm(self.lag_profiles, axis=1)
         return of_couplings / np.where(lengths > 0, lengths, 1)

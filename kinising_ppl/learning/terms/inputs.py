@@ -17,7 +17,7 @@ from kinising_ppl.learning.terms.abilities import (
     Recoverable,
     Sampled,
 )
-from kinising_ppl.learning.terms.binned import Columns
+from kinising_ppl.learning.terms.binned import Binned, Columns
 from kinising_ppl.learning.terms.kernels import HasKernel, Kernel, LookedUp
 from kinising_ppl.learning.terms.term import Blocks, Specification, Term
 
@@ -26,6 +26,7 @@ _SHARE_OF_ORDINARY_SAMPLES = 0.9
 _STRAY = 50.0  # times as far from the median as those lie
 _GAP = 5.0  # between the nearest stray and the farthest other sample
 _GREAT_OFFSET = 100.0  # half ranges; such an input is so like the bias that rounding would decide between them
+_OFFSET_FOR_A_SAMPLER = 3.0  # half ranges
 _MOST_DIGITS = 100
 _FEWEST_IN_A_BASIS = 4
 _RANGE_IN_SPREADS = 3  # a brief input would otherwise get huge steps from an optimiser
@@ -48,14 +49,14 @@ def _strays(values: np.ndarray) -> np.ndarray:
     return is_far if distances[is_far].min() > _GAP * distances[~is_far].max() else none
 
 
-def _size_and_offset(values: np.ndarray) -> tuple[float, float]:
-    """Half of an input's range without its strays, which is fair for a brief event too; and any great offset."""
+def _size_and_offset(values: np.ndarray, great: float) -> tuple[float, float]:
+    """Half of an input's range without its strays, which is fair for a brief event too; and any offset of so many."""
     ordinary = values[~_strays(values)]
     size = np.ptp(ordinary) / 2
     if size == 0:
         return abs(values[0]) or 1.0, 0.0
     middle = ordinary.min() + size
-    return size, middle if abs(middle) > _GREAT_OFFSET * size else 0.0
+    return size, middle - np.copysign(size, middle) if abs(middle) > great * size else 0.0
 
 
 def _with_those_of_whole_bumps(sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -73,6 +74,20 @@ def _with_those_of_whole_bumps(sizes: np.ndarray, values: np.ndarray) -> np.ndar
             if is_a_bump[before] and is_a_bump[column] and (values[:, column] <= values[:, before]).all():
                 sizes[column] = max(sizes[column], sizes[before])
     return np.where(sizes > 0, sizes, 1)
+
+
+def refuse_strays(values: np.ndarray, names: tuple[str, ...] | None) -> None:
+    """A few such samples of `(row, input)` would decide an input's weights, and its effect would become couplings."""
+    found = [
+        f"{name} ({strays.sum():,}, such as {column[strays][0]:g})"
+        for name, column in zip(names or range(values.shape[1]), values.T, strict=True)
+        if (strays := _strays(column)).any()
+    ]
+    if found:
+        raise InputError(
+            f"These inputs have samples far beyond all their others, which decide their weights: {listing(found)}. "
+            "Replace those by the input's median. If they are real events, also mark them in an input of 0 and 1."
+        )
 
 
 @dataclass(frozen=True)
@@ -93,7 +108,9 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
             return None
         if not specification.rescales:
             return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
-        sizes, offsets = np.transpose([_size_and_offset(column) for column in values.T])
+        # In continuous time a bias has a prior, so it must not have to cancel even a small offset.
+        great = _GREAT_OFFSET if isinstance(data, Binned) else 1.0
+        sizes, offsets = np.transpose([_size_and_offset(column, great) for column in values.T])
         sizes = _with_those_of_whole_bumps(sizes, values)
         if (is_extreme := np.abs(np.log10(sizes)) > _MOST_DIGITS).any():
             raise InputError(
@@ -101,21 +118,6 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
                 "does not fit in a floating-point number. Give it in another unit."
             )
         return cls(data, sizes, offsets)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        names = self.data.input_names or range(self.width)
-        found = [
-            f"{name} ({strays.sum():,}, such as {column[strays][0]:g})"
-            for name, column in zip(names, self.data.inputs.T, strict=True)
-            if (strays := _strays(column)).any()
-        ]
-        if not found:
-            return ()
-        return (
-            f"These inputs have samples far beyond all their others, which may decide their weights: {listing(found)}. "
-            "If such a value marks a missing sample, replace it, as by the input's median.",
-        )
 
     @property
     def width(self) -> int:
@@ -161,5 +163,14 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
     def weights_in(self, network: Blocks) -> np.ndarray:
         return network.input_weights * self.sizes
 
-    def scales(self, of_couplings: float, of_inputs: float) -> np.ndarray:
-        return np.full(self.width, of_inputs)
+    def scales(self, of_couplings: float, of_inputs: float | None) -> np.ndarray:
+        if of_inputs is not None:
+            return np.full(self.width, of_inputs)
+        sizes, offsets = np.transpose([_size_and_offset(column, _OFFSET_FOR_A_SAMPLER) for column in self.values.T])
+        if (is_far := (offsets != 0) & (np.ptp(self.values, axis=0) > 0)).any():
+            raise InputError(
+                f"Input {np.argmax(is_far)} lies far from zero, so the prior of the biases would decide its weights. "
+                "Subtract the input's mean."
+            )
+        spreads = np.sqrt(np.mean(self.values**2, axis=0))
+        return 1 / np.where(self.values.min(0) < 0, spreads, _with_those_of_whole_bumps(2 * sizes, self.values))

@@ -15,7 +15,7 @@ from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.tracing import untraced
-from kinising_ppl.models.network import Network, shape_of
+from kinising_ppl.models.network import Clamp, Network, shape_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -168,19 +168,22 @@ class KineticIsing(Network):
         symmetry: float = 0.0,
         *,
         n_hidden: int = 0,
+        in_degree: float | None = None,
         seed: int | None = None,
     ) -> KineticIsing:
         """The paper's ensemble: each J_ij, diagonal included, is Normal(0, k^2 / N) with k the coupling strength.
 
         `symmetry`, from -1 to 1, is the correlation of J_ij and J_ji. It leaves the diagonal alone.
+        With `in_degree`, each spin has so many parents on average, and never itself. Their couplings are
+        Normal(0, k^2 / in_degree).
         """
         n_spins = whole_number("n_spins", n_spins, 1)
         seed = resolve_seed(seed)
         strength = real_number("coupling_strength", coupling_strength, 0)
         require_memory(24.0 * n_spins**2, f"A network of {n_spins} spins", "Use fewer spins.")
-        couplings = random_couplings(
-            stream(seed, "couplings"), n_spins, strength, real_number("symmetry", symmetry, -1, 1)
-        )
+        symmetry = real_number("symmetry", symmetry, -1, 1)
+        in_degree = checked_in_degree(in_degree, n_spins, symmetry)
+        couplings = random_couplings(stream(seed, "couplings"), n_spins, strength, symmetry, in_degree)
         return cls(torch.from_numpy(couplings), n_hidden=n_hidden, seed=seed)
 
     def simulate(
@@ -190,6 +193,7 @@ class KineticIsing(Network):
         n_trials: int | None = None,
         first_row: Numbers | None = None,
         inputs: Inputs | None = None,
+        clamp: Clamp | None = None,
         seed: int | None = None,
     ) -> torch.Tensor:
         """Draw all N spins, hidden ones included, at N^2 operations a step.
@@ -200,6 +204,8 @@ class KineticIsing(Network):
             first_row: `(N,)` or `(trial, N)`; entries that are NaN are drawn, as all are by default: at the
                 network's `start_rates`, or else uniformly.
             inputs: `(n_steps + 1, n_inputs)`, or one such array for each trial.
+            clamp: spins to hold, by index or name, as in `{2: +1}`: at a value, or at one for each step, with NaN
+                where the spin is free. They act on the others as ever.
             seed: fresh by default.
 
         Returns:
@@ -207,7 +213,7 @@ class KineticIsing(Network):
         """
         from kinising_ppl.models.parallel.simulation import simulate  # numba is slow to import
 
-        return simulate(self, n_steps, n_trials, first_row, inputs, resolve_seed(seed))
+        return simulate(self, n_steps, n_trials, first_row, inputs, clamp, resolve_seed(seed))
 
     def __repr__(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
@@ -217,9 +223,24 @@ class KineticIsing(Network):
         return f"KineticIsing({sizes}{lags}{batch})"
 
 
-def random_couplings(generator: np.random.Generator, n_spins: int, strength: float, symmetry: float) -> np.ndarray:
+def checked_in_degree(in_degree: float | None, n_spins: int, symmetry: float) -> float | None:
+    """The mean number of parents, or None for a dense network."""
+    if in_degree is None:
+        return None
+    if symmetry:
+        raise InputError("A sparse network has independent couplings, so give in_degree or symmetry, and not both.")
+    return real_number(f"in_degree among {n_spins} spins", in_degree, 0.1, n_spins - 1)
+
+
+def random_couplings(
+    generator: np.random.Generator, n_spins: int, strength: float, symmetry: float, in_degree: float | None = None
+) -> np.ndarray:
     """One draw of J from the ensemble of `KineticIsing.random`."""
     noise = generator.standard_normal((n_spins, n_spins))
+    if in_degree is not None:
+        noise[generator.random(noise.shape) >= in_degree / (n_spins - 1)] = 0
+        np.fill_diagonal(noise, 0)
+        return noise * (strength / math.sqrt(in_degree))
     if symmetry:
         mixed = symmetry * noise.T + math.sqrt(1 - symmetry**2) * noise
         noise = np.triu(noise) + np.tril(mixed, -1)

@@ -1,6 +1,7 @@
 """Run a network forward in time."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,13 @@ from kinising_ppl.core.checks import Numbers, require_memory, whole_number
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.compiled.vector import exp_in_place
 from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, encode, is_unseen
+from kinising_ppl.core.data.recording import positions
 from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.history import SPIKE_HEIGHT, by_source
-from kinising_ppl.models.network import Network
+from kinising_ppl.models.network import Clamp, Network
 from kinising_ppl.models.parallel.runaway import NO_EXHAUSTION, Exhaustion, warn_of_runaway
 from kinising_ppl.models.problem import Problem, bind
 
@@ -110,12 +112,30 @@ def blank_trials(network: Network, n_steps: int | None, n_trials: int | None, in
     return trials if inputs is None else trials.with_inputs(inputs)
 
 
+def apply_clamp(clamp: Clamp, network: Network, values: np.ndarray) -> None:
+    """Write the clamp into `(trial, row, N)` compact spins. A value for each step leaves the first row alone."""
+    if not isinstance(clamp, Mapping):
+        raise InputError(f"clamp must map spins to values, as in {{2: +1}}, but got {type(clamp).__name__}.")
+    n_rows = values.shape[1]
+    for spin, given in zip(
+        positions("clamp", list(clamp), network.n_spins, network.names), clamp.values(), strict=True
+    ):
+        course = encode(np.atleast_1d(as_array(given)))
+        if course.shape not in ((1,), (n_rows - 1,), (n_rows,)):
+            raise InputError(
+                f"A clamp takes one value, or one for each of the {n_rows - 1} steps, but got shape {course.shape}."
+            )
+        rows = values[:, 1:, spin] if np.ndim(given) and len(course) == n_rows - 1 else values[:, :, spin]
+        np.copyto(rows, course, where=is_unseen(rows))
+
+
 def simulate(
     network: Network,
     n_steps: int | None,
     n_trials: int | None,
     first_row: Numbers | None,
     inputs: Inputs | None,
+    clamp: Clamp | None,
     seed: int,
 ) -> torch.Tensor:
     """See `KineticIsing.simulate`."""
@@ -128,13 +148,16 @@ def simulate(
         if first.shape != shape[len(shape) - first.ndim :]:
             raise InputError(f"first_row must have shape {shape[-1:]} or {shape}, but got {first.shape}.")
         trials.values[trials.starts[:-1]] = np.broadcast_to(first, shape).reshape(-1, network.n_spins)
+    if clamp is not None:
+        apply_clamp(clamp, network, trials.values.reshape(trials.n_trials, -1, network.n_spins))
     uniforms = stream(seed, "simulate").random(trials.values.shape)
     if network.start_rates is not None:
         firsts = trials.starts[:-1]
         drawn = np.where(uniforms[firsts] < to_numpy(network.start_rates), 1, -1)
         trials.values[firsts] = np.where(is_unseen(trials.values[firsts]), drawn, trials.values[firsts])
     spins = fill_forward(bind(network.replace(n_hidden=0), trials), uniforms, feed_back=True)
-    warn_of_runaway(network, spins.reshape(trials.n_trials, -1, network.n_spins))
+    if not clamp:
+        warn_of_runaway(network, spins.reshape(trials.n_trials, -1, network.n_spins))
     return torch.from_numpy(spins.astype(np.float64)).reshape(*(trials.shape or ()), -1, network.n_spins)
 
 

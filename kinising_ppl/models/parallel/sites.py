@@ -1,8 +1,7 @@
-"""The bookkeeping behind the Pyro program: padded data, the plate of trials, and sites with gaps."""
+"""The bookkeeping behind the Pyro program: padded data, and the plate of trials."""
 
 from __future__ import annotations
 
-import math
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -15,39 +14,12 @@ from kinising_ppl.core.data.layout import row_numbers
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import untraced
+from kinising_ppl.models import handlers
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.simulation import blank_trials
-from kinising_ppl.models.parallel.spin import JointSpins, Spin
 from kinising_ppl.models.problem import Problem, bind, replayed_on_network
 
-_CERTAIN = 1e100  # a field under which a spin is +1 with log probability 0
-
-
-def spin_site(name: str, field: torch.Tensor, observed: torch.Tensor | None = None) -> torch.Tensor:
-    """Sample one enumerable spin in a field, holding it to `observed` in the trials where that is not NaN.
-
-    Examples:
-        >>> kp.models.spin_site("spin", torch.tensor(50.0)).item()
-        1.0
-    """
-    spin = pyro.sample(name, Spin(logits=2 * field), infer={"enumerate": "parallel"})
-    if observed is not None and _may_show_something(observed):
-        pyro.factor(f"{name}_clamp", torch.where(spin == -observed, -math.inf, 0.0).to(field.dtype))
-    return spin
-
-
-def joint_site(name: str, fields: torch.Tensor, observed: torch.Tensor | None) -> torch.Tensor:
-    """`spin_site` for a vector of spins."""
-    spins = pyro.sample(name, JointSpins(2 * fields), infer={"enumerate": "parallel"})
-    if observed is not None and _may_show_something(observed):
-        contradicted = (spins == -observed).any(-1)
-        pyro.factor(f"{name}_clamp", torch.where(contradicted, -math.inf, 0.0).to(fields.dtype))
-    return spins
-
-
-def _may_show_something(observed: torch.Tensor) -> bool:
-    """A trace may be run again on data with fewer gaps."""
-    return torch.jit.is_tracing() or not observed.isnan().all()
+_CERTAIN = 1e30  # a field under which a spin is +1 with log probability 0
 
 
 class ProgramData:
@@ -83,7 +55,7 @@ class ProgramData:
         self.drive = replayed_on_network(self._drive, network, observed, inputs)
         self.plate: AbstractContextManager[object] = nullcontext()
         if trials.shape != ():
-            self.plate = pyro.plate("trials", trials.n_trials, dim=-1)
+            self.plate = _plate_of_trials(trials.n_trials)
 
     def _bind(self, network: Network, observed: SpinData | None, inputs: Inputs | None) -> Problem:
         if observed is None:
@@ -115,13 +87,19 @@ class ProgramData:
         problem = self._bind(network, observed, inputs)
         return _padded(problem.trials, problem.drive[problem.drive_of_row], _CERTAIN)
 
-    def columns(self, t: int) -> tuple[list[int], list[int]]:
-        """The spins that every trial shows in row t, and the others."""
-        return np.flatnonzero(self.seen[t]).tolist(), np.flatnonzero(~self.seen[t]).tolist()
 
-    def values(self, t: int, columns: int | list[int]) -> torch.Tensor | None:
-        """Some entries of row t, or None when simulating."""
-        return None if self.spins is None else self.spins[..., t, :][..., columns]
+def _plate_of_trials(n_trials: int) -> AbstractContextManager[object]:
+    """The program's own, unless the user has put it in one over the same trials, as for a minibatch."""
+    for plate in handlers.plates():
+        is_over_them = plate.subsample_size == n_trials
+        if plate.dim == -1 and is_over_them:
+            return nullcontext()
+        if plate.dim == -1 or (is_over_them and plate.size > n_trials):
+            raise InputError(
+                f"The plate {plate.name!r} cannot hold these {n_trials} trials. For a minibatch, write `with "
+                "pyro.plate('trials', n, subsample_size=m, dim=-1) as batch: kinetic_ising(network, spins[batch])`."
+            )
+    return pyro.plate("trials", n_trials, dim=-1)
 
 
 def _padded(trials: Trials, rows: torch.Tensor, padding: float) -> torch.Tensor:
@@ -135,10 +113,3 @@ def _seen_in_every_trial(trials: Trials) -> np.ndarray:
     seen = np.ones((trials.lengths.max(), trials.values.shape[1]), dtype=bool)
     np.logical_and.at(seen, row_numbers(trials.lengths), ~trials.unseen)
     return seen
-
-
-def join_row(parts: list[torch.Tensor], columns: list[int]) -> torch.Tensor:
-    """One row of all N spins, from vectors that hold the given columns, broadcast over the enumerated values."""
-    leading = torch.broadcast_tensors(*(part[..., :1] for part in parts))[0]
-    widened = [part.to(torch.float64).expand(*leading.shape[:-1], -1) for part in parts]
-    return torch.cat(widened, -1)[..., np.argsort(columns).tolist()]

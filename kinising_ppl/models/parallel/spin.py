@@ -8,6 +8,24 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import constraints
 
+from kinising_ppl.core.checks import whole_number
+from kinising_ppl.core.errors import InputError
+
+_MOST_SPINS = 20
+
+
+def spin_states(n_hidden: int, dtype: torch.dtype | None = None) -> torch.Tensor:
+    """`(2^H, H)`: every state of H spins, in torch's default type. Spin j is +1 where bit j of the row's number is 1.
+
+    Examples:
+        >>> kp.spin_states(2).tolist()
+        [[-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]]
+    """
+    if whole_number("n_hidden", n_hidden, 1) > _MOST_SPINS:
+        raise InputError(f"{n_hidden} spins have 2^{n_hidden} states. At most {_MOST_SPINS} spins can be enumerated.")
+    bits = torch.arange(2**n_hidden)[:, None] >> torch.arange(n_hidden) & 1
+    return (2 * bits - 1).to(dtype or torch.get_default_dtype())
+
 
 class _PlusOrMinusOne(constraints.Constraint):
     is_discrete = True
@@ -84,6 +102,16 @@ class JointSpins(dist.TorchDistribution):
 
     def enumerate_support(self, expand: bool = True) -> torch.Tensor:
         n_spins = int(self.event_shape[0])
-        bits = torch.arange(2**n_spins)[:, None] >> torch.arange(n_spins) & 1
-        states = (2 * bits - 1).to(self.logits.dtype).reshape(-1, *[1] * len(self.batch_shape), n_spins)
+        states = spin_states(n_spins, self.logits.dtype).reshape(-1, *[1] * len(self.batch_shape), n_spins)
         return states.expand(-1, *self.batch_shape, -1) if expand else states
+
+
+class NumberedSpins(dist.Categorical):
+    """`JointSpins` as the number of their state, for `infer_discrete`, which takes no site with a vector of values."""
+
+    @classmethod
+    def of(cls, spins: JointSpins) -> NumberedSpins:
+        return cls(logits=spins.log_prob(spins.enumerate_support(expand=False)).movedim(0, -1), validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> NumberedSpins:
+        return super().expand(batch_shape, _instance=self._get_checked_instance(NumberedSpins, _instance))

@@ -36,7 +36,7 @@ def marginals(problem: Problem, *, smoothed: bool = True, progress: bool = False
     return magnetization, np.add.reduceat(log_steps, starts[:-1]) + problem.first_row_log_probability()
 
 
-def state_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
+def state_probabilities(chain: Chain, starts: np.ndarray, log_readings: np.ndarray | None = None) -> np.ndarray:
     """Each row's posterior over its states, laid out by `chain.edges`."""
     probabilities = np.empty(chain.edges[-1])
 
@@ -44,11 +44,11 @@ def state_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
         for rows, window in group.smoothed_windows():
             probabilities[chain.edges[rows.start] : chain.edges[rows.stop]] = window.posterior()
 
-    list(run(chain, starts, work))
+    list(run(chain, starts, work, log_readings=log_readings))
     return probabilities
 
 
-def step_log_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
+def step_log_probabilities(chain: Chain, starts: np.ndarray, log_readings: np.ndarray | None = None) -> np.ndarray:
     """For each row, log P(the next row's seen entries | the rows so far), or 0 where a trial ends."""
     log_steps = np.zeros(len(chain.spins))
 
@@ -56,14 +56,21 @@ def step_log_probabilities(chain: Chain, starts: np.ndarray) -> np.ndarray:
         for rows, window in group.filtered_windows():
             log_steps[rows][:-1] = window.log_steps()
 
-    list(run(chain, starts, work))
+    list(run(chain, starts, work, log_readings=log_readings))
     return log_steps
 
 
 def evidence_and_gradient(
-    chain: Chain, starts: np.ndarray, weights: np.ndarray | None = None
+    chain: Chain,
+    starts: np.ndarray,
+    weights: np.ndarray | None = None,
+    log_readings: np.ndarray | None = None,
+    posterior: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each trial's log evidence given its first row, and the gradient of their weighted sum in couplings and drive."""
+    """Each trial's log evidence given its first row, and the gradient of their weighted sum in couplings and drive.
+
+    `posterior` receives each state's probability, which is the gradient in its entry of `log_readings`.
+    """
     log_steps = np.zeros(len(chain.spins))
     row_weights = np.ones(len(log_steps)) if weights is None else np.repeat(weights, np.diff(starts))
 
@@ -84,11 +91,13 @@ def evidence_and_gradient(
             for first, term in terms:
                 by_coupling[first - networks.start :][: len(term)] += term
             log_steps[rows][:-1] = window.log_steps()
+            if posterior is not None:
+                posterior[chain.edges[rows.start] : chain.edges[rows.stop]] = window.posterior()
         return networks, by_coupling, drive_rows, by_drive
 
     by_coupling = np.zeros(chain.couplings.shape)
     by_drive = np.zeros(chain.drive.shape)
-    for networks, coupling_part, drive_rows, drive_part in run(chain, starts, work):
+    for networks, coupling_part, drive_rows, drive_part in run(chain, starts, work, log_readings=log_readings):
         by_coupling[networks] += coupling_part
         by_drive[drive_rows] += drive_part
     return np.add.reduceat(log_steps, starts[:-1]), by_coupling, by_drive

@@ -66,3 +66,16 @@ def log_predictions(problem: Problem, chances_of_up: np.ndarray | None = None) -
         return totals
 
     return np.sum(list(run(chain, problem.trials.starts, work)), axis=0)
+
+
+def law_of_the_last_row(problem: Problem) -> np.ndarray:
+    """That of its unseen spins in one trial, given all seen entries. A state's bits run from the first column up."""
+
+    def work(group: TrialGroup) -> np.ndarray:
+        law = np.ones(1)
+        for _, window in group.filtered_windows():
+            law = window.filtered()[window.chain.edges[-2] : window.chain.edges[-1]].copy()
+        return law
+
+    (law,) = run(as_chain(problem), problem.trials.starts, work)
+    return law

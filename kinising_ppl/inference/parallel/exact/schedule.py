@@ -27,6 +27,7 @@ class TrialGroup:
     load: np.ndarray  # bytes that a window needs, summed up to each row
     in_logs: bool
     threaded: bool
+    log_readings: np.ndarray | None  # as a `Window` takes them
 
     @property
     def start(self) -> int:
@@ -51,7 +52,11 @@ class TrialGroup:
             first = stop - 1
 
     def _window(self, rows: slice) -> Window:
-        return Window(self.chain.rows(rows.start, rows.stop), in_logs=self.in_logs, threaded=self.threaded)
+        states = slice(self.chain.edges[rows.start], self.chain.edges[rows.stop])
+        log_readings = None if self.log_readings is None else self.log_readings[states]
+        return Window(
+            self.chain.rows(rows.start, rows.stop), log_readings, in_logs=self.in_logs, threaded=self.threaded
+        )
 
     def filtered_windows(self) -> Iterator[tuple[slice, Window]]:
         """Windows in the order of time, each with its forward pass done."""
@@ -93,7 +98,12 @@ def _attempt(work: Callable[[TrialGroup], Value], group: TrialGroup) -> list[Val
 
 
 def run(
-    chain: Chain, starts: np.ndarray, work: Callable[[TrialGroup], Value], *, in_logs: bool = False
+    chain: Chain,
+    starts: np.ndarray,
+    work: Callable[[TrialGroup], Value],
+    *,
+    in_logs: bool = False,
+    log_readings: np.ndarray | None = None,
 ) -> Iterator[Value]:
     """Apply `work` to groups of whole trials, and yield its results in order. It may be called twice on a trial."""
     n_rows, n = chain.spins.shape
@@ -106,7 +116,7 @@ def run(
     bounds = [0, *(np.flatnonzero(breaks) + 1), len(starts) - 1]
     alone = len(bounds) == 2
     groups = [
-        TrialGroup(chain, starts[a : b + 1], load, in_logs, threaded and alone)
+        TrialGroup(chain, starts[a : b + 1], load, in_logs, threaded and alone, log_readings)
         for a, b in zip(bounds, bounds[1:], strict=False)
     ]
     with single_threaded_blas():

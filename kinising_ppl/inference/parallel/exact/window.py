@@ -28,9 +28,10 @@ class Window:
     """The factors of some consecutive rows, and the passes over them.
 
     With `threaded`, the forward and backward passes run side by side, and all else is split over time.
+    `log_readings` holds the log likelihood of some further data for each state, and is at most 0.
     """
 
-    def __init__(self, chain: Chain, *, in_logs: bool, threaded: bool) -> None:
+    def __init__(self, chain: Chain, log_readings: np.ndarray | None, *, in_logs: bool, threaded: bool) -> None:
         self.chain = chain
         self.in_logs = in_logs
         self.threaded = threaded
@@ -41,6 +42,10 @@ class Window:
         self.fields = block[4 * self.n_states :].reshape(chain.spins.shape)
         self.log_scale = np.zeros(self.n_rows)
         self._over_time(self._prepare)
+        if log_readings is not None:  # they join the factor with which a state is left, which a last row lacks
+            is_left = np.repeat(chain.has_next, np.diff(chain.edges))
+            combine, factors = (np.add, log_readings) if in_logs else (np.multiply, np.exp(log_readings))
+            combine(self.departure, factors, out=self.departure, where=is_left)
 
     def _over_time(self, work: Callable[[int, int], Part]) -> list[Part]:
         # The parts depend on the problem alone, so that sums round the same way on any number of threads.

@@ -43,7 +43,6 @@ from kinising_ppl.learning.likelihoods.parallel.sampled import FINAL_CHAINS, Sam
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps, bind_to_blank_network
 from kinising_ppl.learning.optimisers.lbfgs import CORRECTIONS
 from kinising_ppl.learning.terms.binned import Binned
-from kinising_ppl.learning.terms.inputs import InputWeights
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
@@ -101,8 +100,7 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        of_terms = next((term.notes for term in self.design.terms if isinstance(term, InputWeights)), ())
-        return weaknesses_of(self.steps.trials) + of_terms + (() if self.epochs is None else (self.epochs.note,))
+        return weaknesses_of(self.steps.trials) + (() if self.epochs is None else (self.epochs.note,))
 
     @cached_property
     def _chain(self) -> Chain:

@@ -42,6 +42,7 @@ def with_hidden(steps: Steps, parameters: Parameters, new: np.ndarray, generator
         return parameters
     n = steps.n_spins
     variances, components = np.linalg.eigh(_error_correlations(steps, parameters))
+    components *= np.sign(components[np.abs(components).argmax(0), range(n)])  # or rounding would choose the signs
     loadings = components[:, -len(new) :] * np.sqrt(variances[-len(new) :].clip(_LEAST_VARIANCE))
     rotation = np.linalg.qr(generator.standard_normal((len(new), len(new))))[0]
     noise = _NOISE_WEIGHT / math.sqrt(n) * generator.standard_normal((n, len(new)))
