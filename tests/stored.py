@@ -4,6 +4,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 import kinising_ppl as kp
 from kinising_ppl.core.files import FORMAT_VERSION
@@ -98,9 +100,27 @@ def examples_since_format_3():
     }
 
 
+def examples_since_format_4():
+    learned = kp.simulate_learning(8, 1.0, [20], n_samples=3, seed=0)
+    sparse = kp.compare(kp.simulate_ensemble(6, 2, 1.0, 4, 8, in_degree=0.5, seed=1))
+    return {
+        "forecast": kp.fit(kp.KineticIsing(COUPLINGS).simulate(80, seed=0), seed=0).forecast(
+            None, 2, seed=0, n_paths=4
+        ),
+        "learning_theory": kp.replica.solve_learning([1, 3], 1.0, 0.5),
+        "learning_study": learned,
+        "learning_comparison": kp.compare(learned),
+        "sparse_theory": sparse.theory,
+        "sparse_comparison": sparse,
+        "typed_table": pd.DataFrame({"day": pd.to_datetime(["2020-01-01", None]), "kind": pd.Categorical(["a", "b"])}),
+        "odd_names": xr.Dataset({"rate": ("speed (cm/s)", [1.0, 2.0])}),
+    }
+
+
 if __name__ == "__main__":
     folder = FIXTURES / f"format-{FORMAT_VERSION}"
     folder.mkdir(parents=True)  # fails if it exists: a released format's fixtures never change
-    for name, result in (examples() | examples_since_format_2() | examples_since_format_3()).items():
+    results = examples() | examples_since_format_2() | examples_since_format_3() | examples_since_format_4()
+    for name, result in results.items():
         kp.save(result, folder / f"{name}.nc")
     kp.sweep({"n_hidden": [1, 2]}, n_observed=2, n_steps=2, n_samples=4, seed=7, store=folder / "store")

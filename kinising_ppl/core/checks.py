@@ -60,6 +60,8 @@ def positive_number(name: str, value: object) -> float:
 
 def real_tensor(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> torch.Tensor:
     """`value` as a float64 tensor with finite entries in [low, high]. A tensor keeps its gradient."""
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries, but needs a value in each. Fill those, as with its median.")
     if not isinstance(value, torch.Tensor):
         try:
             array = np.array(value, order="C")

@@ -1,6 +1,6 @@
 """The calls of a table of pairs, and the lines with which a verdict leads."""
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.fitting.result import AnyFit
 
-Calls = pd.DataFrame | Literal[False] | None
+Calls: TypeAlias = pd.DataFrame | Literal[False] | None
 _NAMED = 4  # pairs or units in a sentence
 
 

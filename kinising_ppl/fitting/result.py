@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ class AnyFit(FittedModel):
         epochs = epochs_of(found) if isinstance(found, Trials) and options.get("method", "auto") == "auto" else None
         if epochs is None:
             return infer_any(network, found, **options)
-        return epochs.in_whole_layout(infer_any(network, epochs.trials, **options))
+        return epochs.in_whole_layout(cast(Posterior, infer_any(network, epochs.trials, **options)))
 
     def score(
         self,

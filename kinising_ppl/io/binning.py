@@ -56,8 +56,13 @@ def _intervals(given: object, spikes: SpikeTrains, reading: Reading) -> np.ndarr
             raise InputError(
                 f"There is no interval table {given!r}. The tables are: {listing(spikes.tables) or 'none'}."
             )
-        reading.note(f"Trials are the {len(spikes.tables[given])} rows of {given!r}.")
-        given = spikes.tables[given]
+        is_open = np.isnan(spikes.tables[given]).any(1)
+        if is_open.any():
+            reading.note(
+                f"Left out row {listing(np.flatnonzero(is_open))} of {given!r}, which lacks an end.", loud=True
+            )
+        reading.note(f"Trials are the {np.count_nonzero(~is_open)} rows of {given!r}.")
+        given = spikes.tables[given][~is_open]
     if hasattr(given, "durations"):  # Neo's epochs
         starts = in_seconds(given)
         given = np.column_stack([starts, starts + in_seconds(given.durations)])
@@ -106,7 +111,10 @@ def _by_extent(spikes: SpikeTrains, width: float, reading: Reading) -> _Placed:
     if spikes.trials is not None:
         own = pd.Series(bins).groupby(spikes.trials).agg(["min", "max"])
         in_order = own.sort_values("min").to_numpy()
-        if len(own) == spikes.n_trials > 1 and (in_order[1:, 0] >= in_order[:-1, 1]).all():
+        if spikes.trials_end_apart:
+            lasts = own["max"].reindex(range(spikes.n_trials), fill_value=bins.min()).to_numpy()
+            reading.note("Each trial ends with its own last spike.")
+        elif len(own) == spikes.n_trials > 1 and (in_order[1:, 0] >= in_order[:-1, 1]).all():
             firsts, lasts = own.to_numpy().T
             reading.note("The trials follow one another on one clock.")
         else:
@@ -217,6 +225,9 @@ def bin_spikes(spikes: SpikeTrains, reading: Reading) -> Recording:
     values[rows, units] = 1
     note_shared(len(rows), len(rows) - int(np.count_nonzero(values == 1)), reading)
     times = np.repeat(origins, lengths) + width * row_numbers(lengths)
+    if spikes.trial_bounds is not None:  # start= and stop= may reach past them
+        starts, stops = np.repeat(spikes.trial_bounds, lengths, axis=0).T
+        values[(times < starts - _slack(width)) | (times + width > stops + 2 * _slack(width))] = UNSEEN
     _mark_gaps(values, times, width, spikes, reading)
     has_trials = reading.get("trials") is not None or spikes.trials is not None
     trials = Trials(values=values, starts=starts_of(lengths), shape=None if has_trials else (), names=spikes.names)

@@ -88,15 +88,16 @@ def sample_rate_of(stated: str | None, file_name: str, reading: Reading) -> floa
     return rate
 
 
-def slowness(times: np.ndarray, units: np.ndarray) -> str | None:
+def slowness(times: np.ndarray, units: np.ndarray, n_trials: int = 1) -> str | None:
     """Why these times are unlikely to be seconds, or None."""
     span = float(np.fmax.reduce(times)) - float(np.fmin.reduce(times)) if len(times) else 0.0
+    span *= n_trials
     if span > _LONG_SPAN and np.bincount(units).max() / span < _SLOWEST_RATE:
         return f"as seconds, no unit reaches {_SLOWEST_RATE:g} Hz over {span:,.0f} s"
     return None
 
 
-def spike_ticks(times: np.ndarray, units: np.ndarray, name: str, reading: Reading) -> float:
+def spike_ticks(times: np.ndarray, units: np.ndarray, name: str, reading: Reading, n_trials: int = 1) -> float:
     """Ticks in a second for spike times. Without a stated unit they are seconds, unless that is doubtful."""
     ticks = stated_ticks(name, reading)
     if ticks is not None or not len(times):
@@ -104,7 +105,7 @@ def spike_ticks(times: np.ndarray, units: np.ndarray, name: str, reading: Readin
     mend = "Pass time_unit= ('s', 'ms' or 'us'), or sample_rate= if they count samples."
     if are_whole(times):
         raise InputError(f"The spike times are whole numbers, up to {times.max():.12g}, in no stated unit. {mend}")
-    if doubt := slowness(times, units):
+    if doubt := slowness(times, units, n_trials):
         raise InputError(f"The spike times are in no stated unit, and {doubt}. {mend}")
     span = float(times.max()) - float(times.min())
     reading.note(f"Times state no unit and were taken as seconds; they span {span:.6g} s. time_unit= changes that.")

@@ -60,7 +60,7 @@ def recoded(values: np.ndarray, reading: Reading) -> np.ndarray:
 def advice_on(values: np.ndarray) -> str:
     """What to pass if these values, which are neither spins nor counts, lie in bins."""
     distinct = np.unique(values[np.isfinite(values)])
-    if len(distinct) > _MOST_CODES or not are_whole(distinct):
+    if len(distinct) > _MOST_CODES or not (are_whole(distinct) or values.size > _MOST_CODES * len(distinct)):
         level = 0 if (values == 0).mean() > 0.3 else np.nanmedian(values)
         return f"If they are amplitudes in bins, pass the level above which they are +1, as in threshold={level:.3g}."
     example = ",".join(f"{code:g}={int(code == distinct[-1])}" for code in distinct)

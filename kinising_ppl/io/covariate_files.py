@@ -12,6 +12,7 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike, as_path
 from kinising_ppl.io.clock import stated_ticks
+from kinising_ppl.io.missing import Missing, ask_about_codes
 from kinising_ppl.io.number_files import without_remarks
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.formats import opening
@@ -38,8 +39,7 @@ def _nwb_table(path: PathLike, table: str) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _text_table(path: PathLike) -> pd.DataFrame:
-    reading = Reading({})
+def _text_table(path: PathLike, reading: Reading) -> pd.DataFrame:
     columns = read_table_file(as_path(path), reading).columns
     clocks = [column for column in columns if role_of(column.name) == "time" or len(columns) == 1]
     if len(clocks) != 1:
@@ -47,14 +47,17 @@ def _text_table(path: PathLike) -> pd.DataFrame:
     (clock,) = clocks
     clock.require(np.isfinite(clock.numbers), "a time")
     table = {"time": clock.numbers / (stated_ticks(clock.name, reading) or 1.0)}
-    for column in without_remarks(columns, reading):
+    for column in without_remarks([each if each is clock else each.with_gaps() for each in columns], reading):
         if column is not clock and role_of(column.name) != "index":
             column.require(column.missing | np.isfinite(column.numbers), "a number or an empty cell")
+            ask_about_codes(column.numbers, reading)
             table[column.name] = column.numbers.astype(np.float64)
     return pd.DataFrame(table)
 
 
-def read_covariates(path: PathLike, columns: Sequence[str] | None = None, *, table: str = "trials") -> pd.DataFrame:
+def read_covariates(
+    path: PathLike, columns: Sequence[str] | None = None, *, table: str = "trials", missing: Missing = None
+) -> pd.DataFrame:
     """A table for `Recording.with_covariates`.
 
     A text file or a workbook needs a column of times, which are seconds unless its name states another unit. It
@@ -64,6 +67,7 @@ def read_covariates(path: PathLike, columns: Sequence[str] | None = None, *, tab
         path: CSV, TSV, xlsx or NWB.
         columns: those to keep, besides the times. By default all.
         table: the NWB table of intervals.
+        missing: one or more codes that mean a missing sample, in a text file or a workbook.
 
     Examples:
         >>> _ = (folder / "speed.csv").write_text("time (ms),speed\\n0,1.5\\n500,2\\n")
@@ -71,8 +75,10 @@ def read_covariates(path: PathLike, columns: Sequence[str] | None = None, *, tab
         [0.0, 0.5]
     """
     file = as_path(path)
+    reading = Reading({"missing": missing})
     with opening(file):
-        found = _nwb_table(file, table) if file.suffix.lower() == ".nwb" else _text_table(file)
+        found = _nwb_table(file, table) if file.suffix.lower() == ".nwb" else _text_table(file, reading)
+    reading.refuse_unused()
     if columns is None:
         return found
     wanted = [columns] if isinstance(columns, str) else list(columns)

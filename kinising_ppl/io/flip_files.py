@@ -16,6 +16,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.io.flip_tables import Rows, rows_of
+from kinising_ppl.io.missing import Missing
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.tables.frames import table_of_frame
 from kinising_ppl.io.timed_tables import open_source
@@ -142,6 +143,7 @@ def read_flips(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: Missing = None,
 ) -> Flips:
     """Read a table of changes (time, unit, new state) or of intervals at +1 (unit, onset, offset).
 
@@ -163,7 +165,8 @@ def read_flips(
         variable: the sheet of a workbook, or the array of a file.
         header: whether a first row of numbers is a header.
         decimal: `"."` or `","`.
-        encoding: of a text file that is neither UTF-8 nor UTF-16.
+        encoding: as in `read_recording`.
+        missing: one or more codes among the states that start a stretch in which the unit is unseen.
 
     Examples:
         >>> _ = (folder / "open.csv").write_text("unit,onset,offset\\na,0.5,1.5\\nb,1.0,3.0\\n")

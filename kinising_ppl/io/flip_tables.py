@@ -129,7 +129,7 @@ def rows_of(table: Table, reading: Reading) -> tuple[list[Rows], bool]:
     spins, labels = units_in(unit, reading)
     if states:
         times = times_in(clocks[0], reading)[None]
-        values = _states(states[0])[None]
+        values = _states(states[0].with_gaps())[None]
     else:
         times = _interval_times(clocks[0], clocks[1], reading)
         values = np.repeat(np.array([[1], [-1]], dtype=np.int8), len(spins), axis=1)

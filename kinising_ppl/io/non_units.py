@@ -11,6 +11,7 @@ from kinising_ppl.io.spikes import SpikeTrains
 
 _WORDS_FOR_BOUNDS = ({"start", "starts", "begin"}, {"stop", "stops", "end", "ends"})
 _WAVEFORMS = re.compile(r"(.+)_(wf|template)")
+_BLACKROCKS_NOISE = "#255"
 _NOISE = {"noise", "unassigned", "artifact", "artefact"}
 
 
@@ -43,7 +44,9 @@ def only_units(spikes: SpikeTrains, reading: Reading) -> SpikeTrains:
             k for k, name in enumerate(names) if (twin := _WAVEFORMS.fullmatch(name)) and twin[1] in names
         ],
         "noise or unassigned spikes": [
-            k for k, name in enumerate(names) if name.casefold() in _NOISE or (numbers_from_zero and name == "-1")
+            k
+            for k, name in enumerate(names)
+            if name.casefold() in _NOISE or name.endswith(_BLACKROCKS_NOISE) or (numbers_from_zero and name == "-1")
         ],
     }
     keep = np.ones(len(names), dtype=bool)

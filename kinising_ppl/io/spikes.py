@@ -35,6 +35,7 @@ class SpikeTrains:
         observed: for some units, the intervals outside which they were not recorded.
         invalid: intervals in which no unit was recorded.
         span: a bin that lies wholly outside this start and stop was not recorded.
+        trials_end_apart: whether each trial has a length of its own, which only its last spike shows.
     """
 
     names: tuple[str, ...]
@@ -49,19 +50,23 @@ class SpikeTrains:
     observed: dict[int, np.ndarray] = field(default_factory=dict)
     invalid: np.ndarray | None = None
     span: tuple[float, float] | None = None
+    trials_end_apart: bool = False
+
+    def at(self, kept: np.ndarray) -> SpikeTrains:
+        """Some of the spikes."""
+        trials = None if self.trials is None else self.trials[kept]
+        return replace(self, units=self.units[kept], times=self.times[kept], trials=trials)
 
     def only(self, keep: np.ndarray) -> SpikeTrains:
         """The units in a mask."""
         if keep.all():
             return self
         new_position = np.cumsum(keep) - 1
-        kept = keep[self.units]
+        some = self.at(keep[self.units])
         return replace(
-            self,
+            some,
             names=tuple(name for name, wanted in zip(self.names, keep, strict=True) if wanted),
-            units=new_position[self.units[kept]],
-            times=self.times[kept],
-            trials=None if self.trials is None else self.trials[kept],
+            units=new_position[some.units],
             observed={int(new_position[unit]): rows for unit, rows in self.observed.items() if keep[unit]},
         )
 

@@ -11,6 +11,7 @@ from kinising_ppl.core.checks import listing, positive_number
 from kinising_ppl.core.data.traces import Traces
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.files import PathLike
+from kinising_ppl.io.missing import Missing, ask_about_codes, with_gaps
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column
@@ -47,7 +48,8 @@ def _from_array(array: np.ndarray, reading: Reading) -> Table | Traces:
         )
     array = array.transpose([given.index(axis) for axis in order])
     if array.ndim == 3:
-        return Traces(array, _step(reading) * np.arange(array.shape[1]))
+        ask_about_codes(array, reading)
+        return Traces(with_gaps(array, reading), _step(reading) * np.arange(array.shape[1]))
     if array.dtype.kind not in "biuf":
         raise InputError(f"The array must hold real numbers, but holds {array.dtype}.")
     return table_of_frame(pd.DataFrame(array), reading)
@@ -104,14 +106,21 @@ def _from_table(table: Table, reading: Reading) -> Traces:
         remarks = [column for column in signals if np.isnan(column.numbers).all() and not column.missing.all()]
         for column in remarks:
             reading.note(f"Left out {column.label}, which holds no number.", loud=True)
-        signals = without(signals, remarks)
+        counters = [
+            column for column in signals if len(times) >= _FEWEST_TO_TELL and (np.diff(column.numbers) == 1).all()
+        ]
+        for column in counters:
+            reading.note(f"Left out {column.label}, which counts the rows.", loud=True)
+        signals = without(signals, remarks, counters)
     if not signals or (units and (len(signals) > 1 or len(units) > 1 or times is None)):
         raise InputError(
             "Traces need a column for each signal, or else the three columns time, unit and value. The table has "
             f"{listing(column.name or column.position for column in table.columns)}. See ignore_columns= and "
             "unit_column=."
         )
-    values = np.column_stack([_values(column) for column in signals])
+    values = np.column_stack([_values(column.with_gaps()) for column in signals])
+    for signal in values.T:
+        ask_about_codes(signal, reading)
     names: Sequence[str] | None = [column.name for column in signals] if table.named else None
     spins = np.zeros(len(values), dtype=np.int64)
     if units:
@@ -147,6 +156,7 @@ def read_traces(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: Missing = None,
 ) -> Traces:
     """Read continuous signals: a column for each, or rows of time, unit and value. An empty cell is unseen.
 

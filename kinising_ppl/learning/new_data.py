@@ -86,6 +86,7 @@ def check_inputs(data: Trials | TimedData) -> None:
         assert data.inputs is not None
         refuse_strays(data.inputs.detach().numpy(), data.input_names)
         return
+    assert data.input_values is not None
     refuse_strays(data.input_values, None)
     if not np.ptp(data.input_values, axis=0).any():
         raise InputError("The inputs never change within the recording. Give their times in the unit of the data's.")

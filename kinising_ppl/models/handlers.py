@@ -15,6 +15,7 @@ from pyro.poutine.plate_messenger import PlateMessenger
 from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
+from torch.distributions import Distribution
 
 Handler = TypeVar("Handler", bound=Messenger)
 
@@ -61,6 +62,6 @@ def type_for_enumeration() -> torch.dtype:
     if any(active(EnumMessenger)):
         for handler in active(TraceMessenger):
             for site in handler.trace.nodes.values():
-                if site["type"] == "sample" and site["infer"].get("_enumerate_dim") is not None:
-                    return site["fn"].log_prob(site["value"]).dtype
+                if site["type"] == "sample" and (site["infer"] or {}).get("_enumerate_dim") is not None:
+                    return cast(Distribution, site["fn"]).log_prob(cast(torch.Tensor, site["value"])).dtype
     return torch.float64

@@ -69,7 +69,7 @@ class Spectrum(NamedTuple):
         """From the moments of y, where c = 1 + gamma y. The free cumulants of y + 1 are the moments of c."""
         gamma = (strength * average_spin(torch.zeros_like(strength), strength**2)[2]) ** 2
         moments = [torch.ones_like(gamma), torch.zeros_like(gamma)]
-        cumulants = {}
+        cumulants: dict[int, torch.Tensor] = {}
         powers = {(0, 0): moments[0], (1, 0): moments[0], (1, 1): moments[1]}  # (s, j): z^j in the moments' series^s
         for n in range(2, 2 * _EIGENVALUES + 1):
             for s in range(2, n + 1):

@@ -7,6 +7,7 @@ one term from its parents and one from each child. docs/mathematics.md has the e
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -29,6 +30,7 @@ _PARENTS_IN_A_SWEEP = 120_000
 _SWEEPS_IN_A_ROUND = 10
 _MOST_ROUNDS = 12
 _KNOTS = np.linspace(0, 1, 1001)
+_scalar = partial(torch.tensor, dtype=torch.float64)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,15 +133,15 @@ def _sweep(
 def sparse_quietly(fraction: float, strength: float, degree: float, seed: int) -> SparseTheory:
     """`solve_sparse`, without its checks and its warning."""
     size = min(_MOST_FIELDS, int(_PARENTS_IN_A_SWEEP / degree))
-    populations = np.zeros((_N_RUNS, 2, size))
+    means, futures = np.zeros((2, _N_RUNS, size))
     generators = [stream(seed, "population", run) for run in range(_N_RUNS)]
 
     def advance(run: int) -> np.ndarray:
         """|m| after each sweep of a round."""
         sizes = np.empty((_SWEEPS_IN_A_ROUND, size))
         for row in sizes:
-            _sweep(fraction, strength / np.sqrt(degree), degree, *populations[run], generators[run])
-            np.abs(populations[run, 0], out=row)
+            _sweep(fraction, strength / np.sqrt(degree), degree, means[run], futures[run], generators[run])
+            np.abs(means[run], out=row)
         return sizes
 
     overlaps = np.full(_N_RUNS, np.inf)
@@ -152,11 +154,19 @@ def sparse_quietly(fraction: float, strength: float, degree: float, seed: int) -
     errors = (1 - sizes.mean((1, 2))) / 2
     overlap_error, error_of_error = (each.std(ddof=1) / np.sqrt(_N_RUNS) for each in (overlaps, errors))
     probabilities = np.searchsorted(np.sort(sizes, axis=None), _KNOTS + 1e-12) / sizes.size
-    numbers = [fraction, strength, overlaps.mean(), overlap_error, errors.mean(), error_of_error, probabilities[0]]
-    point, results = torch.tensor(numbers, dtype=torch.float64).split([2, 5])
-    n_effective = float(min(sizes.size, (sizes**2).var() / (overlap_error**2 + 1e-300)) or sizes.size)
     return SparseTheory(
-        point[0], point[1], degree, *results, torch.from_numpy(probabilities), n_effective, converged, seed
+        observed_fraction=_scalar(fraction),
+        coupling_strength=_scalar(strength),
+        in_degree=degree,
+        overlap=_scalar(overlaps.mean()),
+        overlap_error=_scalar(overlap_error),
+        bayes_error=_scalar(errors.mean()),
+        error_of_bayes_error=_scalar(error_of_error),
+        atom=_scalar(probabilities[0]),
+        probabilities=torch.from_numpy(probabilities),
+        n_effective=float(min(sizes.size, (sizes**2).var() / (overlap_error**2 + 1e-300)) or sizes.size),
+        converged=converged,
+        seed=seed,
     )
 
 

@@ -219,7 +219,8 @@ def test_spikeinterface_states_its_sample_rate(tmp_path):
 def test_short_files_in_each_encoding(name, encoding, tmp_path):
     for n_rows in (2, 3, 40):
         text = "unit,time\n" + "".join(f"{name if k % 2 else 'b'},{k + 0.5}\n" for k in range(n_rows))
-        assert set(read(written(tmp_path / "a.csv", text, encoding)).names) == {name, "b"}
+        given = encoding if encoding.endswith(("-le", "-be")) else None  # these write no byte-order mark
+        assert set(read(written(tmp_path / "a.csv", text, encoding), encoding=given).names) == {name, "b"}
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,14 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from stored import COUPLINGS, FIXTURES, examples, examples_since_format_2, examples_since_format_3
+from stored import (
+    COUPLINGS,
+    FIXTURES,
+    examples,
+    examples_since_format_2,
+    examples_since_format_3,
+    examples_since_format_4,
+)
 
 import kinising_ppl as kp
 from kinising_ppl.core.arviz_versions import groups_of
@@ -44,7 +51,7 @@ def assert_same(found, expected):
 @pytest.mark.arviz
 def test_every_kind_of_result_comes_back_whole(tmp_path):
     newer = examples_since_format_2()
-    newest = examples_since_format_3()
+    newest = examples_since_format_3() | examples_since_format_4()
     results = examples() | newer | newest
     names = [getattr(module, name) for module in (kp, kp.replica) for name in module.__all__]
     public = {kind for kind in names if isinstance(kind, type) and issubclass(kind, Result)}
@@ -75,6 +82,13 @@ def test_format_3_opens_and_still_works():
     assert len(old) == 49 and old["drifting_fit"].drift.shape == (2000, 2) and old["calibration"].n_kept == 19
     for fit in (old["driven_glauber_fit"], old["driven_soft_fit"]):
         torch.testing.assert_close(kp.log_evidence(fit.network, fit.data), fit.posterior.log_evidence)
+
+
+def test_format_4_opens_and_still_works():
+    old = {path.stem: kp.load(path) for path in (FIXTURES / "format-4").glob("*.nc")}
+    assert len(old) == 57 and old["sparse_comparison"].study.in_degree == 0.5
+    assert old["sparse_theory"].cdf(1.0) == 1 and old["learning_comparison"].summary().shape == (1, 8)
+    assert old["typed_table"].day[0].year == 2020 and "speed (cm/s)" in old["odd_names"].dims
 
 
 def test_a_fit_with_history_of_format_2_finds_its_weights_again():

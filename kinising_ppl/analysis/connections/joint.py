@@ -68,7 +68,9 @@ def _with_spike_times(
     p_values = np.where(is_clear, both, p_values)
     if fit.network.n_inputs:  # a stimulus that reaches two units in turn makes a bump too
         width = screen.data.bin_width or np.inf
-        is_within_the_lags = sizes.latency.between(width / 2, width * fit.network.filters.shape[-1])
+        is_within_the_lags = sizes.latency.between(
+            width / 2, width * (1 if fit.lag_basis is None else len(fit.lag_basis))
+        )
         p_values = np.where(is_within_the_lags, np.fmax(p_values, of_the_model), p_values)
     twins = are_twins(sizes.suspect.to_numpy())
     is_seen = (model.kind == "seen").to_numpy()

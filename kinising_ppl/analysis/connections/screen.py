@@ -154,7 +154,9 @@ class Screen:
         for source, target, direct in zip(sources, targets, self.echoes.versions(sources, targets).direct, strict=True):
             window = window_of(self.found.number[source, target], self.bank)
             is_taken = are_strong[target, source] & window_of(self.found.number[target, source], self.bank)[::-1]
-            values, self._counted_excess[source, target] = counted_size(direct, window, is_taken, self.bank.lags)
+            values, self._counted_excess[int(source), int(target)] = counted_size(
+                direct, window, is_taken, self.bank.lags
+            )
             for field, value in zip(sizes, values, strict=True):
                 field[source, target] = value
         return sizes

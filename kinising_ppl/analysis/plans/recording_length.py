@@ -150,10 +150,10 @@ def plan_recording(
     Returns:
         A row for each length. `coupling_error` is the root mean square error of the couplings among seen spins, as
         `edges` gives them. `power` is the chance of finding a lone coupling of the size `effect`, averaged over the
-        pairs, and `least_power` is that of the worst pair. Where `only_asymptotic` is true, the data is too thin for those
-        three, and real fits do worse. `relative_error` is that of a default fit's couplings, as in `align`, and
-        `hidden_error` is the share of hidden states that it gets wrong. Each has a 90% range, `_lower` to `_upper`,
-        from fits of simulated records. Below `fewest_steps`, no hidden spin can be found at all.
+        pairs, and `least_power` is that of the worst pair. Where `only_asymptotic` is true, the data is too thin
+        for those three, and real fits do worse. `relative_error` is that of a default fit's couplings, as in `align`,
+        and `hidden_error` is the share of hidden states that it gets wrong. Each has a 90% range, `_lower` to
+        `_upper`, from fits of simulated records. Below `fewest_steps`, no hidden spin can be found at all.
 
     Examples:
         >>> plan = kp.plan_recording(kp.KineticIsing(np.zeros((3, 3))), [400, 10_000], seed=0)

@@ -85,7 +85,7 @@ def _seconds(name: str, times: Any) -> np.ndarray:
         times = times.rescale("s").magnitude
     elif np.asarray(times).dtype.kind == "m":
         times = np.asarray(times) / np.timedelta64(1, "s")
-    seconds = real_tensor(f"The times of {name}", np.array(times)).numpy()
+    seconds = real_tensor(f"The times of {name}", times if np.ma.is_masked(times) else np.array(times)).numpy()
     if seconds.ndim != 1 or not len(seconds):
         raise InputError(f"{name} must be event times or a pair (times, values), but has shape {seconds.shape}.")
     return seconds
@@ -125,7 +125,8 @@ def _samples(name: str, signal: Any) -> tuple[np.ndarray, Columns]:
         elif isinstance(table.index, pd.RangeIndex):
             raise InputError(f"{name} has no times. Give it a column 'time' in seconds, or such an index.")
     elif isinstance(signal, tuple) and len(signal) == 2 and len(signal[0]) == len(signal[1]):
-        table = pd.DataFrame(np.asarray(signal[1]), _seconds(name, signal[0]))
+        values = np.ma.filled(signal[1].astype(float), np.nan) if np.ma.is_masked(signal[1]) else np.asarray(signal[1])
+        table = pd.DataFrame(values, _seconds(name, signal[0]))
     else:
         raise InputError(f"{name} must be a pair (times, values) of equal lengths, a table with times, or a Tsd.")
     if not all(dtype.kind in "biuf" for dtype in table.dtypes):

@@ -30,8 +30,8 @@ def ends_of(edges: pd.DataFrame, names: tuple[str, ...] | None, n_spins: int) ->
 
 def _draw_the_drive(drive: UnseenDrive, places: dict[object, np.ndarray], ax: Axes) -> None:
     """A square in the middle, with a band to each spin that is as wide as the spin's largest loading."""
-    sizes = np.abs(drive.loadings).max("factor").to_series()
-    ends = [[(0, 0), places[spin]] for spin in sizes.index if spin in places]
+    sizes = abs(drive.loadings).max("factor").to_series()
+    ends = [np.outer([0, 1], places[spin]) for spin in sizes.index if spin in places]
     widths = [size * min(6, 200 / len(ends)) for spin, size in sizes.items() if spin in places]
     ax.add_collection(LineCollection(ends, linewidths=widths, colors="0.88", zorder=0))
     ax.text(0, 0, "unseen\ndrive", ha="center", va="center", fontsize="x-small", zorder=0.5, bbox=_BOX)

@@ -123,8 +123,16 @@ def infer(problem: Problem, *, damping: float = 0.0, tolerance: float = 1e-6, ma
     reason = None
     if loops > _MOST_LOOPS:
         reason = f"Belief propagation may be inaccurate here: each unseen spin lies on about {loops:.2g} short loops."
-    ending = {"converged": residual < tolerance, "iterations": n_sweeps, "residual": residual}
-    return posterior_of(problem, magnetization, "belief", approximate=True, reason=reason, **ending)
+    return posterior_of(
+        problem,
+        magnetization,
+        "belief",
+        approximate=True,
+        converged=residual < tolerance,
+        iterations=n_sweeps,
+        residual=residual,
+        reason=reason,
+    )
 
 
 ENGINE = Engine(infer, refusal=_refusal)

@@ -9,6 +9,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
 from kinising_ppl.io.coding import advice_on
+from kinising_ppl.io.missing import with_gaps
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers import padded
 from kinising_ppl.io.readers.binned import binned_spins
@@ -71,6 +72,7 @@ def read_array(array: np.ndarray | sparse.sparray, name: str, reading: Reading) 
         return read_cells(array, name, reading)
     if array.dtype.kind not in "biuf" or not array.size or not array.ndim:
         raise InputError(f"Expected an array of spins or spike times, but got {array.dtype} of shape {array.shape}.")
+    array = with_gaps(array, reading)
     if array.ndim == 1:
         array = array[:, None]
     if kind := _padded_orientation(array, reading):

@@ -8,6 +8,7 @@ from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
 from kinising_ppl.io.coding import advice_on, is_coded, recoded
+from kinising_ppl.io.missing import ask_about_codes
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import note_shared
 
@@ -38,6 +39,7 @@ def without_counts(array: np.ndarray, reading: Reading) -> np.ndarray:
     """The array itself, or 0 and 1 if it holds counts, or what an option makes of it."""
     if is_coded(reading):
         return recoded(array, reading)
+    ask_about_codes(array, reading)
     largest = np.fmax.reduce(array, axis=None)
     if not (largest > 1 and np.fmin.reduce(array, axis=None) >= 0 and are_whole(counts := np.nan_to_num(array))):
         if largest > 1 or not are_whole(np.nan_to_num(array[:1000]).ravel()):

@@ -33,6 +33,7 @@ from kinising_ppl.io.readers.labs import (
     cellexplorer,
     fieldtrip,
     kilosort,
+    mountainsort,
     neo,
     nest,
     neurosuite,
@@ -46,7 +47,7 @@ from kinising_ppl.io.readers.tables.files import read_spike_file
 from kinising_ppl.io.readers.tables.frames import table_of_frame
 from kinising_ppl.io.readers.tables.spikes_or_spins import read_table
 from kinising_ppl.io.readers.variables import read_variable, read_variables
-from kinising_ppl.io.spikes import Found, SpikeTrains, join_trains
+from kinising_ppl.io.spikes import Found, SpikeTrains, in_natural_order, join_trains
 from kinising_ppl.io.storage import load
 
 _REFUSED = {
@@ -70,7 +71,7 @@ def variables_of(path: Path, wanted: str | None = None) -> Variables | None:
     if suffix == ".npz":
         return npz_variables(path)
     if suffix == ".mat":
-        return matlab_hdf5_variables(path) if h5py.is_hdf5(path) else matlab_variables(path, wanted)
+        return matlab_hdf5_variables(path, wanted) if h5py.is_hdf5(path) else matlab_variables(path, wanted)
     return hdf5_variables(path) if h5py.is_hdf5(path) or suffix in (".h5", ".hdf5") else None
 
 
@@ -113,6 +114,19 @@ def _read_arrays_or_table(path: Path, reading: Reading) -> Found:
     return read_spike_file(path, reading) if variables is None else _read_container(variables, reading)
 
 
+def _read_folder(folder: Path, reading: Reading) -> Found:
+    """A file for each unit: of spike times or, with `axes=`, of its raster."""
+    if reading.options.get("axes") is None:
+        return unit_files.read(folder, reading)
+    files = {file.stem: file for file in folder.iterdir() if file.suffix.lower() in (".mat", ".npy", ".npz", ".csv")}
+    names = in_natural_order([name for name in files if not name.startswith(".")])
+    rasters = [_read_arrays_or_table(files[name], reading) for name in names]
+    spins = [np.asarray(each.spins) for each in rasters if isinstance(each, Recording) and each.n_units == 1]
+    if not names or len(spins) < len(names) or len({each.shape for each in spins}) > 1:
+        raise InputError(f"Each file of {folder} must hold one unit's raster, with axes='trial,time' and of one shape.")
+    return Recording(np.concatenate(spins, axis=-1), names=names, bin_width=reading.get("bin_width"))
+
+
 class Format(NamedTuple):
     """A kind of file or folder."""
 
@@ -121,11 +135,13 @@ class Format(NamedTuple):
 
 
 FORMATS = (
+    Format(spikeinterface.recognises_folder, spikeinterface.read_folder),
+    Format(mountainsort.recognises, mountainsort.read),
     Format(kilosort.recognises, kilosort.read),
     Format(alf.recognises, alf.read),
     Format(neurosuite.recognises, neurosuite.read),
     Format(nest.recognises, nest.read),
-    Format(Path.is_dir, unit_files.read),
+    Format(Path.is_dir, _read_folder),
     Format(nwb.recognises, nwb.read),
     Format(neo.recognises, neo.read),
     Format(lambda path: path.suffix.lower() == ".nc", _read_saved),
@@ -177,7 +193,12 @@ def _read_mapping(source: Mapping[object, Any], reading: Reading) -> Found:
     with_units = [has_own_unit(value) or pynapple.is_pynapple(value) for value in values]
     if not any(with_units):
         return read_cells(
-            as_cells([np.asarray(value).squeeze() for value in values]), "", reading, unique_names(source)
+            as_cells(
+                [value.compressed() if np.ma.is_masked(value) else np.asarray(value).squeeze() for value in values]
+            ),
+            "",
+            reading,
+            unique_names(source),
         )
     if any(not has_unit and np.size(value) for has_unit, value in zip(with_units, values, strict=True)):
         raise InputError(

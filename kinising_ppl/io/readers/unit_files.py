@@ -77,7 +77,8 @@ def read(folder: Path, reading: Reading) -> Found:
         names = [file.name for file in files]
     if not files or len({file.suffix.lower() for file in files} & {*_SUFFIXES}) > 1:
         raise InputError(
-            f"{folder} is not {_KINDS}, all of one type. Name a file in it, or pass a dict of spike times."
+            f"{folder} is not {_KINDS}, all of one type. Name a file in it, or pass a dict of spike times. "
+            "If each file is one unit's raster, pass axes='trial,time'."
         )
     if strangers := [
         file.name for file in files if role_of(file.stem) or ("stim" in file.stem.lower() and not pattern)

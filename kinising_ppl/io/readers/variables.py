@@ -109,6 +109,11 @@ def _read_times(times: Variable, variables: Variables, reading: Reading) -> Foun
     columns: dict[str, Sequence[object] | np.ndarray] = {name: dense(times.value).ravel()}
     for other in neighbours:
         columns[other.field] = dense(other.value).ravel() if other.kind == "numbers" else other.texts()
+    if (codes := variables.get(f"{times.parent}codes")) and codes.shape == (times.size, 4):
+        columns["codes"] = codes.value[:, 0]  # of Spike2's four for each spike, the first is its unit
+        reading.options["unit_column"] = (
+            "codes" if reading.options.get("unit_column") is None else reading.options["unit_column"]
+        )
     reading.options["layout"] = "spikes"
     if reading.options.get("unit_column") is None and {"i", "t"} == {times.field, *(each.field for each in neighbours)}:
         reading.options["unit_column"] = "i"  # Brian's names, though a column "i" of 0 and 1 would pass for a spin
@@ -216,7 +221,8 @@ def _question(variables: Variables, wanted: str | None) -> InputError:
     if wanted is not None:
         message = f"There is no array {wanted!r} that can be read. {message}"
     if sum(map(_is_vector_of_numbers, arrays)) > 1:
-        message += " If each of several arrays is one unit's spike times, pass a pattern, such as variable='unit*'."
+        message += " If each of several arrays is one unit's spike times, pass "
+        message += "their names with commas, or a pattern such as variable='unit*'."
     if others := [repr(variable.name) for variable in variables.values() if variable.kind == "other"]:
         message += (
             f" {listing(others)} cannot be read: save objects and tables as plain arrays, since loading could run code."
@@ -248,15 +254,21 @@ def read_variable(chosen: Variable, variables: Variables, reading: Reading) -> F
 
 
 def read_variables(variables: Variables, reading: Reading) -> Found:
-    """The chosen array, or all that match a pattern, each as one unit."""
+    """The chosen array, or all that are listed or match a pattern, each as one unit."""
     wanted = reading.get("variable")
     if wanted is not None and wanted not in variables:
         pattern = wanted if "*" in wanted else f"{wanted.strip('/')}[./]*"  # or the name of a struct or a group
         matches = {name: variables[name] for name in fnmatch.filter(variables, pattern)}
-        if matches and "*" not in wanted:
+        if set(listed := [name.strip() for name in wanted.split(",")]) <= set(variables):
+            matches = {name: variables[name] for name in listed}
+        elif matches and "*" not in wanted:
             reading.options["variable"] = None
             return read_variables(matches, reading)
-        units = [matches[name] for name in in_natural_order(list(matches)) if matches[name].kind == "numbers"]
+        units = [
+            matches[name]
+            for name in (in_natural_order(list(matches)) if "*" in wanted else matches)
+            if matches[name].kind == "numbers"
+        ]
         if units:
             fields = [unit.field for unit in units]
             names = fields if len(set(fields)) == len(fields) else [unit.name for unit in units]

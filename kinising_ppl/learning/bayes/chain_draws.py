@@ -37,7 +37,8 @@ def draws_of_a_chain(chain: SpinChain, readings: Numbers, others: Mapping[str, N
     shape = chains_and_draws(batch)
     log_likelihood = chain.log_prob(values).reshape(*shape, len(values))
     couplings = chain.couplings.expand(*batch[:2], -1, n, n)
-    draws = {"couplings": couplings.reshape(*shape, *couplings.shape[2:]).squeeze(2)}
+    name = "couplings" if couplings.shape[2] == 1 else "couplings_of_trials"
+    draws = {name: couplings.reshape(*shape, *couplings.shape[2:]).squeeze(2)}
     for name, sites in others.items():
         tensor = real_tensor(name, sites)
         if name in draws or tuple(tensor.shape[:2]) != batch[:2]:

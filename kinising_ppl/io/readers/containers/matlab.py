@@ -29,7 +29,9 @@ def _top_level(content: str | io.BytesIO) -> Iterator[Variable]:
             with Path(content).open("rb") as file:
                 yield from (variable for _, part in varmats_from_mat(file) for variable in _top_level(part))
             return
-        listed = [(_load(content, "None")[0][0].decode("latin1"), (), "object")]  # its name is its first entry
+        ((name, opaque),) = (item for item in scipy.io.loadmat(content).items() if not item[0].startswith("__"))
+        name = opaque[0][0].decode("latin1") if name == "None" else name  # before SciPy 1.18, it is the first entry
+        listed = [(name, (), "object")]
     for name, shape, matlab_class in listed:
         n_bytes = math.prod(shape) * {"double": 8, "single": 4, "sparse": 0}.get(matlab_class, 1)
         if not name.startswith("__"):

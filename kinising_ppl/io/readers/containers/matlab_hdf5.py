@@ -83,19 +83,20 @@ def _load(path: Path, name: str) -> np.ndarray | sparse.sparray:
         return _value(file[name])
 
 
-def _variables_in(group: h5py.Group, prefix: str, path: Path) -> Iterator[Variable]:
+def _variables_in(group: h5py.Group, prefix: str, path: Path, holder: str | None = None) -> Iterator[Variable]:
     for name, node in members(group):
         if name.startswith("#"):  # the contents of cells and objects
             continue
         if _kind(node) == "struct":
-            yield from _variables_in(node, f"{prefix}{name}.", path)
-        elif _holds_structs(node):
+            yield from _variables_in(node, f"{prefix}{name}.", path, None if holder in (None, name) else "")
+        elif holder in (None, name) and _holds_structs(node):
             yield from fields_of(prefix + name, _value(node))
         else:
             yield Variable(prefix + name, _shape(node), _kind(node), partial(_load, path, node.name))
 
 
-def matlab_hdf5_variables(path: Path) -> Variables:
-    """The variables, shaped as MATLAB shows them. A struct's field is `struct.field`."""
+def matlab_hdf5_variables(path: Path, wanted: str | None) -> Variables:
+    """The variables, as `matlab_variables` gives them."""
     with h5py.File(path) as file:
-        return {variable.name: variable for variable in _variables_in(file, "", path)}
+        holder = next((name for name in file if name == (wanted or "").split(".")[0]), None)
+        return {variable.name: variable for variable in _variables_in(file, "", path, holder)}

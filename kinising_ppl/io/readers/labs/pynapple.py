@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import unique_names
+from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.containers.variable import Variable, Variables
 from kinising_ppl.io.readers.quality import keep_by_columns
@@ -67,6 +68,8 @@ def _read_binned(series: Series, reading: Reading) -> Found:
 
 def read_object(source: Series, reading: Reading) -> Found:
     """A `TsGroup`, a `Ts`, or a `Tsd` or `TsdFrame` of counts. A group's column `name` names its units."""
+    if type(source).__name__ == "NWBFile":
+        raise InputError("This is a whole NWB file. Pass its path, or its units, as in data['units'].")
     if hasattr(source, "keys"):
         metadata = pd.DataFrame(source.metadata)
         keys = list(source.keys())

@@ -1,4 +1,8 @@
-"""The .npz file of a SpikeInterface sorting: for each segment, the sample and the unit of each spike."""
+"""A SpikeInterface sorting, as an .npz file or a folder: the segment, the sample and the unit of each spike."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,5 +28,29 @@ def read(_variable: Variable, variables: Variables, reading: Reading) -> SpikeTr
     if len(units) != len(times) or (units < 0).any():
         raise InputError("Each spike of this SpikeInterface sorting must have a label that is among its unit_ids.")
     rate = sample_rate_of(str(variables["sampling_frequency"].value.item()), "sampling_frequency", reading)
-    names = unique_names(variables["unit_ids"].texts())
-    return SpikeTrains(names, units, times, rate, trials if len(segments) > 1 else None, len(segments))
+    return _in_segments(
+        SpikeTrains(unique_names(variables["unit_ids"].texts()), units, times, rate, trials, len(segments))
+    )
+
+
+def _in_segments(spikes: SpikeTrains) -> SpikeTrains:
+    return replace(spikes, trials_end_apart=True) if spikes.n_trials > 1 else replace(spikes, trials=None)
+
+
+def _settings_of(path: Path) -> Path:
+    return (path.parent if path.name == "spikes.npy" else path) / "numpysorting_info.json"
+
+
+def recognises_folder(path: Path) -> bool:
+    return _settings_of(path).is_file()
+
+
+def read_folder(path: Path, reading: Reading) -> SpikeTrains:
+    """What `sorting.save` writes. A spike gives its unit's position, and not its name."""
+    settings = json.loads(_settings_of(path).read_bytes())
+    spikes = np.load(_settings_of(path).with_name("spikes.npy"), allow_pickle=False)
+    names, units, trials = unique_names(settings["unit_ids"]), spikes["unit_index"], spikes["segment_index"]
+    if not (np.isin(units, range(len(names))).all() and np.isin(trials, range(settings["num_segments"])).all()):
+        raise InputError("Each spike of this SpikeInterface sorting must have one of its units and segments.")
+    rate = sample_rate_of(str(settings["sampling_frequency"]), "sampling_frequency", reading)
+    return _in_segments(SpikeTrains(names, units, spikes["sample_index"], rate, trials, settings["num_segments"]))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.io.missing import codes_of
 from kinising_ppl.io.options import Reading
 from kinising_ppl.io.spikes import Numbering, number_labels
 
@@ -99,6 +100,18 @@ class Column:
     def at(self, rows: np.ndarray) -> "Column":
         """Some of its rows."""
         return replace(self, cells=self.cells[rows], lines=None if self.lines is None else self.lines[rows])
+
+    def with_gaps(self) -> "Column":
+        """The column with an empty cell in place of each code of `missing=`."""
+        texts, numbers = codes_of(self.reading)
+        if not texts or self.cells.dtype.kind in "mM":
+            return self
+        is_a_code = np.isin(self.numbers, numbers)
+        if self.cells.dtype.kind != "O":
+            return replace(self, cells=np.where(is_a_code, np.nan, self.cells))
+        codes, distinct = self._factorised
+        is_a_code |= np.array([tidy(cell) in texts for cell in distinct])[codes]
+        return replace(self, cells=np.where(is_a_code, "", np.asarray(self.cells, dtype=object)))
 
     def complaint(self, row: int, expected: str) -> InputError:
         """An error that names the cell."""

@@ -62,7 +62,9 @@ def _is_a_measurement(column: Column) -> bool:
     is_fractional = not are_whole(np.nan_to_num(column.numbers[:100_000]))
     is_sparse_text = np.isnan(column.numbers[:100_000]).all() and column.missing.mean() > 0.5
     share_needed = 0.5 if is_fractional or is_sparse_text else _NEARLY_ALL
-    return n_distinct >= share_needed * len(present) or (is_fractional and n_distinct > _MANY_VALUES)
+    n_single = np.count_nonzero(np.bincount(present) == 1)  # a level of a condition has more spikes than one
+    is_continuous = is_fractional and (n_distinct > _MANY_VALUES or n_single > max(n_distinct / 5, _LONG_RUN / 4))
+    return bool(n_distinct >= share_needed * len(present) or is_continuous)
 
 
 def _holds_settings(column: Column) -> bool:

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import UNIT_OF_WORD, stated_unit, words_of
 from kinising_ppl.io.options import Reading
@@ -115,6 +116,16 @@ def _holds_only_numbers(row: list[str]) -> bool:
     return all(map(is_number, " ".join(row).replace(";", " ").split()))
 
 
+def _with_names_from_above(statuses: list[str], names: list[str], reading: Reading) -> list[str]:
+    """Inscopix writes each column's status under its name, and "Time(s)/Cell Status" before those."""
+    odd = [f"{name.strip()} ({status.strip()})" for name, status in zip(names, statuses, strict=True)][1:]
+    odd = [each for each, status in zip(odd, statuses[1:], strict=True) if tidy(status) != "accepted"]
+    reading.note(
+        f"The row under the header gives a status. All columns were kept, also {listing(odd)}.", loud=bool(odd)
+    )
+    return [names[0].strip() or statuses[0].split("/")[0], *names[1:]]
+
+
 def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Reading) -> tuple[list[str] | None, int]:
     rows = [sheet.rows[i] for i in present]
     wanted = reading.get("header")
@@ -126,6 +137,8 @@ def _header_and_body(sheet: Sheet, present: list[int], width: int, reading: Read
         position = body
         body = body + 1
     header = rows[position] if position >= 0 else None
+    if header and position and len(set(header[1:])) < width - 1 == len(set(rows[position - 1][1:])):
+        header = _with_names_from_above(header, rows[position - 1], reading)
     if (
         header is None
         and wanted is None
@@ -283,7 +296,11 @@ def table_of(sheet: Sheet, reading: Reading) -> Table:
                 + " If each line holds one unit's spike times, pass layout='rows'." * ("layout" in reading.options)
             )
     if header is not None and _filled(header[width:]):
-        raise InputError(f"The header has {len(header)} names, but the rows have {width} cells. Check the separators.")
+        if not all(_has_role([name]) for name in header[:width]) or _has_role(header[width:]):
+            raise InputError(
+                f"The header has {len(header)} names, but the rows have {width} cells. Check the separators."
+            )
+        reading.note(f"No row has a cell under {listing(map(repr, header[width:]))}.")
     cells = np.array([sheet.rows[i][:width] for i in kept], dtype=object)
     lines = np.array(sheet.lines)[kept]
     empty = [not "".join(column).strip() for column in cells.T]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.core.checks import listing
+from kinising_ppl.core.checks import listing, require_memory
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, format_ticks, spike_ticks
 from kinising_ppl.io.options import Reading
@@ -46,7 +46,8 @@ def _roles(rest: list[Column], unit: list[Column], time: Column | None, trial: l
         time = candidates[0]
     elif time is None:
         raise InputError(
-            "A list of spikes needs a unit and a time. Say which columns those are with unit_column= and time_column=."
+            "A list of spikes needs a unit and a time. Say which columns those are with unit_column= and time_column=. "
+            "If each row is a unit and each further column a bin, pass axes='unit,time'."
         )
     elif not unit and len(rest) == 1 and role_of(rest[0].name) == "index" and not is_one_unit:
         unit = rest
@@ -58,6 +59,14 @@ def _times(time: Column) -> np.ndarray:
         return time.seconds_from_dates()
     time.require(np.isfinite(time.numbers), "a spike time")
     return time.numbers
+
+
+def _n_on_one_clock(times: np.ndarray, trials: np.ndarray) -> int:
+    """The time that all trials take, as a multiple of the range of the times."""
+    if not trials.any() or not np.ptp(times):
+        return 1
+    ends = pd.Series(times).groupby(trials).agg(["min", "max"])
+    return max(round((ends["max"] - ends["min"]).sum() / np.ptp(times)), 1)
 
 
 def _ask_for_the_unit(spare: list[Column], roles: Roles) -> None:
@@ -87,16 +96,23 @@ def _refuse_restarts(times: np.ndarray, roles: Roles) -> None:
         )
 
 
-def _as_bins(roles: Roles, times: np.ndarray, reading: Reading) -> Found:
-    """Turn a row for each unit in each bin into a column for each unit."""
+def read_states(roles: Roles, reading: Reading) -> Found:
+    """Turn a row for each unit in each bin into a column for each unit. A row that is absent is a gap."""
     assert roles.count is not None
+    states = roles.count.with_gaps()
+    states.require(states.missing | ~np.isnan(states.numbers), "a number or an empty cell")
     units, names = roles.units
-    moments = pd.MultiIndex.from_arrays([roles.trials[0], times]).factorize()[0]
-    matrix = np.empty((moments.max() + 1, len(names)))
-    matrix[moments, units] = roles.count.numbers
+    moments = pd.MultiIndex.from_arrays([roles.trials[0], _times(roles.time)]).factorize()[0]
+    is_first = ~pd.Index(moments * len(names) + units).duplicated()
+    roles.time.require(
+        is_first, "each time once for a unit (name any column that tells trials apart with trial_column=)"
+    )
+    require_memory(16.0 * (moments.max() + 1) * len(names), "A column for each unit", "Check time_column=.")
+    matrix = np.full((moments.max() + 1, len(names)), np.nan)
+    matrix[moments, units] = states.numbers
     first_rows = np.unique(moments, return_index=True)[1]
     spins = [Column(name, i, matrix[:, i], None, reading) for i, name in enumerate(names)]
-    reading.note(f"Each row is one unit in one bin, and {roles.count.label} says whether it fired.")
+    reading.note(f"Each row is one unit in one bin, and {states.label} is its state.")
     time, *trial = (column.at(first_rows) for column in (roles.time, *roles.trial))
     return read_spin_table(Table(spins, named=True), spins, time, trial, reading)
 
@@ -115,7 +131,7 @@ def read_spike_list(
     if not roles.unit and not is_one_unit:
         _refuse_restarts(times, roles)
     if roles.count is not None and (roles.count.numbers <= 0).any() and is_a_full_grid(roles, times):
-        return _as_bins(roles, times, reading)
+        return read_states(roles, reading)
     whose = (
         f"and {listing(column.label for column in roles.unit)} its unit" if roles.unit else "and all are of one unit"
     )
@@ -127,7 +143,7 @@ def read_spike_list(
     elif {column.name for column in (*rest, *roles.unit, roles.time)} == _SONATA_COLUMNS:
         ticks = format_ticks("ms", "SONATA", reading)
     else:
-        ticks = spike_ticks(times, units, roles.time.name, reading)
+        ticks = spike_ticks(times, units, roles.time.name, reading, _n_on_one_clock(times, roles.trials[0]))
     spikes = SpikeTrains(names, units, times, ticks)
     if roles.trial:
         spikes.trials, labels = roles.trials

@@ -11,9 +11,10 @@ from kinising_ppl.io.options import Reading
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables import unit_per_line
 from kinising_ppl.io.readers.tables.cells import Column
+from kinising_ppl.io.readers.tables.extra_columns import Roles
 from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.named_columns import named_by, role_in_table, with_role, without
-from kinising_ppl.io.readers.tables.spike_list import read_spike_list
+from kinising_ppl.io.readers.tables.spike_list import read_spike_list, read_states
 from kinising_ppl.io.readers.tables.spin_table import read_spin_table, read_units_in_rows, runs_along_rows
 from kinising_ppl.io.spikes import Found
 
@@ -104,9 +105,10 @@ def read_table(table: Table, reading: Reading) -> Found:
     """Spike trains or spins, as the columns show or `layout=` says."""
     ignored = named_by("ignore_columns", table.columns, reading) or []
     given = {role: named_by(f"{role}_column", table.columns, reading) for role in ("trial", "unit", "time")}
+    value = named_by("value_column", table.columns, reading)
     if ignored:
         reading.note(f"Left out {listing(column.label for column in ignored)}, as asked.")
-    columns = without(table.columns, ignored, *(each or [] for each in given.values()))
+    columns = without(table.columns, ignored, value or [], *(each or [] for each in given.values()))
     layout = reading.layout()
     index = None
     if (
@@ -125,12 +127,12 @@ def read_table(table: Table, reading: Reading) -> Found:
     if given["trial"] == []:
         columns = [column for column in columns if role_in_table(column) not in ("trial", "session")]
     if layout == "columns" or (
-        layout is None and not any(given.values()) and unit_per_line.has_a_column_for_each_unit(columns)
+        layout is None and not (value or any(given.values())) and unit_per_line.has_a_column_for_each_unit(columns)
     ):
         return unit_per_line.read_columns(table, columns, reading)
     if layout == "rows":
         raise InputError("layout='rows' is for a file or an array. Pass a dict of spike times instead.")
-    if not any(given.values()) and layout != "spikes" and runs_along_rows(table, columns, reading):
+    if not (value or any(given.values())) and layout != "spikes" and runs_along_rows(table, columns, reading):
         return read_units_in_rows(table, columns, reading)
 
     roles = {"trial": ("trial",), "unit": ("unit", "channel", "id"), "time": ("time", "step")}
@@ -141,6 +143,12 @@ def read_table(table: Table, reading: Reading) -> Found:
         raise InputError("time_column= must name a single column.")
     time = times[0] if times else None
     rest = without(columns, trial, unit, times)
+    if value or (given["unit"] and layout == "spins" and len(rest) == 1):
+        if not unit or time is None or len(value or rest) > 1:
+            raise InputError("A long table of states needs one each of time_column=, unit_column= and value_column=.")
+        if value and rest:
+            reading.note(f"Left out {listing(column.label for column in rest)}.")
+        return read_states(Roles(time, unit, trial, count=(value or rest)[0]), reading)
     if layout != "spikes" and _is_a_diary(unit, rest, reading):
         trial = [*unit, *trial]
         unit = []

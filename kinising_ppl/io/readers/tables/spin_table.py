@@ -1,5 +1,8 @@
 """A table with a column for each spin and a row for each bin."""
 
+import itertools
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,8 +14,9 @@ from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, stated_ticks
 from kinising_ppl.io.coding import advice_on, is_coded, recoded
+from kinising_ppl.io.missing import ask_about_codes
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.binned import PLAINLY_LONGER, axis_order, without_counts
+from kinising_ppl.io.readers.binned import PLAINLY_LONGER, axis_names, axis_order, binned_spins, without_counts
 from kinising_ppl.io.readers.padded import rises, without_padding
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column, is_number
@@ -21,6 +25,10 @@ from kinising_ppl.io.readers.tables.frames import Table
 from kinising_ppl.io.readers.tables.named_columns import as_option, role_in_table, without
 from kinising_ppl.io.spikes import number_together
 
+_NAME_OF_A_BIN = re.compile(r"(time|bin)[._ ]*-?\d", re.IGNORECASE)
+_LABELS = ("unit", "channel", "id", "trial", "session", "subject")
+_IF_LONG = "If each row is one unit at one time, pass time_column=, unit_column= and value_column=."
+_MOST_COLUMNS_OF_LABELS = 10
 _JITTER = 0.2  # of a bin: what rounding in the file may move a time by
 
 
@@ -46,17 +54,17 @@ def _question(odd: list[Column], n_columns: int, trial: list[Column]) -> InputEr
     )
     if trial and (pd.Series(column.numbers).groupby(trials).diff().dropna() > 0).all():
         advice = f"If that column is the time within a trial, pass time_column={option}."
-    elif 2 * len(odd) > n_columns:
+    elif 2 * len(odd) > n_columns or len(odd) > _MOST_COLUMNS_OF_LABELS:
         values = np.column_stack([each.numbers for each in odd])
         if any(all(rises(without_padding(line)) for line in lines) for lines in (values, values.T)):
             return InputError(
                 f"{error} If each line or column holds one unit's spike times, pass layout='rows' or layout='columns'."
             )
-        return InputError(f"{error} {advice_on(values)}")
+        return InputError(f"{error} {advice_on(values)} {_IF_LONG}")
     else:
         advice = (
             f"If that column tells trials apart, pass trial_column={as_option([column, *trial])}. If it is the unit in "
-            f"a list of spikes, pass unit_column={option}."
+            f"a list of spikes, pass unit_column={option}. {_IF_LONG}"
         )
     return InputError(f"{error} {advice} If it does not matter, pass ignore_columns={option}.")
 
@@ -64,22 +72,31 @@ def _question(odd: list[Column], n_columns: int, trial: list[Column]) -> InputEr
 def _values(columns: list[Column], trial: list[Column], reading: Reading) -> np.ndarray:
     if not columns:
         raise InputError("The table has no column of spins.")
+    columns = [column.with_gaps() for column in columns]
     if is_coded(reading):
         for column in columns:
             column.require(column.missing | ~np.isnan(column.numbers), "a number or an empty cell")
         return encode(recoded(np.column_stack([column.numbers for column in columns]), reading))
     may_be_counts = not any((column.numbers < 0).any() for column in columns)
     if odd := [column for column in columns if not (column.holds_spins or (may_be_counts and _holds_counts(column)))]:
+        ask_about_codes(np.column_stack([column.numbers for column in columns]), reading)
         raise _question(odd, len(columns), trial)
     return encode(without_counts(np.stack([column.numbers.astype(np.float32) for column in columns], axis=1), reading))
 
 
 def runs_along_rows(table: Table, columns: list[Column], reading: Reading) -> bool:
-    """Whether each row is a unit, as `axes=` says. A table whose shape suggests that is asked about."""
+    """Whether each row is a unit or a trial, as `axes=` says. A table that suggests so is asked about."""
     axes = reading.options.get("axes")
     shape = (len(columns[0].cells), len(columns)) if columns else (0, 0)
     if axes is not None:
-        return axis_order(reading.get("axes"), ("time", "unit"), shape, reading) == [1, 0]
+        return axis_names(axes) == ["trial", "time"] or axis_order(
+            reading.get("axes"), ("time", "unit"), shape, reading
+        ) == [1, 0]
+    if 2 * sum(bool(_NAME_OF_A_BIN.match(column.name)) for column in columns) > max(shape[1], 4):
+        raise InputError(
+            "The columns are named as bins. If each row is a trial of one unit, pass axes='trial,time'. If each is a "
+            "unit, pass axes='unit,time'."
+        )
     has_names = table.named and not all(is_number(column.name) for column in columns[1:])
     names_rows = bool(columns) and role_in_table(columns[0]) in ("unit", "channel")
     if shape[1] < max(3, shape[0] + 1) or (has_names and not names_rows) or not all(map(_is_binned, columns[1:])):
@@ -96,22 +113,27 @@ def runs_along_rows(table: Table, columns: list[Column], reading: Reading) -> bo
 
 
 def _is_binned(column: Column) -> bool:
-    return column.holds_spins or (
-        are_whole(np.nan_to_num(column.numbers)) and not _is_remark(column) and np.nanmax(column.numbers) < 30
+    return (
+        column.holds_spins
+        or is_coded(column.reading)
+        or (are_whole(np.nan_to_num(column.numbers)) and not _is_remark(column) and np.nanmax(column.numbers) < 30)
     )
 
 
 def read_units_in_rows(table: Table, columns: list[Column], reading: Reading) -> Recording:
-    """A table with a row for each unit, which may start with its name."""
-    names = None
-    if role_of(columns[0].name) in ("unit", "channel", "id") or _is_remark(columns[0]):
-        codes, labels = columns[0].numbering("a unit")
-        names = [labels[code] for code in codes]
-        columns = columns[1:]
-    for column in columns:
+    """A table with a row for each unit, or for each trial of one unit. It may start with some columns of labels."""
+    labels = list(itertools.takewhile(lambda each: role_in_table(each) in _LABELS or _is_remark(each), columns[:-1]))
+    bins = [column.with_gaps() for column in columns[len(labels) :]]
+    for column in bins:
         column.require(column.missing | ~np.isnan(column.numbers), "a spin, a count or an empty cell")
-    spins = without_counts(np.stack([column.numbers for column in columns]), reading)
-    return Recording(spins, names=names, bin_width=reading.get("bin_width"))
+    values = np.column_stack([column.numbers for column in bins])
+    names = None
+    if labels and axis_names(reading.get("axes"))[0] == "unit":
+        codes, distinct = labels.pop(0).numbering("a unit")
+        names = [distinct[code] for code in codes]
+    if labels:
+        reading.note(f"Left out {listing(column.label for column in labels)}, as labels of the rows.")
+    return Recording(binned_spins(values, reading), names=names, bin_width=reading.get("bin_width"))
 
 
 def _marks_blocks(column: Column) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
+from bs4.dammit import UnicodeDammit
 
 from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.errors import InputError
@@ -21,7 +21,6 @@ COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # a spreadsheet's #
 _OPENS_A_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*\Z')
 _MOST_LINES_IN_A_CELL = 50
 _BYTES_AT_ONCE = 2**20
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")  # a line drawn under a header
 
 
@@ -36,21 +35,20 @@ class Sheet(NamedTuple):
 
 
 def decode_text(content: bytes, reading: Reading) -> str:
-    """The text, whatever its encoding."""
+    """The text in the encoding that was given; or else by its byte-order mark, as UTF-8 or as Windows-1252."""
     encoding = reading.get("encoding")
-    found = charset_normalizer.from_bytes(
-        content, threshold=1.0, cp_isolation=[encoding] if encoding else _ENCODINGS
-    ).best()
-    if found is None or re.search("[\0-\x08]", str(found)[:2000]):
+    found = UnicodeDammit(content, [encoding] if encoding else [], user_encodings=["utf-8", "windows-1252"])
+    text = found.unicode_markup or ""
+    if len(found.tried_encodings) > (1 if encoding else 2) or re.search("[\0-\x08]", text[:2000]):
         raise InputError(
-            "The file is neither text nor any binary format that can be read. See read_recording for those, or check "
-            "encoding=."
+            f"The file is neither text{f' in {encoding}' if encoding else ''} nor any binary format that can be read. "
+            "See read_recording for those, or pass another encoding=, such as 'utf-16-le'."
         )
-    if found.encoding == "cp1252" and not encoding and not content.isascii():
+    if found.original_encoding == "windows-1252" and not encoding:
         reading.note(
             "The file is not UTF-8 and was read as Windows-1252. If names look wrong, pass encoding=.", loud=True
         )
-    return str(found).replace("\ufeff", "").rstrip("\x1a\0")
+    return text.replace("\ufeff", "").rstrip("\x1a\0")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
