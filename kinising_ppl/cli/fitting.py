@@ -160,8 +160,8 @@ def fit(
         edges: Calls = None if judging.edges and not result.stopped else False
         if edges is None:
             with suppress(InputError):  # the fit stands, and its verdict gives the reason
-                edges = kp.connections(result, progress=True)
-                folder.keep(edges.set_index(["source", "target"]), "edges.csv")
+                edges = calls = kp.connections(result, progress=True)
+                folder.keep(calls.set_index(["source", "target"]), "edges.csv")
         if not result.stopped and (varying := result.varying_couplings) is not None:
             folder.keep(varying.summary().set_index(["source", "target"]), "varying.csv")
         draws = analysis.sample(result)
