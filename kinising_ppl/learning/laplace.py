@@ -28,6 +28,7 @@ from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.priors.fixed import LOG_SCALE, FixedPrior
 
 _IN_PLACE_OF_A_CORNER = 1.0  # the precision that stands for an L1 or a group penalty, which has no curvature
+_MOST_SADDLES = 2
 _RIDGE = 1e-6  # keeps the curvature invertible where the data and the prior say nothing
 _N_IMPUTATIONS = 400
 _N_DISCARDED = 40
@@ -79,7 +80,10 @@ def _whole_curvature(likelihood: Likelihood, point: np.ndarray, steps: np.ndarra
 
 
 class WholeCurvature:
-    """A `Gaussian` from the whole matrix of second derivatives. `root` times its transpose is the covariance."""
+    """A `Gaussian` from the whole matrix of second derivatives. `root` times its transpose is the covariance.
+
+    At a saddle, `way_up` is a step of the prior's size along which the log posterior curves upward.
+    """
 
     def __init__(
         self, likelihood: Likelihood, prior: FixedPrior, point: np.ndarray, information: Information, progress: bool
@@ -101,11 +105,7 @@ class WholeCurvature:
         floors = (precision * scales**2) @ axes**2
         self.root = np.zeros((len(point), len(values)))
         self.root[is_free] = scales[:, None] * axes / np.sqrt(np.maximum(values, floors))
-        if values[0] < -1 and len(design.data.hidden):
-            warn(
-                "The fit is not at a maximum of the evidence, so the errors of what its hidden spins do are rough. "
-                "Fit again with a lower tolerance, or with fewer hidden spins."
-            )
+        self.way_up = self.root[:, 0] if values[0] < -1 and len(design.data.hidden) else None
 
     def covariance(self, target: int) -> np.ndarray:
         design = self.prior.design
@@ -228,10 +228,34 @@ class BlockCurvature:
         return self._within(mixed, generator.standard_normal(mixed.shape))
 
 
+def maximum_and_gaussian(
+    log_posterior: LogPosterior, point: np.ndarray, path: np.ndarray | None, progress: bool = False
+) -> tuple[np.ndarray, Gaussian]:
+    """The centre of the Laplace approximation, and its spread. A climb that ended on a saddle goes on from there."""
+    for _ in range(_MOST_SADDLES):
+        gaussian = _gaussian(log_posterior, point, path, progress)
+        if not isinstance(gaussian, WholeCurvature) or gaussian.way_up is None:
+            return point, gaussian
+        slope = log_posterior.likelihood.value_and_gradient(point)[1] - log_posterior.prior.penalty_gradient(point)
+        step = np.copysign(1, slope @ gaussian.way_up) * gaussian.way_up
+        point, path = log_posterior.mode_near(point + step, path)
+    return point, gaussian_at(log_posterior, point, path, progress)
+
+
 def gaussian_at(
     log_posterior: LogPosterior, point: np.ndarray, path: np.ndarray | None, progress: bool = False
 ) -> Gaussian:
     """The Laplace approximation at a mode. `path` is a likely one, from which draws of the unseen spins start."""
+    gaussian = _gaussian(log_posterior, point, path, progress)
+    if isinstance(gaussian, WholeCurvature) and gaussian.way_up is not None:
+        warn(
+            "The fit is not at a maximum of the evidence, so the errors of what its hidden spins do are rough. "
+            "Fit again with a lower tolerance, or with fewer hidden spins."
+        )
+    return gaussian
+
+
+def _gaussian(log_posterior: LogPosterior, point: np.ndarray, path: np.ndarray | None, progress: bool) -> Gaussian:
     likelihood = log_posterior.likelihood
     given = log_posterior.prior
     has_corner = given.design.matrix(given.corners) > 0

@@ -57,7 +57,7 @@ def _has_a_stretched_time_basis(data: Trials, training: Trials) -> bool:
 
 
 def like_the_training_data(data: Trials, training: Trials) -> Trials:
-    """Refuse other inputs or bins, warn of another time basis, and put each position on the fit's tents."""
+    """Refuse other inputs, other bins or another time basis, and put each position on the fit's tents."""
     ours, theirs = training.input_names, data.input_names
     if ours and theirs and ours != theirs:
         raise InputError(
@@ -70,10 +70,9 @@ def like_the_training_data(data: Trials, training: Trials) -> Trials:
             "lags mean something else. Read the data with the fit's bin_width."
         )
     if _has_a_stretched_time_basis(data, training):
-        warn(
-            "This data's time basis is not the fit's, so each weight acts at other times. Pass the first rows of the "
-            "fit's own: data.with_inputs(fit.data.inputs[:n_rows]).",
-            DataWarning,
+        raise InputError(
+            "This data's time basis is not the fit's, so each weight would act at other times. Pass the first rows of "
+            "the fit's own: data.with_inputs(fit.data.inputs[:n_rows])."
         )
     return _on_the_same_tents(data, training)
 

@@ -1,10 +1,14 @@
 """Answers that must be right without any option."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from typer.testing import CliRunner
 
 import kinising_ppl as kp
+from kinising_ppl.cli.app import app
 
 
 def test_the_prior_on_what_drives_a_hidden_spin_does_not_collapse_on_a_short_record():
@@ -39,6 +43,42 @@ def test_the_unit_and_the_offset_of_an_input_change_no_edge(family):
     for table in tables[1:]:
         assert ((table.coupling - tables[0].coupling).abs() < 0.02 * table.standard_error).all()
         assert table.significant.equals(tables[0].significant)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e-6, 0), (1, 300)])
+def test_no_question_to_a_fit_depends_on_the_unit_or_the_offset_of_an_input(scale, offset):
+    stimulus = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=1501))[:, None]
+    network = kp.KineticIsing(0.3 * np.eye(3, k=-1), [-0.5] * 3, input_weights=[[0.6]] * 3)
+    spins = network.simulate(inputs=stimulus, seed=0)
+
+    def answers(given):
+        train, test = kp.hold_out(kp.Recording(spins, inputs=given))
+        fit = kp.fit(train, seed=0)
+        return {
+            "score": fit.score(test).mean,
+            "baselines": kp.score_baselines(fit, test).gain,
+            "predict": fit.predict(test),
+            "forecast": fit.forecast(None, 3, inputs=given[:3], seed=0).mean,
+            "bits_per_spike": kp.bits_per_spike(fit, test).select_dtypes(float),
+            "connections": kp.connections(fit).connected * 1.0,
+            "simulate": np.mean(np.asarray(fit.simulate(seed=0).values) > 0, axis=0),
+            "cross_validate": kp.cross_validate(train, n_hidden=[0], seed=0).totals / 1000,
+        }
+
+    expected = answers(stimulus)
+    for name, found in answers(scale * stimulus + offset).items():
+        np.testing.assert_allclose(found, expected[name], atol=2e-3, err_msg=name)
+
+
+@pytest.mark.slow
+def test_the_edges_of_the_example_do_not_rest_on_a_saddle(tmp_path):
+    assert CliRunner().invoke(app, ["example", "--out", str(tmp_path / "example.csv")]).exit_code == 0
+    train, _ = kp.hold_out(kp.read_recording(tmp_path / "example.csv", bin_width=0.005))
+    fit = kp.fit(train, 1, lags=8, seed=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", kp.ConvergenceWarning)
+        calls = kp.connections(fit).query("connected and kind == 'seen'")
+    assert list(calls.source + calls.target) == ["ab", "cg", "eh"]
 
 
 def test_draws_do_not_depend_on_the_unit_of_an_input():

@@ -181,11 +181,11 @@ def test_a_position_can_be_read_back_from_its_tents(period, n_coordinates):
     np.testing.assert_allclose(places_of(expanded(places, basis), basis), places, atol=1e-12)
 
 
-def test_other_bins_are_refused_and_a_stretched_time_basis_warns():
+def test_other_bins_and_a_stretched_time_basis_are_refused():
     trials = kp.Recording(kp.KineticIsing.random(2, seed=0).simulate(39, n_trials=20, seed=0), bin_width=0.01)
     fit = kp.fit(trials.with_inputs(kp.time_basis(trials, 6)), seed=0)
     short = trials.select(steps=slice(20))
-    with pytest.warns(kp.DataWarning, match="time basis is not the fit's"):
+    with pytest.raises(kp.InputError, match="time basis is not the fit's"):
         fit.score(short.with_inputs(kp.time_basis(short, 6)))
     assert fit.score(short.with_inputs(fit.data.inputs[:20])).mean == fit.score(fit.data.select(steps=slice(20))).mean
     with pytest.raises(kp.InputError, match="bins of 0.01 s"):

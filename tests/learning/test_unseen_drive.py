@@ -3,6 +3,7 @@
 import drives
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import binom, kstest
 
 import kinising_ppl as kp
@@ -56,3 +57,14 @@ def test_the_graph_shows_hidden_spins_and_the_drive():
     table.loc[(table.source == 0) | (table.target == 0), "kind"] = "hidden"
     fills = kp.plot.graph(table).collections[0].get_facecolors()[:, 0]
     assert fills.tolist() == [1] + [0] * 14
+
+
+def test_a_hidden_spin_that_takes_up_part_of_a_drive_does_not_hide_the_rest():
+    drive = lfilter([np.sqrt(1 - 0.7**2)], [1, -0.7], np.random.default_rng(0).normal(size=(15_000, 1)), axis=0)
+    couplings = np.zeros((8, 8))
+    couplings[1, 0] = 0.25
+    network = kp.KineticIsing(couplings, [-0.7] * 8, input_weights=[[0.4], [-0.4]] * 4)
+    fit = kp.fit(network.simulate(inputs=drive, seed=0), 1, seed=0)
+    calls = fit.edges().query("kind == 'seen' and significant")
+    assert fit.unseen_drive.rank == 1
+    assert list(zip(calls.source, calls.target, strict=True)) == [(0, 1)]

@@ -9,7 +9,12 @@ import xarray as xr
 from scipy import stats
 from scipy.special import softmax
 
-from kinising_ppl.analysis.drive.controls import Controls, chance_of_the_pattern, chance_without_a_drive
+from kinising_ppl.analysis.drive.controls import (
+    Controls,
+    chance_beside_hidden_spins,
+    chance_of_the_pattern,
+    chance_without_a_drive,
+)
 from kinising_ppl.analysis.drive.low_rank import Matrices, low_rank
 
 DRIVE_LEVEL = 1e-3  # of the test for a drive; a false alarm costs some power
@@ -122,8 +127,13 @@ class _Components(NamedTuple):
         return cls(np.moveaxis(weights @ to_components.T, -1, 0) / scales, variances / scales**2, scales, used @ root)
 
 
-def confounding(weights: np.ndarray, covariances: np.ndarray, is_free: np.ndarray, controls: Controls) -> Confounding:
-    """From each pair's weights `(target, source, depth)`, their covariances, and which of them are free."""
+def confounding(
+    weights: np.ndarray, covariances: np.ndarray, is_free: np.ndarray, controls: Controls, from_hidden: np.ndarray
+) -> Confounding:
+    """From each pair's weights `(target, source, depth)`, their covariances, and which of them are free.
+
+    `from_hidden` has the couplings `(target, hidden spin)`.
+    """
     n = len(weights)
     is_cross = ~np.eye(n, dtype=bool)
     is_a_pair = is_cross & is_free.any(-1)
@@ -135,7 +145,8 @@ def confounding(weights: np.ndarray, covariances: np.ndarray, is_free: np.ndarra
         return Confounding(0 * weights, 0 * covariances, is_private, loadings, p_value)
 
     values, variances, scales, to_weights = _Components.of(weights, covariances, is_free, is_a_pair)
-    p_value = min(1.0, 2 * p_value, 2 * chance_of_the_pattern(controls, values / np.sqrt(variances)))
+    z = values / np.sqrt(variances)
+    p_value = min(1.0, 2 * min(p_value, chance_of_the_pattern(controls, z), chance_beside_hidden_spins(from_hidden, z)))
     predictions, uncertainty = np.zeros((2, *values.shape))
     if p_value < DRIVE_LEVEL:
         n_controls = len(controls.values)

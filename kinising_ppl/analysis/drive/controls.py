@@ -124,3 +124,16 @@ def chance_of_the_pattern(controls: Controls, weights: np.ndarray) -> float:
     pattern = np.triu(np.outer(leading, leading), 1)
     z = (controls.z.clip(-_LARGEST_Z, _LARGEST_Z) * pattern).sum((1, 2)) / (np.linalg.norm(pattern) + 1e-300)
     return min(1.0, 2 * len(z) * float(stats.norm.sf(np.abs(z).max())))
+
+
+def chance_beside_hidden_spins(loadings: np.ndarray, weights: np.ndarray) -> float:
+    """The p-value of the weights, `(k, target, source)` in errors, along each hidden spin's couplings `(spin, hidden)`.
+
+    A hidden spin has two levels, and a drive many. The spin then takes up the controls, and leaves the rest of the
+    drive to the couplings among its targets. Without a drive, their signs have nothing to do with the spin's.
+    """
+    if not loadings.size:
+        return 1.0
+    terms = np.einsum("th,sh,kts->hkts", loadings, loadings, np.sign(weights))
+    z = terms.sum((2, 3)) / np.sqrt((terms**2).sum((2, 3)) + 1e-300)
+    return min(1.0, 2 * z.size * float(stats.norm.sf(np.abs(z).max())))

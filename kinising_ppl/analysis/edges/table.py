@@ -22,7 +22,7 @@ from kinising_ppl.core.significance import combined, with_discoveries
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.fitted import FittedModel
-from kinising_ppl.learning.laplace import Gaussian, gaussian_at
+from kinising_ppl.learning.laplace import Gaussian, maximum_and_gaussian
 from kinising_ppl.learning.likelihoods.abilities import (
     Caveats,
     SmallSample,
@@ -187,7 +187,8 @@ def _confounding(second: Unshrunk, spreads: _Spreads) -> Confounding:
     design = second.optimum.log_posterior.prior.design
     seen = np.ix_(design.data.seen, design.data.seen)
     weights, is_free = design.by_pair(design.matrix(second.optimum.point)), design.by_pair(design.free)
-    found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls)
+    from_hidden = weights[np.ix_(design.data.seen, design.data.hidden)][..., 0]
+    found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls, from_hidden)
     whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:3]]
     for array, part in zip(whole, found, strict=False):
         array[seen] = part
@@ -226,7 +227,8 @@ def edges_of(fit: FittedModel, progress: bool = False) -> Edges:
     weak, mode, path = second.optimum
     likelihood = weak.likelihood
     design = likelihood.design
-    gaussian = gaussian_at(weak, mode, path, progress)
+    mode, gaussian = maximum_and_gaussian(weak, mode, path, progress)
+    second = replace(second, optimum=second.optimum._replace(point=mode))
     spreads = _Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
     skew = design.by_pair(gaussian.information.skew)
     sample = likelihood.small_sample(mode) if isinstance(likelihood, Caveats) else SmallSample()
