@@ -37,7 +37,7 @@ from kinising_ppl.learning.priors.fixed import FixedPrior
 from kinising_ppl.models.network import Network
 
 Callback = Callable[[int, Network, float], object]
-_MOST_REFITS = 2  # under sparser priors
+_MOST_REFITS = 2  # in each stage that changes the prior
 _SWEEPS_AVERAGED = 20  # to rank restarts, since one sweep's objective is noisy
 # The fit without hidden spins only has to take out of the errors what the seen spins explain.
 _ROUGH_TOLERANCE = 1e-4
@@ -179,7 +179,7 @@ def _climb(
 
 
 class _Stages:
-    """One fit. `runs` are the restarts, and `refits` follow the best one under sparser priors."""
+    """One fit. `runs` are the restarts, and `refits` follow the best one under better priors."""
 
     def __init__(self, likelihood: Likelihood, settings: Settings, seed: int, bar: tqdm | None) -> None:
         self.likelihood = likelihood
@@ -236,15 +236,15 @@ class _Stages:
             finished = dict(as_they_finish(jobs, settings.executor))
             self.runs = [finished[restart] for restart in range(n_runs)]
 
-    def adapt_to_sparsity(self, search: PriorSearch) -> None:
-        """Refit for as long as a prior for each pair moves the fit."""
-        while len(self.refits) < _MOST_REFITS:
+    def refit(self, search: PriorSearch, choose: Callable[[np.ndarray, np.ndarray | None], bool], stage: str) -> None:
+        """Refit for as long as `choose`, given the point and a likely path, finds a prior that moves the fit."""
+        for _ in range(_MOST_REFITS):
             monitor, estimator = self.best
             path = None if estimator is None else estimator.path
             # Without an exact gradient, the slope is known only at an optimum.
-            if not ((estimator is None or monitor.converged) and search.adapt_to_sparsity(monitor.point, path)):
+            if not ((estimator is None or monitor.converged) and choose(monitor.point, path)):
                 return
-            self._say("Adapting to sparsity")
+            self._say(stage)
             log_posterior = LogPosterior(self.likelihood, search.choice.prior(self.likelihood.design), self.seed)
             number = len(self.runs) + len(self.refits)
             _climb(log_posterior, self.settings, None, monitor.point, path, number, self.watch, self.refits)
@@ -272,8 +272,10 @@ def learn(
             search = PriorSearch(likelihood, seed, _watcher(likelihood, None, bar), settings.executor)
             stages.choose_prior(search)
             stages.restart(search.choice.prior(design), search.point)
+            if likelihood.e_step != "exact" and len(design.data.hidden):
+                stages.refit(search, search.relax, "Choosing the prior again")
             if not likelihood.is_regression:  # whose search has done so
-                stages.adapt_to_sparsity(search)
+                stages.refit(search, search.adapt_to_sparsity, "Adapting to sparsity")
         else:
             stages.restart(penalty if isinstance(penalty, FixedPrior) else FixedPrior.of(design, penalty), None)
     except _Stopped:

@@ -19,6 +19,15 @@ def test_the_prior_on_what_drives_a_hidden_spin_does_not_collapse_on_a_short_rec
 
 
 @pytest.mark.slow
+def test_ten_hidden_spins_are_found_in_a_short_record():
+    network = kp.KineticIsing.random(40, 3.0, n_hidden=10, seed=11)
+    seen = network.simulate(800, seed=11)[:, :30]
+    default, from_the_truth = (kp.fit(seen, 10, initial=start, seed=0) for start in (None, network))
+    assert default.e_step == "gibbs"
+    assert kp.align(default, network).relative_error < 2 * kp.align(from_the_truth, network).relative_error
+
+
+@pytest.mark.slow
 def test_auto_finds_the_hidden_spins_of_the_papers_ensemble():
     seen = kp.KineticIsing.random(20, 1.0, n_hidden=2, seed=0).simulate(2000, seed=0)[:, :18]
     assert len(kp.fit(seen, "auto", seed=0).hidden) == 2

@@ -14,6 +14,7 @@ from kinising_ppl.learning.likelihoods.abilities import (
     ShortCuts,
     part_of,
 )
+from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
 from kinising_ppl.learning.optimisers.monitor import Monitor
 from kinising_ppl.learning.penalty import DEFAULT_PENALTY
@@ -61,20 +62,31 @@ class PriorSearch:
 
     def _improve(self, likelihood: Likelihood, point: np.ndarray, n_iterations: int) -> tuple[np.ndarray, bool]:
         """Fit, and choose again. Returns the fit and whether the choice has settled."""
-        before = self.choice.precisions
         point = self._fit(likelihood, point, n_iterations)
-        lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * likelihood.first_precision)
+        return point, self._choose(point, *self._slope(likelihood, point, None))
+
+    def _slope(
+        self, likelihood: Likelihood, point: np.ndarray, path: np.ndarray | None
+    ) -> tuple[Information, np.ndarray]:
+        """The likelihood's information and gradient at a fit under the present choice."""
+        if path is not None and isinstance(likelihood, LatentPaths):  # at an optimum the slope is known without noise
+            gradient = self.choice.prior(likelihood.design).penalty_gradient(point)
+            return likelihood.imputer(point, path).information(point), gradient
+        return likelihood.information(point, "evidence", self.seed), likelihood.value_and_gradient(point)[1]
+
+    def _choose(self, point: np.ndarray, information: Information, gradient: np.ndarray) -> bool:
+        """Move to the precisions that the evidence prefers at a fit. Returns whether they have settled."""
+        before = self.choice.precisions
+        lowest = np.maximum(before / _LARGEST_MOVE, _WEAKEST * self.likelihood.first_precision)
         highest = np.minimum(before * _LARGEST_MOVE, _STRONGEST)
         highest[FROM_HIDDEN] = _STRONGEST_FROM_HIDDEN
         # Until a hidden spin finds its role, nothing seems to act on it. A prior that believed so would keep it lost.
         highest[ONTO_HIDDEN] = max(min(highest[ONTO_HIDDEN], before[CROSS]), lowest[ONTO_HIDDEN])
-        information = likelihood.information(point, "evidence", self.seed)
-        gradient = likelihood.value_and_gradient(point)[1]
         self.choice, gamma = improved(self.choice, information, point, gradient, (lowest, highest))
         # The data fixes a log precision no better than to sqrt(2 / gamma), so a smaller move means nothing.
         negligible = np.maximum(np.log(_SETTLED), np.sqrt(2 / np.maximum(gamma, 1e-9)))
         moves = np.abs(np.log(self.choice.precisions / before))
-        return point, bool((moves < np.minimum(negligible, np.log(_LARGEST_MOVE) / 2))[gamma > 0].all())
+        return bool((moves < np.minimum(negligible, np.log(_LARGEST_MOVE) / 2))[gamma > 0].all())
 
     def _among_the_seen(self, regression: Likelihood) -> None:
         """Choose as if there were no hidden spin and no gap, and then correct for both."""
@@ -92,24 +104,28 @@ class PriorSearch:
         precisions = np.maximum(self.choice.precisions * share_seen**4, _WEAKEST * first_precision)
         # So do hidden spins. If their couplings are like the others, they add noise of variance H / alpha to a field.
         # That divides the square of each coupling by 1 + (pi / 2) H / alpha, which adds (pi / 2) H to the precision.
-        for group in (CROSS, SELF):
+        # Without an exact E-step, they would then fit the noise. So that fit starts firm, and `relax` follows it.
+        is_exact = self.likelihood.e_step == "exact"
+        for group in (CROSS, SELF) if is_exact else ():
             corrected = precisions[group] - np.pi / 2 * len(design.data.hidden)
             precisions[group] = max(corrected, min(precisions[group], DEFAULT_PENALTY))
-        precisions[FROM_HIDDEN] = DEFAULT_PENALTY
         precisions[ONTO_HIDDEN] = min(precisions[CROSS], first_precision)
+        precisions[FROM_HIDDEN] = DEFAULT_PENALTY if is_exact else precisions[ONTO_HIDDEN]
         self.choice = self.choice._replace(precisions=precisions)
+
+    def relax(self, point: np.ndarray, path: np.ndarray | None) -> bool:
+        """Choose again at a fit whose hidden spins the search could not sum over. Returns whether to fit again."""
+        before = self.choice
+        if has_settled := self._choose(point, *self._slope(self.likelihood, point, path)):
+            self.choice = before
+        return not has_settled
 
     def adapt_to_sparsity(self, point: np.ndarray, path: np.ndarray | None = None) -> bool:
         """Choose again at a fit to all the data, with a prior for each pair. Returns whether that moves the fit."""
         likelihood = self.likelihood
         design = likelihood.design
         before = self.choice.prior(design)
-        if path is not None and isinstance(likelihood, LatentPaths):  # at an optimum the slope is known without noise
-            information = likelihood.imputer(point, path).information(point)
-            gradient = before.penalty_gradient(point)
-        else:
-            information = likelihood.information(point, "evidence", self.seed)
-            gradient = likelihood.value_and_gradient(point)[1]
+        information, gradient = self._slope(likelihood, point, path)
         found = sparser(self.choice, information, point, gradient, _WEAKEST * likelihood.first_precision)
         if found is None:
             return False
