@@ -73,8 +73,10 @@ def test_a_fit_sees_what_its_hidden_spins_produce():
     network = kp.KineticIsing.random(8, 1.5, n_hidden=2, seed=0)
     spins = network.simulate(20_000, seed=0)[:, :6]
     truth = kp.entropy_production(network).rate
-    found, blind = (kp.entropy_production(kp.fit(spins, n, n_restarts=3, seed=0), seed=0) for n in (2, 0))
-    assert abs(found.rate - truth) < 4 * found.standard_error < 0.2 * truth and blind.rate < 0.7 * truth
+    found = kp.entropy_production(kp.fit(spins, 2, n_restarts=3, seed=0), seed=0)
+    assert abs(found.rate - truth) < 4 * found.standard_error < 0.2 * truth
+    with pytest.raises(kp.InputError, match="Fit more hidden spins"):
+        kp.entropy_production(kp.fit(spins, seed=0), seed=0)
 
 
 def test_reversible_data_has_uniform_p_values_under_a_wrong_network():

@@ -104,7 +104,7 @@ def test_a_sparse_ensemble_agrees_with_its_theory_and_rejects_the_dense_one(tmp_
 @pytest.mark.slow
 def test_many_parents_meet_the_dense_theory_and_a_sweep_takes_the_axis():
     few, many = (kp.replica.solve_sparse(0.8, 1.0, degree, seed=0) for degree in (15, 30))
-    error = np.hypot(2 * many.error_of_bayes_error, few.error_of_bayes_error)
+    error = np.hypot(2 * float(many.error_of_bayes_error), float(few.error_of_bayes_error))
     assert abs(2 * many.bayes_error - few.bayes_error - kp.replica.solve(0.8, 1.0).bayes_error) < 4 * error
     table = kp.sweep({"in_degree": [1, 4]}, n_observed=240, n_hidden=60, n_samples=30, method="belief", seed=0)
     assert (abs(table.error_counted - table.error_theory) < 4 * table.error_counted_mcse).all()
