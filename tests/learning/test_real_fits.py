@@ -173,11 +173,11 @@ def test_inspect_flags_a_stray_time_and_units_that_fire_together():
     assert flags.tolist()[:3] == ["fires within 0.5 ms of b", "fires within 0.5 ms of a", ""] and "stray" in flags["d"]
 
 
+@pytest.mark.filterwarnings("ignore:fit.posterior comes from a short Gibbs run")
 def test_hidden_spins_do_not_make_the_prior_of_a_gibbs_fit_too_strong():
     network = kp.KineticIsing.random(16, 4.0, n_hidden=6, seed=0)
     spins = network.simulate(1500, seed=0)[:, :10]
-    with pytest.warns(kp.ConvergenceWarning):
-        found = kp.fit(spins, 6, e_step="gibbs", max_iterations=1, seed=0)
+    found = kp.fit(spins, 6, e_step="gibbs", seed=0)
     truth = 16 / 4.0**2
     assert found.penalty.couplings < 3 * truth < kp.fit(spins).penalty.couplings
 

@@ -132,7 +132,9 @@ def test_a_fit_tells_a_shared_stimulus_from_couplings(family, tmp_path):
         return fit.edges().query("kind == 'seen'").p_value.map(lambda p: norm.isf(p / 2)).max()
 
     fit = kp.fit(train, seed=0)
-    assert largest_z(fit) < 4 < largest_z(kp.fit(train.with_inputs(None), seed=0))
+    blind = kp.fit(train.with_inputs(None), seed=0)
+    assert largest_z(fit) < 4
+    assert blind.network.couplings[1, 0] > 3 * abs(fit.network.couplings[1, 0])
     assert (fit.network.input_weights - truth.input_weights).abs().max() < 0.15
     rescaled = kp.fit(train.with_inputs(None), inputs=(times, 1e6 + 50 * values), seed=0)
     torch.testing.assert_close(50 * rescaled.network.input_weights, fit.network.input_weights, atol=0.01, rtol=0)

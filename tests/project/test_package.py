@@ -24,7 +24,8 @@ def test_every_library_that_the_package_imports_is_declared():
     imported = {
         a or b for a, b in re.findall(r"^\s*(?:import (\w+)[\w. ]*(?:#.*)?$|from (\w+)\S* import)", source, re.M)
     }
-    assert imported - declared - sys.stdlib_module_names == {"kinising_ppl"}
+    assert imported - declared - sys.stdlib_module_names == {"kinising_ppl", "bs4"}
+    assert "beautifulsoup4" in declared
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def test_batches_plates_and_predictive():
 
 @pytest.fixture(scope="module")
 def draws():
-    options = {"coupling_strength": 2.0, "bias_scale": 0, "n_chains": 2, "n_warmup": 100, "n_draws": 150}
+    options = {"coupling_strength": 2.0, "bias_scale": 0, "n_chains": 2, "n_warmup": 100, "n_draws": 300}
     return kp.sample_couplings(kp.Recording(SEEN, names=list("abc")), 1, n_workers=1, seed=0, **options)
 
 
@@ -78,7 +78,7 @@ def test_arviz_and_the_package_take_the_draws(draws):
     np.testing.assert_allclose(draws.log_likelihood["spins"][1, 7], kp.log_evidence(network, SEEN))
     assert list(couplings.target.values) == ["a", "b", "c", "hidden 1"]
     assert draws.prior["couplings"].std() == pytest.approx(1.0, abs=4 / np.sqrt(2 * 3200))
-    assert draws.posterior_predictive["spins"].shape == (2, 150, 30, 31, 3)
+    assert draws.posterior_predictive["spins"].shape == (2, 300, 30, 31, 3)
     truth = kp.align(NETWORK, kp.KineticIsing(couplings.mean(("chain", "draw")).values, n_hidden=1)).network
     assert (
         np.abs((couplings.mean(("chain", "draw")) - truth.couplings.numpy()) / couplings.std(("chain", "draw"))).max()
