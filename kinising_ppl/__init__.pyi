@@ -9,6 +9,8 @@ from .analysis.arrow.reversal import irreversibility as irreversibility
 from .analysis.connections.jitter import jitter_spikes as jitter_spikes
 from .analysis.connections.joint import connections as connections
 from .analysis.connections.screen import screen_connections as screen_connections
+from .analysis.decoding import Decoding as Decoding
+from .analysis.decoding import decode as decode
 from .analysis.drive.confounding import UnseenDrive as UnseenDrive
 from .analysis.forecast import Forecast as Forecast
 from .analysis.plans.hidden_error import Plan as Plan
@@ -98,6 +100,7 @@ from .models.glauber.network import Glauber as Glauber
 from .models.parallel.network import KineticIsing as KineticIsing
 from .models.parallel.spin import spin_states as spin_states
 from .models.soft.network import SoftSpins as SoftSpins
+from .models.spiking.network import SpikingNetwork as SpikingNetwork
 from .replica.theory import Theory as Theory
 
 __version__: str

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -14,18 +15,22 @@ from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.data.splits import Pieces
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
 from kinising_ppl.inference.parallel.exact.prediction import law_of_the_last_row
 from kinising_ppl.inference.parallel.gibbs.api import DEFAULT_MAX_ITERATIONS
+from kinising_ppl.inference.spiking.api import smoother_of
 from kinising_ppl.learning.drift.tracking import distances
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.fitted import FittedModel
 from kinising_ppl.models.network import Clamp
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import apply_clamp, fill_forward
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.problem import bind, with_all_columns
+from kinising_ppl.models.spiking import simulation as spiking
+from kinising_ppl.models.spiking.network import SpikingNetwork
 
 _ROWS_FOR_GIBBS = 50  # of the past; many hidden spins forget their states far sooner
 _ENTRIES_AT_ONCE = 4e6
@@ -36,11 +41,12 @@ class Forecast(Result):
     """The outcome of `fit.forecast`. It takes the fitted network as true. Hidden spins have their columns too.
 
     Attributes:
-        mean: `(step, spin)`, the chance of +1. The first row is one step after the past.
+        mean: `(step, spin)`, the chance of +1, or the mean count. The first row is one step after the past.
         standard_error: of that, from the finite number of paths.
-        paths: `(path, step, spin)`, simulated continuations of +-1.
+        paths: `(path, step, spin)`, simulated continuations of +-1, or of counts.
         names: of the spins.
         seed: the one used.
+        counted: the spins that are counts.
 
     Examples:
         >>> kp.fit(kp.KineticIsing.random(3, seed=0).simulate(99, seed=0)).forecast(None, 5).paths.shape
@@ -52,6 +58,7 @@ class Forecast(Result):
     paths: torch.Tensor
     names: tuple[str, ...] | None
     seed: int
+    counted: tuple[int, ...] = ()
 
     _axes: ClassVar = {"mean": ("step", "spin"), "standard_error": ("step", "spin"), "paths": ("path", "step", "spin")}
 
@@ -86,6 +93,60 @@ def _present_states(network: KineticIsing, past: Trials, n_paths: int, seed: int
     assert draw is not None
     recent = bind(network, _last_rows(past, _ROWS_FOR_GIBBS + network.filters.shape[-1]))
     return draw(recent, n_paths, child_seed(seed, "present"), DEFAULT_MAX_ITERATIONS)[0][:, -1]
+
+
+# Given some paths' numbers and as many blank trials, it returns their values and each one's mean given its past.
+Continuation = Callable[[np.ndarray, Trials], tuple[np.ndarray, np.ndarray]]
+
+
+def _of_spins(
+    network: KineticIsing, past: Trials, recent: Trials, n_rows: int, clamp: Clamp | None, n_paths: int, seed: int
+) -> Continuation:
+    present = _present_states(network, past, n_paths, seed)
+    n_known = recent.n_rows
+    blank = Trials.blank((1,), n_rows, network.n_spins).values
+    blank[:n_known] = np.where(recent.unseen, -1, recent.values)  # in a history, a gap counts as rest
+    if clamp is not None:
+        apply_clamp(clamp, network, blank[None, n_known - 1 :])
+    all_seen = network.replace(n_hidden=0, also_hidden=())
+    generator = stream(seed, "forecast")
+
+    def go_on(some: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        spins = trials.values.reshape(len(some), *blank.shape)
+        spins[:] = blank
+        spins[:, n_known - 1] = present[some]
+        drawn = fill_forward(bind(all_seen, trials), generator.random(trials.values.shape), feed_back=True)
+        problem = bind(all_seen, replace(trials, values=drawn))
+        (couplings,), drive = problem.arrays()
+        fields = np.roll(drawn, 1, axis=0) @ couplings.T + drive[problem.drive_of_row]
+        paths = drawn.reshape(spins.shape)
+        return paths, np.where(is_unseen(blank), expit(2 * fields.reshape(spins.shape)), paths > 0)
+
+    return go_on
+
+
+def _of_a_spiking_network(
+    network: KineticIsing, past: Trials, recent: Trials, n_rows: int, clamp: Clamp | None, n_paths: int, seed: int
+) -> Continuation:
+    assert isinstance(network, SpikingNetwork)
+    dynamics, hidden = network.dynamics(), list(network.hidden)
+    generator = stream(seed, "forecast")
+    law = smoother_of(network, _last_rows(past, past.n_rows)).filtered()[0][-1]
+    ages = network.states.ages[generator.choice(len(law), n_paths, p=law / law.sum())]
+    n_known = recent.n_rows
+    blank = np.full((n_rows, network.n_spins), np.nan)
+    blank[:n_known] = np.where(recent.unseen, dynamics.means, recent.events)
+    if clamp is not None:
+        spiking.apply_clamp(clamp, network, dynamics, blank[None, n_known - 1 :])
+    rows_ago = np.arange(n_known)[::-1, None]
+
+    def go_on(some: np.ndarray, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        events = np.tile(blank, (len(some), 1, 1))
+        events[:, :n_known, hidden] = (ages[some, None] == rows_ago) & (rows_ago < network.hidden_lags)
+        means = spiking.run(network, dynamics, trials, events.reshape(trials.values.shape), generator)
+        return spiking.as_values(dynamics, events), means.reshape(events.shape)
+
+    return go_on
 
 
 def _on_the_clock(fit: FittedModel, past: Trials) -> Trials:
@@ -131,36 +192,23 @@ def forecast(
     network, data = fit.predictor.in_bins(_on_the_clock(fit, data))
     n = network.n_spins
     require_memory(17.0 * n_paths * n_steps * n, "The forecast", "Lower n_paths or n_steps.")
-    present = _present_states(network, data, n_paths, seed)
-
-    recent = bind(network, _last_rows(data, network.filters.shape[-1])).trials
-    n_known = recent.n_rows
-    blank = Trials.blank((1,), n_known + n_steps, n).values
-    blank[:n_known] = np.where(recent.unseen, -1, recent.values)  # in a history, a gap counts as rest
-    if clamp is not None:
-        apply_clamp(clamp, network, blank[None, n_known - 1 :])
+    recent = with_all_columns(network, _last_rows(data, network.filters.shape[-1]))
     all_inputs = None
     if recent.inputs is not None:  # any drift comes after the fit's own inputs, and keeps its last value
         held = recent.inputs[-1:, ahead.shape[1] :].expand(n_steps, -1)
         all_inputs = torch.vstack([recent.inputs, torch.hstack([ahead, held])])
-
-    paths, chances = np.empty((2, n_paths, n_steps, n))
-    all_seen = network.replace(n_hidden=0, also_hidden=())
-    generator = stream(seed, "forecast")
-    for some in np.array_split(np.arange(n_paths), min(n_paths, 1 + int(n_paths * blank.size / _ENTRIES_AT_ONCE))):
-        trials = Trials.blank((len(some),), len(blank), n)
-        spins = trials.values.reshape(len(some), -1, n)
-        spins[:] = blank
-        spins[:, n_known - 1] = present[some]
-        trials = as_trials(trials, all_inputs)
-        drawn = fill_forward(bind(all_seen, trials), generator.random(trials.values.shape), feed_back=True)
-        # Each step's chance given its path so far varies less than the drawn spin does.
-        problem = bind(all_seen, replace(trials, values=drawn))
-        (couplings,), drive = problem.arrays()
-        fields = np.roll(drawn, 1, axis=0) @ couplings.T + drive[problem.drive_of_row]
-        paths[some] = drawn.reshape(spins.shape)[:, n_known:]
-        chances[some] = expit(2 * fields.reshape(spins.shape)[:, n_known:])
-    np.copyto(chances, paths > 0, where=~is_unseen(blank[n_known:]))
-    arrays = chances.mean(0), chances.std(0, ddof=1) / np.sqrt(n_paths), paths
+    n_rows = recent.n_rows + n_steps
+    go_on = (_of_a_spiking_network if isinstance(network, SpikingNetwork) else _of_spins)(
+        network, data, recent, n_rows, clamp, n_paths, seed
+    )
+    paths, means = np.empty((2, n_paths, n_steps, n))
+    for some in np.array_split(np.arange(n_paths), min(n_paths, 1 + int(n_paths * n_rows * n / _ENTRIES_AT_ONCE))):
+        paths[some], means[some] = (
+            each[:, recent.n_rows :]
+            for each in go_on(some, as_trials(Trials.blank((len(some),), n_rows, n), all_inputs))
+        )
+    # Each step's mean given its path so far varies less than the drawn value does.
+    arrays = means.mean(0), means.std(0, ddof=1) / np.sqrt(n_paths), paths
     mean, error, continuations = map(torch.from_numpy, arrays)
-    return Forecast(mean, error, continuations, network.names, seed)
+    counted = () if network.emission == SPINS else tuple(sorted(set(range(n)) - set(network.hidden)))
+    return Forecast(mean, error, continuations, network.names, seed, counted)

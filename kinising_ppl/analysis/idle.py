@@ -24,9 +24,10 @@ def idle_spins(likelihood: Likelihood, point: np.ndarray, seed: int) -> list[int
         without = point.copy()
         matrix = design.matrix(without)
         others = np.arange(n) != spin
-        matrix[others, n] += (matrix * means)[others, spin]
-        matrix[others, spin] = 0
-        n_couplings = design.allowed[others, spin].sum() + design.allowed[spin].sum()
+        outgoing = np.ix_(others, design.sources == spin)
+        matrix[others, n] += (matrix * means)[outgoing].sum(1)
+        matrix[outgoing] = 0
+        n_couplings = design.free[outgoing].sum() + design.allowed[spin].sum()
         return bool(level - likelihood.value_and_gradient(without)[0] < n_couplings + _MARGIN * np.sqrt(n_couplings))
 
     return list(filter(is_idle, design.data.hidden.tolist()))

@@ -9,9 +9,11 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
 from kinising_ppl.inference.parallel.bootstrap import filter_ahead
 from kinising_ppl.inference.parallel.exact.prediction import log_predictions
+from kinising_ppl.inference.spiking.api import expected_events
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.problem import bind
+from kinising_ppl.models.spiking.network import SpikingNetwork
 
 _FEWEST_EFFECTIVE = 15  # particles, on a typical row
 
@@ -22,6 +24,9 @@ def chances_of_up(
     """`(row, spin)`, with NaN where a trial or an epoch starts. The units that are `held_out` are unseen already."""
     one_of("method", method, ("auto", "exact", "particle"))
     whole_number("n_particles", n_particles, 2)
+    if isinstance(network, SpikingNetwork):
+        one_of("For counts or hidden cells, method", method, ("auto", "exact"))
+        return expected_events(network, data)
     epochs = epochs_of(data)
     problem = bind(network, data if epochs is None else epochs.trials)
     problem.require_floats(4, "The prediction")

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 import kinising_ppl as kp
-from kinising_ppl.cli.fit_flags import Drift, Lags, drift_from, whole_or_auto
+from kinising_ppl.cli.fit_flags import Drift, Emission, Lags, drift_from, whole_or_auto
 from kinising_ppl.cli.folder import result_folder
 from kinising_ppl.cli.options import ClockFlags, Json, Model, Reader, Seed, check_model, reads_data, refuse_flags
 from kinising_ppl.cli.output import show
@@ -25,6 +25,7 @@ def contrast(
     *,
     epochs: Annotated[Path | None, Option(help="A table with the columns condition, start and stop.")] = None,
     n_hidden: Annotated[str | None, Option(help="Hidden spins in all, or auto.")] = None,
+    emission: Emission = None,
     lags: Lags = None,
     drift: Drift = None,
     n_restarts: Annotated[int, Option(help="Runs from different starts.")] = 1,
@@ -55,6 +56,7 @@ def contrast(
             data[0] if epochs else dict(zip(names, data, strict=True)),
             whole_or_auto("--n-hidden", n_hidden),
             epochs=table,
+            emission=emission,
             lags=whole_or_auto("--lags", lags),
             drift=drift_from(drift),
             n_restarts=n_restarts,

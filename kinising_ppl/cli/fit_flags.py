@@ -10,6 +10,7 @@ from kinising_ppl.cli.options import Activation, Leak
 from kinising_ppl.cli.workers import Scheduler, Workers
 from kinising_ppl.core.errors import InputError
 
+Emission = Annotated[str | None, Option(help="spins, or for counts poisson or negative_binomial. By default spins.")]
 Lags = Annotated[str | None, Option(help="Bins of history, or auto.")]
 Drift = Annotated[
     str | None,
@@ -42,7 +43,9 @@ class ModelFlags:
     n_hidden: Annotated[
         str | None, Option(help="Hidden spins in all, or auto. A list, such as 0,1,2, is cross-validated.")
     ] = None
+    emission: Emission = None
     lags: Lags = None
+    hidden_lags: Annotated[int, Option(help="Bins over which a hidden spin acts, so that it can be a cell.")] = 1
     drift: Drift = None
     vary_with: Annotated[str | None, Option(help="Let couplings follow time, in a trial, or a covariate's name.")] = (
         None

@@ -61,6 +61,8 @@ def _analysis(
     train: "kp.Recording | kp.Flips | kp.Traces", model: str, flags: ModelFlags, judging: JudgingFlags, seed: int
 ) -> "Analysis":
     from kinising_ppl.cli.stages import Analysis, Sampling, Terms
+    from kinising_ppl.core.checks import whole_number
+    from kinising_ppl.learning.emission import data_and_emission
     from kinising_ppl.learning.stages import Settings
     from kinising_ppl.learning.terms.term import Specification
 
@@ -73,7 +75,15 @@ def _analysis(
     terms = Terms(whole_or_auto("--lags", flags.lags), drift_from(flags.drift), flags.vary_with)
     start = None if flags.initial is None else network_from(flags.initial, None, model)
     specification = Specification(
-        None, None, flags.e_step, flags.leak, flags.activation, flags.reading_noise or None, start
+        None,
+        None,
+        flags.e_step,
+        flags.leak,
+        flags.activation,
+        flags.reading_noise or None,
+        start,
+        emission=data_and_emission(train, None, flags.emission)[1],
+        hidden_lags=whole_number("--hidden-lags", flags.hidden_lags, 1),
     )
     settings = Settings(start, flags.n_restarts, max_iterations=flags.max_iterations)
     return Analysis(train, counts, _penalties(flags), specification, settings, sampling, seed, terms, progress=True)
@@ -117,7 +127,7 @@ def fit(
     is_binned = model == "parallel"
     step = "step" if is_binned else "unit of time"
     refuse_flags(model, clock if is_binned else spike_flags)
-    refuse_flags(model, flags, () if is_binned else ("lags", "input_penalty", "vary_with"))
+    refuse_flags(model, flags, () if is_binned else ("emission", "lags", "hidden_lags", "input_penalty", "vary_with"))
     refuse_flags(model, flags, () if model == "soft" else ("leak", "activation", "reading_noise"))
     sources = [file, reader["inputs"], reader["trials"] and Path(reader["trials"])]
     sources += [*(spike_flags.signal or []), *(spike_flags.events or []), *(spike_flags.position or [])]

@@ -11,6 +11,7 @@ from typing import Any
 import kinising_ppl as kp
 from kinising_ppl.cli.options import Reader, numbers
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import data_family
 
 
 def recording_from(path: Path, reader: Reader) -> kp.Recording:
@@ -85,8 +86,8 @@ def network_from(path: Path, n_hidden: int | None, model: str = "parallel", **se
         network = getattr(stored, "network", stored)
         if not isinstance(network, Network):
             raise InputError(f"{path} holds a {type(stored).__name__}, not a network or a fit.")
-        if network.family != model:
-            raise InputError(f"{path} holds a network of another family. Pass --model {network.family}.")
+        if data_family(network.family) != model:
+            raise InputError(f"{path} holds a network of another family. Pass --model {data_family(network.family)}.")
         network = network.replace(**settings) if settings else network
     else:
         couplings, names = read_couplings(path)

@@ -104,9 +104,17 @@ class Analysis:
             raise InputError("A list of candidates cannot go with auto. Give numbers for both, or no list.")
         if self.terms.vary_with is not None and self.sampling is not None:
             raise InputError("The samplers take constant couplings. Give --posterior or --vary-with, and not both.")
+        if self.specification.hidden_lags > 1 and self.sampling is not None:
+            raise InputError(
+                "The samplers take hidden spins of one lag. Give --posterior or --hidden-lags, and not both."
+            )
         basis = None if isinstance(self.terms.lags, str) else lag_basis(self.terms.lags)
         for n_hidden in self._numbers:
-            likelihood = likelihood_of(as_data(self.train), n_hidden, replace(self.specification, basis=basis))
+            likelihood = likelihood_of(
+                as_data(self.train, emission=self.specification.emission),
+                n_hidden,
+                replace(self.specification, basis=basis),
+            )
             if isinstance(likelihood, BinnedLikelihood):
                 likelihood.require_ending()
             if self.settings.initial is not None and len(self._numbers) == 1 and isinstance(likelihood, Starts):
@@ -122,6 +130,8 @@ class Analysis:
         shared = dict(vars(self.settings))
         shared.update(
             e_step=specification.e_step,
+            emission=specification.emission,
+            hidden_lags=specification.hidden_lags,
             lags=self.terms.lags,
             drift=self.terms.drift,
             progress=self.progress,
@@ -153,6 +163,7 @@ class Analysis:
         return sample_couplings(
             self.train,
             len(result.hidden),
+            emission=self.specification.emission,
             lags=result.lag_basis,
             leak=self.specification.leak,
             activation=self.specification.activation,

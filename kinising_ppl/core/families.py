@@ -15,7 +15,14 @@ from kinising_ppl.core.errors import InputError
 Function = Callable[..., object]
 Verb = TypeVar("Verb", bound=Function)
 PARALLEL = "parallel"
-FAMILIES = {PARALLEL: "parallel dynamics", "glauber": "Glauber dynamics", "soft": "soft spins"}
+SPIKING = "spiking"  # networks alone have it: their data is that of parallel dynamics
+FAMILIES = {
+    PARALLEL: "parallel dynamics",
+    SPIKING: "counts or hidden cells",
+    "glauber": "Glauber dynamics",
+    "soft": "soft spins",
+}
+SPINS = "spins"  # the emission of the paper's model
 _IN_TIME_ALONE = ("times", "max_step", "during")
 FUNCTIONS: dict[Function, dict[str, Function]] = {}  # for each verb, by family
 
@@ -28,6 +35,11 @@ def family_of(item: object) -> str | None:
         return getattr(item, "attrs", {}).get("family")
     family = getattr(type(item), "family", None)
     return family if isinstance(family, str) and family in FAMILIES else None
+
+
+def data_family(family: str | None) -> str:
+    """The family of the data that goes with a network of this one. Without any, it is spins in bins."""
+    return PARALLEL if family in (None, SPIKING) else str(family)
 
 
 def extend(verb: Function, **functions: Function) -> None:
@@ -68,7 +80,12 @@ def by_family(parallel: Verb) -> Verb:
 
 def refuse_other_families(item: object, expected: str) -> None:
     """For code that takes parallel dynamics alone."""
-    if (family := family_of(item)) not in (None, PARALLEL):
+    if (family := family_of(item)) == SPIKING:
+        raise InputError(
+            f"This needs {expected} of plain spins, and does not apply to counts or hidden cells. "
+            "Fit with emission='spins' and without hidden_lags."
+        )
+    if family not in (None, PARALLEL):
         raise InputError(
             f"Expected {expected} of parallel dynamics, but got a {type(item).__name__}, which belongs to "
             f"{FAMILIES[str(family)]}. A Glauber network goes with Flips, and SoftSpins with Traces. "

@@ -16,7 +16,7 @@ from kinising_ppl.fitting.result import AnyFit
 
 
 def has_a_cheap_entropy_production(result: AnyFit) -> bool:
-    is_steady = result.converged and is_exact(result.network) and not obstacles(result)
+    is_steady = result.converged and not obstacles(result) and is_exact(result.network)
     return is_steady and not (has_a_loose_hidden_spin(result) or lacks_hidden_spins(result))
 
 

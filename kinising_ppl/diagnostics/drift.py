@@ -7,7 +7,7 @@ import numpy as np
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.layout import flat_rows
-from kinising_ppl.core.data.trials import Trials, as_trials
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.fitting.result import Fit
 from kinising_ppl.learning.drift.search import find_drift
 from kinising_ppl.learning.drift.tracking import correlation_time, time_constant_of
@@ -72,7 +72,9 @@ def _on_units_that_come_and_go(result: Fit, names: np.ndarray) -> list[str]:
 def _on_the_fitted_drift(result: Fit, names: np.ndarray) -> list[str]:
     assert result.drift_basis is not None
     values = result.predictor.drift_by_cell
-    factors = np.exp(2 * np.diff(np.quantile(values, [0.025, 0.975], axis=0), axis=0)[0])
+    factors = np.exp(
+        result.network.log_odds_of_a_field * np.diff(np.quantile(values, [0.025, 0.975], axis=0), axis=0)[0]
+    )
     time = _in_words(time_constant_of(result.drift_basis, values), result)
     sentences = [
         f"The recording drifts over about {time}, and the fit allows for that. The odds of firing change by a factor "
@@ -99,7 +101,7 @@ def _on_slow_hidden_spins(result: Fit, names: np.ndarray) -> list[str]:
 
 def on_drift(result: Fit, held_out: Trials | None) -> Finding:
     """A fit without drift is searched for one, on every time scale from some hundred bins to the whole recording."""
-    training = as_trials(result.data)
+    training = result.new_trials(None)
     names = np.array(result.network.names or range(result.network.n_spins))
     missed = None
     if result.drift_basis is not None:

@@ -15,7 +15,7 @@ from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.fitting.result import Fit
-from kinising_ppl.inference.paths import sample_paths
+from kinising_ppl.inference.verbs import sample_paths
 from kinising_ppl.learning.epochs import without_blank_rows
 
 _NUMBER_OF_A_FUNCTION = re.compile(r" (\d+|[+-][\d.e+-]+ s)$")  # as in "place 3" and "cue +0.2 s"
@@ -74,11 +74,12 @@ def summarise_hidden(fit: Fit, *, seed: int | None = None) -> pd.DataFrame:
     hidden = list(Fit.of(fit).hidden)
     if not hidden:
         raise InputError("The fit has no hidden spin.")
-    trials = fit.data.as_trials()
+    trials = fit.new_trials(None)
     seen = np.flatnonzero(trials.ever_seen)
     variances = 1 - (seen_part(trials.values).sum(0)[seen] / count_seen(trials.values, axis=0)[seen]) ** 2
+    variances = variances if trials.counts is None else trials.mean_events[seen]
     outgoing = fit.network.couplings.numpy()[seen][:, hidden]
-    signs = np.where(variances @ outgoing < 0, -1, 1)
+    signs = np.where((variances @ outgoing < 0) & (fit.network.hidden_lags == 1), -1, 1)
     network, data = fit.predictor.in_bins(trials)
     data = without_blank_rows(data)
     path = sample_paths(network, data, n_samples=1, seed=fit.seed if seed is None else seed).spins

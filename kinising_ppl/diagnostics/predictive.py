@@ -15,7 +15,7 @@ from kinising_ppl.core.checks import one_of, require_memory, whole_number
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import PARALLEL, family_of
+from kinising_ppl.core.families import PARALLEL, SPINS, data_family, family_of
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.diagnostics.continuous import statistics_in_time
@@ -23,11 +23,11 @@ from kinising_ppl.diagnostics.spike_statistics import statistics
 from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.learning.bayes.draws import networks_of, trials_of
 from kinising_ppl.learning.likelihoods.likelihood import refuse_options
+from kinising_ppl.learning.prediction import replicate_of
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
-from kinising_ppl.models.parallel.simulation import replicate
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.problem import with_all_columns
 
 _MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
 
@@ -40,7 +40,8 @@ class PredictiveCheck(Result):
         observed: for each statistic, its values in the data. `rate` has one for each seen unit; `equal_time` one for
             each pair i < j; `delayed` one for each (i at t + 1, j at t), row by row. `correlograms` is like it, for
             2 to 4 steps and then for 5 to 16. `intervals` has each unit's share of intervals of up to 1, 2, 4, ..., 64
-            bins. `active_together` is the share of the bins in which at least 1, 2, ... units are active.
+            bins. `active_together` is the share of the bins in which at least 1, 2, ... units are active. Counts
+            have each unit's `fano_factor` in its place.
         simulated: the same with a first axis of replicates.
         seed: the one used.
         ran_away: the replicates in which some unit stayed far more active than it ever is in the data.
@@ -104,14 +105,14 @@ def _networks_and_data(
     model: AnyFit | Network | ArviZData, data: SpinData | None, inputs: Inputs | None, n: int, group: str
 ) -> tuple[Iterable[KineticIsing], Trials]:
     if isinstance(model, Fit):
-        return [], bind(model.network, model.new_trials(data, inputs)).trials
+        return [], with_all_columns(model.network, model.new_trials(data, inputs))
     if isinstance(model, KineticIsing):
         if data is None or model.batch_shape:
             raise InputError(
                 "To check a network, pass a single one, and the data as the second argument. "
                 "For a batch of draws, call to_arviz(networks, data) first."
             )
-        return [model] * n, bind(model, as_trials(data, inputs)).trials
+        return [model] * n, with_all_columns(model, as_trials(data, inputs, counts=model.emission != SPINS))
     if data is not None:
         raise InputError("Draws are checked against the data that they hold, so leave the data out.")
     return networks_of(model, n, group), trials_of(model)
@@ -157,7 +158,7 @@ def predictive_check(
     n = whole_number("n_replicates", n_replicates, 2)
     group = one_of("group", group, ("posterior", "prior"))
     seed = resolve_seed(seed)
-    if (family := family_of(model) or family_of(data) or PARALLEL) != PARALLEL:
+    if (family := data_family(family_of(model) or family_of(data))) != PARALLEL:
         refuse_options(family, inputs=inputs, stable=stable or None)
         return _check_of(statistics_in_time(model, data, n, group, stream(seed, "predictive")), seed)
     networks, trials = _networks_and_data(model, cast(SpinData | None, data), inputs, n, group)
@@ -168,15 +169,15 @@ def predictive_check(
         "The predictive check",
         "Lower n_replicates, or use fewer units.",
     )
-    observed = statistics(trials.values[:, seen], trials)
+    observed = statistics(trials.only(seen))
     if isinstance(model, Fit):
         simulations = model.predictor.replicates(trials, n, generator, stable)
     else:
-        simulations = (replicate(network, trials, generator, stable=stable) for network in networks)
-    levels = runaway_levels(trials.values)
+        simulations = (replicate_of(network, trials, generator, stable=stable) for network in networks)
+    levels = runaway_levels(trials)
     replicates, ran_away = [], []
-    for number, spins in enumerate(simulations):
-        replicates.append(statistics(spins[:, seen], trials))
-        if has_run_away(spins, levels):
+    for number, drawn in enumerate(simulations):
+        replicates.append(statistics(drawn.only(seen)))
+        if has_run_away(drawn, levels):
             ran_away.append(number)
     return _check_of([observed, *replicates], seed, tuple(ran_away) or None)

@@ -3,46 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from kinising_ppl.core.checks import listing, require_memory, whole_number
-from kinising_ppl.core.data import place
+from kinising_ppl.core.checks import require_memory, whole_number
+from kinising_ppl.core.data.named_covariate import NamedCovariate
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import SpinData, Trials
-from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.families import by_family
 from kinising_ppl.diagnostics.spike_checks import predicted_units
 from kinising_ppl.fitting.result import Fit
-
-
-class _Covariate(NamedTuple):
-    """Its `(row, coordinate)` values, their limits, its columns among the inputs, and what turns values into those."""
-
-    values: np.ndarray
-    limits: list[list[float]]
-    columns: list[int]
-    expand: Callable[[np.ndarray], np.ndarray]
-
-
-def _covariate(name: str, trials: Trials, training: Trials) -> _Covariate:
-    names = training.input_names or tuple(f"input {k}" for k in range(training.n_inputs))
-    bases = training.place_bases or {}
-    if trials.inputs is None or name not in (*bases, *names):
-        tents = {label for each, basis in bases.items() for label in place.input_names(each, basis)}
-        choices = [*bases, *(label for label in names if label not in tents)]
-        raise InputError(f"The fit has no covariate {name!r}. Its covariates are: {listing(choices or ['none'])}.")
-    columns = [names.index(label) for label in (place.input_names(name, bases[name]) if name in bases else [name])]
-    inputs = trials.inputs.numpy()[:, columns][trials.input_rows()]
-    if name not in bases:
-        return _Covariate(inputs, [[inputs.min(), inputs.max()]], columns, lambda values: values)
-    basis = bases[name]
-    return _Covariate(
-        place.places_of(inputs, basis), basis["limits"], columns, lambda values: place.expanded(values, basis)
-    )
 
 
 @by_family
@@ -57,7 +28,7 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
 
     Returns:
         Over `unit` and the covariate, whose two coordinates are `x` and `y` if it has two: the `observed` rate and the
-        one `predicted` for the same rows, in Hz or else as a share of the bins. `gain` is the factor by which the
+        one `predicted` for the same rows, in Hz or else in spikes a bin. `gain` is the factor by which the
         covariate alone multiplies the odds of a spike, against its average place. `occupancy` counts the rows, and all
         three are NaN where there is none.
 
@@ -69,19 +40,16 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
         [25.0, 75.0]
     """
     trials = Fit.of(fit).new_trials(data)
-    recording = Recording(fit.data if data is None else data)
+    counts, events = Recording(fit.data if data is None else data).as_trials(counts=True).events, trials.events
     n_bins = whole_number("n_bins", n_bins, 2)
     units = predicted_units(fit, trials)
-    values, limits, columns, expand = _covariate(covariate, trials, fit.data.as_trials())
+    along = NamedCovariate.of(covariate, fit.data.as_trials())
+    limits, columns = along.limits, along.columns
     assert fit.network.input_weights is not None
     shape = (n_bins,) * len(limits)
     n_cells = math.prod(shape)
     require_memory(8.0 * n_cells * (4 * len(units) + len(columns)), "The tuning curves", "Lower n_bins.")
-    edges = [np.linspace(low, high, n_bins + 1) for low, high in limits]
-    centres = [(each[1:] + each[:-1]) / 2 for each in edges]
-    cells = np.ravel_multi_index(
-        [np.digitize(own, each[1:-1]) for own, each in zip(values.T, edges, strict=True)], shape
-    )
+    cells = along.cells_of(along.values_in(trials), n_bins)
     occupancy = np.bincount(cells, minlength=n_cells)
 
     def rate(rows: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -89,22 +57,18 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
         return np.bincount(cells[rows], active, n_cells) / np.where(counts, counts, np.nan) / (fit.data.bin_width or 1)
 
     def spikes_in_an_active_bin(column: int) -> np.ndarray:
-        """For each cell. A rate counts every spike, although the model sees several in a bin as one."""
-        if recording.spike_rows is None:
-            return np.ones(n_cells)
-        rows = recording.spike_rows[recording.spike_units == column]
-        n_spikes, n_active = (np.bincount(cells[each], minlength=n_cells).clip(1) for each in (rows, np.unique(rows)))
+        """For each cell. A rate counts every spike, although a spin takes several in a bin as one."""
+        n_spikes, n_active = (np.bincount(cells, each[:, column], n_cells).clip(1) for each in (counts, events))
         return n_spikes / n_active
 
     seen = np.setdiff1d(np.arange(fit.network.n_spins), fit.hidden)
-    grid = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(n_cells, -1)
-    fields = fit.network.input_weights.numpy()[seen][:, columns] @ expand(grid).T
+    fields = fit.network.input_weights.numpy()[seen][:, columns] @ along.expand(along.grid(n_bins)).T
     fields -= np.average(fields, axis=1, weights=occupancy, keepdims=True)
     merged = np.array([spikes_in_an_active_bin(column) for column in seen])
     curves = {
         "observed": merged * np.array([rate(unit.rows, unit.spikes) for unit in units.values()]),
         "predicted": merged * np.array([rate(unit.rows, unit.chances) for unit in units.values()]),
-        "gain": np.where(occupancy, np.exp(2 * fields), np.nan),
+        "gain": np.where(occupancy, np.exp(fit.network.log_odds_of_a_field * fields), np.nan),
     }
     axes = (
         ["x", "y"]
@@ -114,6 +78,6 @@ def tuning_curves(fit: Fit, covariate: str, data: SpinData | None = None, *, n_b
     variables = {name: (["unit", *axes], np.reshape(each, (-1, *shape))) for name, each in curves.items()}
     return xr.Dataset(
         variables | {"occupancy": (axes, occupancy.reshape(shape))},
-        {"unit": list(units), **dict(zip(axes, centres, strict=True))},
-        {"covariate": covariate, "rate_unit": "Hz" if fit.data.bin_width else "share of bins"},
+        {"unit": list(units), **dict(zip(axes, along.centres(n_bins), strict=True))},
+        {"covariate": covariate, "rate_unit": "Hz" if fit.data.bin_width else "spikes a bin"},
     )

@@ -11,8 +11,10 @@ from scipy import stats
 from kinising_ppl.analysis.varying import VaryingCouplings
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.data.any_family import AnyData
+from kinising_ppl.core.data.quality import on_merged_spikes
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData, as_trials
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.spike_times import suspects
 from kinising_ppl.diagnostics.calls import Calls, leading_lines, table_of
 from kinising_ppl.diagnostics.drift import Finding, on_drift
@@ -21,6 +23,7 @@ from kinising_ppl.evaluation.baselines import INDEPENDENT, NO_HIDDEN, OWN_HISTOR
 from kinising_ppl.fitting.contrast import Contrast
 from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.models.soft.network import SoftSpins
+from kinising_ppl.models.spiking.emissions import POISSON
 
 _STANDARD_ERRORS = 2
 _LEAST_GAIN = 1e-4  # nats a step; two models that are nearly the same differ surely, but by nothing that matters
@@ -29,6 +32,7 @@ _WORDS = {
     "equal_time": "equal-time correlations",
     "delayed": "delayed correlations",
     "intervals": "intervals between spikes",
+    "fano_factor": "Fano factors",
     "active_together": "the number of units active together",
 }
 _USUAL_LAGS = 64
@@ -114,6 +118,9 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
         f"add history with lags={n_lags} (--lags {n_lags})": lacks_history
         and n_lags > 1
         and (OWN_HISTORY in loses_to or bool({"delayed", "intervals"} & {*unlike})),
+        "allow for overdispersion with emission='negative_binomial' (--emission negative_binomial)": (
+            "fano_factor" in unlike and result.network.emission == POISSON
+        ),
         "pass stable=True to fit.simulate and to kp.predictive_check": _RUNAWAY in unlike,
         "add time-dependent inputs (--time-basis), since the couplings may only stand in for the stimulus": any(
             "time-dependent" in name for name in unbeaten
@@ -216,15 +223,16 @@ def verdict(
         sentences.append("No data was scored, so nothing shows that the fit generalises.")
     else:
         sentences += on_scores(scores, unit_of(scores, unit), "step" if isinstance(result, Fit) else "unit of time")
-    first_moments = {"parallel": "rates", "glauber": "means", "soft": "variances"}[result.network.family]
+    first_moments = {"glauber": "means", "soft": "variances"}.get(result.network.family, "rates")
     on_simulations, unlike = resemblance(check, f"{first_moments} and correlations")
     sentences.append(on_simulations)
     drift = Finding([], False, False)
     if isinstance(result, Fit):
-        drift = on_drift(result, None if held_out is None else as_trials(cast(SpinData, held_out)))
+        drift = on_drift(result, None if held_out is None else as_trials(cast(SpinData, held_out), counts=None))
     sentences += drift.sentences
     if isinstance(result, Fit):
         sentences += _on_sorting(result.data)
+        sentences += on_merged_spikes(result.data) if result.network.emission == SPINS else []
     if (varying := result.varying_couplings) is not None:
         sentences.append(_on_varying_couplings(varying))
     if advice := _advice(result, scores, unlike, drift):

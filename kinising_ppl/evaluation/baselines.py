@@ -12,7 +12,6 @@ import torch
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.basis import time_basis
 from kinising_ppl.core.data.continuous import TimedData, as_timed
-from kinising_ppl.core.data.encoding import all_unseen, count_seen, seen_part
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import dealt_in_turn
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
@@ -29,7 +28,6 @@ from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.stages import Settings, learn
 from kinising_ppl.learning.terms.history import lag_basis
 from kinising_ppl.learning.terms.term import Specification
-from kinising_ppl.models.parallel.network import KineticIsing
 
 _FEWEST_REPEATS = 4  # one in four of them chooses the penalty
 _MOST_TIME_FUNCTIONS = 2000
@@ -59,10 +57,10 @@ def _timed(trials: Trials, n_rows: int) -> Trials:
     return trials.with_inputs(basis[: trials.lengths.max()])
 
 
-def _time_penalty(train: Trials, n_rows: int, seed: int) -> float:
+def _time_penalty(train: Trials, n_rows: int, no_couplings: Specification, seed: int) -> float:
     """The penalty on time-dependent biases that best predicts every fourth training trial from the others."""
     inner, check = (_timed(train.take(pieces), n_rows) for pieces in dealt_in_turn(train, _FEWEST_REPEATS)[1])
-    likelihood = likelihood_of(inner, None, Specification(mask=np.zeros((train.n_columns, train.n_columns))))
+    likelihood = likelihood_of(inner, None, replace(no_couplings, drift=None))
     best = _TIME_PENALTIES[0]
     highest = -np.inf
     network = None
@@ -81,7 +79,9 @@ def _baselines(result: FittedModel, held_out: Trials | TimedData, repeats: bool 
     seen = np.setdiff1d(np.arange(result.network.n_spins), result.hidden)
     basis = None if result.lag_basis is None else result.lag_basis.numpy()
     mask = None if result.mask is None else result.mask[seen][:, seen]
-    specification = Specification(basis, mask, like=result.network, drift=result.drift_basis)
+    specification = Specification(
+        basis, mask, like=result.network, drift=result.drift_basis, emission=result.network.emission
+    )
     self_couplings = replace(specification, basis=None, mask=np.eye(len(seen)))
     if isinstance(held_out, TimedData):
         refuse_options(held_out.family, repeats=repeats)
@@ -89,9 +89,9 @@ def _baselines(result: FittedModel, held_out: Trials | TimedData, repeats: bool 
         undriven = _Baseline(sides[0].with_inputs(None), sides[1].with_inputs(None), self_couplings)
         driven = {WITH_INPUTS: _Baseline(*sides, self_couplings)} if held_out.n_inputs else {}
         return {INDEPENDENT: undriven, **driven, NO_HIDDEN: _Baseline(*sides, specification)}
-    train = replace(BinnedModel.of(result).data.as_trials(), names=None).only(seen)
+    train = replace(result.new_trials(None), names=None).only(seen)
     test = replace(held_out, names=None).only(seen)
-    no_couplings = Specification(mask=np.zeros((len(seen), len(seen))))
+    no_couplings = Specification(mask=np.zeros((len(seen), len(seen))), emission=result.network.emission)
     chosen = None if result.penalty_from_data else result.penalty._among(seen)
     baselines = {INDEPENDENT: _Baseline(train.without_inputs(), test.without_inputs(), no_couplings, Penalty())}
     no_couplings = replace(no_couplings, drift=specification.drift)
@@ -109,7 +109,7 @@ def _baselines(result: FittedModel, held_out: Trials | TimedData, repeats: bool 
         if train.n_trials < 2:
             raise InputError("repeats=True needs at least two training trials, but the fit has one.")
         n_rows = lengths.max()
-        penalty = Penalty(input_weights=_time_penalty(train.without_inputs(), n_rows, result.seed))
+        penalty = Penalty(input_weights=_time_penalty(train.without_inputs(), n_rows, no_couplings, result.seed))
         timed = _Baseline(_timed(train, n_rows), _timed(test, n_rows), no_couplings, penalty)
         baselines["time-dependent biases"] = timed
         baselines["time-dependent biases with self-couplings"] = timed._replace(specification=self_couplings)
@@ -150,7 +150,7 @@ def score_baselines(
     """
     of_the_fit = score_fit(result, FittedModel.of(result).new_data(held_out, inputs), unit)
     scores = {}
-    baselines = _baselines(result, as_data(held_out, inputs), repeats)
+    baselines = _baselines(result, as_data(held_out, inputs, emission=result.network.emission), repeats)
     for name, baseline in progress_bar(list(baselines.items()), "Baselines", progress):
         if name == NO_HIDDEN and not result.hidden and result.modulation_basis is None:
             scores[name] = of_the_fit
@@ -174,14 +174,17 @@ def score_baselines(
 
 def score_at_constant_rates(result: BinnedModel, held_out: SpinData, unit: str) -> Score:
     """The score of independent units, spin by spin, with the fit's columns."""
-    trials = result.data.as_trials()
-    means = seen_part(trials.values).sum(0) / (count_seen(trials.values, axis=0) + 1)
-    network = KineticIsing(np.zeros((len(means), len(means))), np.arctanh(means))
-    test = as_trials(held_out).without_inputs()
-    values = all_unseen(test.n_rows, len(means))
-    seen = np.flatnonzero(trials.ever_seen)
-    values[:, seen] = test.values[:, seen]
-    return score_network(network, replace(test, values=values, names=None), result.seed, unit, by_spin=True)
+    trials = result.new_trials(None)
+    n = trials.n_columns
+    likelihood = likelihood_of(
+        replace(trials.without_inputs(), names=None), None, Specification(emission=result.network.emission)
+    )
+    test = (
+        as_trials(held_out, counts=trials.counts is not None)
+        .without_inputs()
+        .widened(n, np.flatnonzero(trials.ever_seen))
+    )
+    return score_network(likelihood.network(likelihood.guess()), test, result.seed, unit, by_spin=True)
 
 
 @by_family
@@ -198,7 +201,7 @@ def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording
     """
     data = Recording(recording)
     seed = resolve_seed(seed)
-    trials = data.as_trials()
+    trials = data.as_trials(counts=True)
     if trials.n_trials < 2 or trials.shape is None:
         raise InputError(
             f"Shuffling needs several trials of equal length, but got {trials.describe()}. "
@@ -209,8 +212,11 @@ def shuffle_trials(recording: SpinData, *, seed: int | None = None) -> Recording
         raise InputError(
             "Shuffling needs the same inputs in every trial, but these differ. Shuffle each condition apart."
         )
-    cube = trials.values.reshape(trials.n_trials, -1, data.n_units)
     generator = stream(seed, "shuffle")
-    values = np.stack([cube[generator.permutation(len(cube)), :, unit].ravel() for unit in range(data.n_units)], axis=1)
+    orders = np.column_stack([generator.permutation(trials.n_trials) for _ in range(data.n_units)])[:, None]
+
+    def shuffled(entries: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(entries.reshape(len(orders), -1, data.n_units), orders, 0).reshape(entries.shape)
+
     notes = (*data.notes, f"Each unit's trials were shuffled, with seed {seed}.")
-    return Recording(replace(trials, values=values), times=data.row_times, bin_width=data.bin_width, notes=notes)
+    return Recording(trials.with_entries(shuffled), times=data.row_times, bin_width=data.bin_width, notes=notes)

@@ -18,18 +18,18 @@ import torch
 from kinising_ppl.core.checks import Numbers, check_options, one_of, require_memory, whole_number
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData
-from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import Pieces, dealt_in_turn, in_blocks, in_runs
-from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
+from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
 from kinising_ppl.core.executors import as_they_finish
-from kinising_ppl.core.families import PARALLEL, family_of
+from kinising_ppl.core.families import PARALLEL, SPINS, family_of
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.evaluation.folds import Candidate, held_out_score
 from kinising_ppl.evaluation.scoring import Score, error_of_ratio
 from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
+from kinising_ppl.learning.emission import data_and_emission
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network
@@ -143,8 +143,10 @@ def cross_validate(
     n_folds: int = 4,
     by: str | None = None,
     inputs: Inputs | None = None,
+    emission: str | None = None,
     e_step: str = "auto",
     lags: Lags | None = None,
+    hidden_lags: int = 1,
     drift: DriftOption = None,
     mask: Numbers | None = None,
     leak: float | None = None,
@@ -183,15 +185,20 @@ def cross_validate(
     check_options("cross_validate", options, inspect.signature(cross_validate).parameters)
     family = family_of(recording) or PARALLEL
     start = None if initial is None else network_of(initial, family)
+    kept, emission = data_and_emission(recording, inputs, emission)
     specification = Specification(
-        lag_basis(lags), mask, e_step, leak, activation, reading_noise, None if family == PARALLEL else start
+        lag_basis(lags),
+        mask,
+        e_step,
+        leak,
+        activation,
+        reading_noise,
+        None if family == PARALLEL else start,
+        emission=emission,
+        hidden_lags=whole_number("hidden_lags", hidden_lags, 1),
     )
     settings = Settings(start, n_restarts, tolerance, max_iterations, callback, executor)
-    trials = (
-        as_data(Recording(cast(SpinData, recording), inputs=inputs))
-        if family == PARALLEL
-        else as_data(recording, inputs)
-    )
+    trials = as_data(kept, emission=emission)
     trials = without_blank_rows(trials) if isinstance(trials, Trials) else trials
     n_folds = whole_number("n_folds", n_folds, 2)
     seed = resolve_seed(seed)
@@ -209,7 +216,7 @@ def cross_validate(
     for extreme in (min(numbers), max(numbers)):  # refuse now what would otherwise fail halfway
         _ = (
             size_of_network(trials, extreme)
-            if isinstance(trials, Trials)
+            if isinstance(trials, Trials) and emission == SPINS and hidden_lags == 1
             else likelihood_of(trials, extreme, specification)
         )
     steps = parts.lengths - 1 if isinstance(parts, Trials) else np.diff(parts.spans)[:, 0]

@@ -10,9 +10,9 @@ from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.evaluation.scoring import Score, score_network
 from kinising_ppl.learning.drift.search import find_drift
+from kinising_ppl.learning.likelihoods.abilities import ShortCuts
 from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
-from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.prediction import Predictor
 from kinising_ppl.learning.stages import Settings, learn
@@ -48,7 +48,7 @@ def held_out_score(
         candidate = candidate._replace(n_hidden=candidate.n_hidden + len(absent))
     model, specification = candidate.on(train, seed)
     notes = model.notes
-    if len(absent) and isinstance(model, BinnedLikelihood):
+    if len(absent) and isinstance(model, ShortCuts):
         model = model.isolating(absent)
         names = listing(train.names[column] if train.names else column for column in absent)
         notes += (f"These units are seen only in the held-out part, and were left out: {names}.",)

@@ -11,12 +11,14 @@ from kinising_ppl.core.data.splits import dealt_in_turn, in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.executors import as_they_finish
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.evaluation.folds import Candidate, held_out_score
 from kinising_ppl.evaluation.scoring import Score
 from kinising_ppl.learning.epochs import without_blank_rows
 from kinising_ppl.learning.stages import default_n_hidden
 from kinising_ppl.learning.terms.history import Lags, lag_basis
+from kinising_ppl.models.spiking.states import most_hidden
 
 AUTO = "auto"
 _LAGS = (1, 4, 16, 64, 256)
@@ -80,5 +82,8 @@ def choose_size(
         short_enough = [each for each in _LAGS if each == 1 or 2 * each <= parts.lengths.max()]
         lags = _grown([(number, each) for each in short_enough], scores_of)[1]
     if is_auto(n_hidden):
-        number = _grown([(n_blank + further, lags) for further in range(_MOST_FURTHER_HIDDEN + 1)], scores_of)[0]
+        most = n_blank + _MOST_FURTHER_HIDDEN
+        if model.specification.emission != SPINS or model.specification.hidden_lags > 1:
+            most = min(most, most_hidden(model.specification.hidden_lags))
+        number = _grown([(each, lags) for each in range(n_blank, most + 1)], scores_of)[0]
     return number, lags

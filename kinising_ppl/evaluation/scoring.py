@@ -16,17 +16,19 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.splits import in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.results import Result
 from kinising_ppl.inference.engines import engine_named, exact_is_cheap
-from kinising_ppl.inference.parallel.exact.api import evidence_of
 from kinising_ppl.inference.parallel.exact.prediction import log_predictions
 from kinising_ppl.inference.parallel.particle import estimate
+from kinising_ppl.inference.spiking import api as spiking
 from kinising_ppl.inference.verbs import any_log_evidence
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.fitted import FittedModel
 from kinising_ppl.learning.likelihoods.likelihood import refuse_options
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.problem import bind
+from kinising_ppl.models.spiking.network import SpikingNetwork
 
 NATS_IN = {"nats": 1.0, "bits": math.log(2)}
 FEWEST_TRIALS = 5  # a standard error from fewer would itself be uncertain by more than a third
@@ -54,6 +56,8 @@ class Score(Result):
         seed: of the particle filter.
         by_spin: for each spin, the score of predicting it alone from all earlier rows; 0 if it is never seen. Hidden
             spins tie the spins of one row, so these need not sum to the mean. None with the particle filter.
+        of_counts: whether the data was counts. Both of their emissions give the probability of the same counts, so
+            those scores can be compared with each other, and not with one of spins.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(50, n_trials=10, seed=0)
@@ -72,6 +76,7 @@ class Score(Result):
     converged: bool
     seed: int | None
     by_spin: torch.Tensor | None = None
+    of_counts: bool = False
 
     _axes: ClassVar = {
         "by_spin": ("spin",),
@@ -83,6 +88,8 @@ class Score(Result):
 
     def gain_over(self, other: Score) -> tuple[float, float]:
         """This score less another on the same data, and the standard error of that from paired differences."""
+        if self.of_counts != other.of_counts:
+            raise InputError("A score of counts and one of spins are of different data, and cannot be compared.")
         if self.unit != other.unit or not torch.equal(self.part_steps, other.part_steps):
             raise InputError("Scores can be paired only if they are of the same data and in the same unit.")
         return float(self.mean - other.mean), error_of_ratio(
@@ -125,6 +132,9 @@ def _method_for(network: Network, data: Trials | TimedData, method: str, options
         one_of("In continuous time, method", method, ("auto", "exact"))
         refuse_options(data.family, **options)
         return "laplace" if getattr(network, "activation", None) == "tanh" else "exact"
+    if isinstance(network, SpikingNetwork):
+        one_of("For counts or hidden cells, method", method, ("auto", "exact"))
+        return "exact"
     if one_of("method", method, ("auto", "exact", "particle")) == "auto":
         return "exact" if exact_is_cheap(bind(network, data)) else "particle"
     if method == "exact":
@@ -157,7 +167,7 @@ def score_network(
             evidence = any_log_evidence(network, part, given_first_row=True)
             return _Totals(evidence.numpy().ravel(), np.diff(part.spans)[:, 0])
         if method == "exact":
-            return _Totals(evidence_of(bind(network, part), given_first_row=True).numpy().ravel(), part.lengths - 1)
+            return _Totals(any_log_evidence(network, part, given_first_row=True).numpy().ravel(), part.lengths - 1)
         found = estimate(bind(network, part), seed, True, **options)
         return _Totals(found.log_evidence.numpy().ravel(), part.lengths - 1, found.converged)
 
@@ -167,12 +177,18 @@ def score_network(
         parts = totals_of(data.take(in_blocks(data, BLOCKS)) if isinstance(data, Trials) else data.blocks(BLOCKS))
     of_spins = None
     if by_spin and method == "exact" and isinstance(data, Trials):
-        of_spins = torch.from_numpy(log_predictions(bind(network, data)) / (nats_in_a_unit * steps.sum()))
+        nats = (
+            spiking.log_predictions(network, data)
+            if isinstance(network, SpikingNetwork)
+            else log_predictions(bind(network, data))
+        )
+        of_spins = torch.from_numpy(nats / (nats_in_a_unit * steps.sum()))
     if epochs is not None:
         totals = epochs.per_trial(totals)
         steps = epochs.per_trial(steps).astype(np.int64)
     return Score(
         by_spin=of_spins,
+        of_counts=network.emission != SPINS,
         mean=torch.tensor(totals.sum() / nats_in_a_unit / steps.sum(), dtype=torch.float64),
         standard_error=torch.tensor(error_of_ratio(parts.nats / nats_in_a_unit, parts.steps), dtype=torch.float64),
         per_trial=torch.from_numpy(totals / nats_in_a_unit / np.where(steps > 0, steps, 1)),

@@ -21,12 +21,15 @@ from kinising_ppl.core.checks import check_options
 from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed
 from kinising_ppl.core.significance import probability, with_discoveries
 from kinising_ppl.fitting.fit import fit
 from kinising_ppl.fitting.result import AnyFit
+from kinising_ppl.learning.emission import data_and_emission
 from kinising_ppl.models.network import Network
+from kinising_ppl.models.spiking.emissions import POISSON
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -118,8 +121,9 @@ def _is_constant(result: AnyFit) -> np.ndarray:
     """For each spin, whether it is a unit that never fires, or always does. Such a unit has no couplings to compare."""
     is_constant = np.zeros(result.network.n_spins, dtype=bool)
     if isinstance(result.data, Recording):
-        values = result.data.values
-        is_constant[: values.shape[1]] = (values == 1).any(0) != (values == -1).any(0)
+        trials = result.new_trials(None)
+        means = trials.mean_events
+        is_constant[: trials.n_columns] = trials.ever_seen & ((means == 0) | ((means == 1) & (trials.counts is None)))
     return is_constant
 
 
@@ -183,6 +187,10 @@ def compare_conditions(
     check_options("compare_conditions", options, [name for name in signature(fit).parameters if name != "inputs"])
     level, fdr, seed = probability("level", level), probability("fdr", fdr), resolve_seed(seed)
     given = cast(Mapping[str, AnyData], conditions) if epochs is None else cut_into(cast(AnyData, conditions), epochs)
+    if isinstance(given, Mapping) and options.get("emission") is None:
+        each = conditions.values() if isinstance(conditions, Mapping) else [conditions]
+        if any(data_and_emission(data, None, None)[1] != SPINS for data in each):
+            options["emission"] = POISSON
     fits = _fits(matched(given), options | {"n_hidden": n_hidden, "progress": progress, "seed": seed})
     first, *later = fits.values()
     found = [

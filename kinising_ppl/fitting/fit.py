@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import cast
 
 import torch
 
 from kinising_ppl.analysis.idle import idle_spins
-from kinising_ppl.core.checks import Numbers, listing
+from kinising_ppl.core.checks import Numbers, listing, whole_number
 from kinising_ppl.core.data.any_family import AnyData, as_data
 from kinising_ppl.core.data.continuous import TimedData
+from kinising_ppl.core.data.quality import on_merged_spikes
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Inputs, SpinData, Trials
+from kinising_ppl.core.data.trials import Inputs, Trials
 from kinising_ppl.core.errors import DataWarning, InputError, warn
-from kinising_ppl.core.families import PARALLEL, family_of
+from kinising_ppl.core.families import PARALLEL, SPINS, family_of
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.evaluation.folds import Candidate
@@ -25,6 +25,7 @@ from kinising_ppl.inference.posterior import Posterior
 from kinising_ppl.inference.soft.posterior import SoftPosterior
 from kinising_ppl.inference.verbs import infer_any
 from kinising_ppl.learning.drift.search import DriftOption, time_scale_of
+from kinising_ppl.learning.emission import data_and_emission
 from kinising_ppl.learning.fitted import EXACT_OBJECTIVE
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood, refuse_options
 from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
@@ -54,9 +55,11 @@ def fit(
     n_hidden: int | str | None = None,
     *,
     inputs: Inputs | None = None,
+    emission: str | None = None,
     e_step: str = "auto",
     penalty: float | Numbers | Penalty | None = None,
     lags: Lags | str | None = None,
+    hidden_lags: int = 1,
     drift: DriftOption = None,
     vary_with: str | None = None,
     mask: Numbers | None = None,
@@ -82,12 +85,16 @@ def fit(
         n_hidden: the total, columns of NaN included; by default those, and any further ones of `initial`.
             Further ones follow the data's columns. `"auto"` chooses on held-out data.
         inputs: a stimulus, unless the recording has one. In continuous time it is `(times, values)`.
+        emission: `"spins"`, or for counts `"poisson"` or `"negative_binomial"`, which give a `SpikingNetwork`. By
+            default an array with a value above 1 is Poisson counts, and all else is spins.
         e_step: `"exact"`, `"gibbs"` (stochastic EM), `"cavity"`, or `"auto"`: exact while cheap, else Gibbs.
         penalty: by default the evidence chooses one for each kind of parameter and, if the network is sparse, for
             each pair. Or a number or an `(N, N)` array for
             the couplings; or a `Penalty`, which also offers L1 and a group penalty on each pair's filter.
         lags: the bins of history through which the seen spins act; or a basis `(lag, function)` for their filters,
             whose first row is the last bin. `"auto"` chooses on held-out data.
+        hidden_lags: the bins over which each hidden spin acts, so that it can be a cell with delays. With L lags,
+            (L + 1) to the power of `n_hidden` may be up to 1,024: that is 3 cells at 8 lags.
         drift: slow changes of the units' rates, which would otherwise pass for couplings. With `"auto"` the evidence
             decides whether there are any, and how slow. A number is their shortest time scale, in seconds or else in
             bins. By default it is `"auto"`. It is for spins in bins.
@@ -117,16 +124,28 @@ def fit(
         True
     """
     family = family_of(recording) or PARALLEL
-    kept = Recording(cast(SpinData, recording), inputs=inputs) if family == PARALLEL else as_data(recording, inputs)
-    data = as_data(kept)
+    kept, emission = data_and_emission(recording, inputs, emission)
+    data = as_data(kept, emission=emission)
     check_inputs(data)
     given = None if penalty is None else as_penalty(penalty)
     seed = resolve_seed(seed)
     start = None if initial is None else network_of(initial, family)
     settings = Settings(start, n_restarts, tolerance, max_iterations, callback, executor)
-    specification = Specification(None, mask, e_step, leak, activation, reading_noise, like=start)
+    specification = Specification(
+        None,
+        mask,
+        e_step,
+        leak,
+        activation,
+        reading_noise,
+        like=start,
+        emission=emission,
+        hidden_lags=whole_number("hidden_lags", hidden_lags, 1),
+    )
     if n_hidden is None:
         n_hidden = default_n_hidden(data, start)
+    if hidden_lags > 1 and n_hidden == 0:
+        raise InputError("hidden_lags is for hidden spins, and there is none. Pass n_hidden=1.")
     time_scale = time_scale_of(drift)
     modulation = None
     if isinstance(data, Trials):
@@ -146,7 +165,10 @@ def fit(
     likelihood, specification = Candidate(n_hidden, specification, given, settings, time_scale).on(data, seed)
     if isinstance(likelihood, BinnedLikelihood):
         likelihood.require_ending()
-    for note in likelihood.notes:
+    notes = likelihood.notes
+    if isinstance(kept, Recording) and emission == SPINS:
+        notes += tuple(on_merged_spikes(kept))
+    for note in notes:
         warn(note, DataWarning)
     with progress_bar(None, "Fitting", progress) as bar:
         outcome = learn(likelihood, given, settings, seed, bar=bar, survive_interrupt=True)
@@ -158,7 +180,6 @@ def fit(
         )
     best = outcome.best
     network, posterior = _ending(likelihood, data, outcome, seed)
-    notes = likelihood.notes
     if outcome.converged and (idle := idle_spins(likelihood, outcome.point, seed)):
         names = listing(network.names[spin] if network.names else spin for spin in idle)
         notes += (

@@ -40,7 +40,7 @@ class AnyFit(FittedModel):
 
     def as_seen(self, data: AnyData, inputs: Inputs | None = None) -> Trials | TimedData:
         """New data with the fit's hidden spins hidden, wherever they stand."""
-        found = as_data(data, inputs, self.network.family)
+        found = as_data(data, inputs, self.network.family, self.network.emission)
         if isinstance(found, Trials):
             earlier = [position for position in self.network.also_hidden if position < found.n_columns]
             return found.hiding(earlier) if earlier else found
@@ -97,7 +97,7 @@ class AnyFit(FittedModel):
         n_particles: int = 256,
         seed: int | None = None,
     ) -> Spins:
-        """Each entry's probability of +1, given all earlier rows. The hidden spins are summed out.
+        """Each entry's probability of +1, or its mean count, given all earlier rows. The hidden spins are summed out.
 
         Args:
             recording: spins in bins, with the training data's columns.
@@ -166,11 +166,11 @@ class AnyFit(FittedModel):
             Recording(3 units, 100 bins)
         """
         data = self.new_trials(like)
-        (spins,) = self.predictor.replicates(data, 1, stream(resolve_seed(seed), "simulate"), stable)
-        spins = np.ascontiguousarray(spins[:, : data.n_columns])
-        if not stable and has_run_away(spins, runaway_levels(data.values)):
+        (drawn,) = self.predictor.replicates(data, 1, stream(resolve_seed(seed), "simulate"), stable)
+        drawn = drawn.only(np.arange(data.n_columns))
+        if not stable and has_run_away(drawn, runaway_levels(data)):
             warn("The simulation ran away: some units stay far more active than in the data. Pass stable=True.")
-        return Recording(replace(data, values=spins))
+        return Recording(replace(data, values=drawn.values, counts=drawn.counts))
 
     def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> pd.DataFrame:
         """Each coupling with its interval, and a test of whether its source acts on its target at all.
@@ -218,7 +218,8 @@ class AnyFit(FittedModel):
     def drift(self) -> xr.DataArray | None:
         """`(time, spin)`: what drift adds to each field on each training row, or None if the fit has none.
 
-        Its mean over time is zero. A rare unit's rate is multiplied by exp(2 drift). The times are those of the
+        Its mean over time is zero. A rare spin's rate is multiplied by exp(2 drift), and a count's by exp(drift).
+        The times are those of the
         recording's own clock, on which trials follow each other.
         """
         if self.drift_basis is None or not isinstance(self.data, Recording):

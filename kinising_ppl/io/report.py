@@ -22,7 +22,7 @@ from kinising_ppl.core.data.covariates import Events
 from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import family_of
+from kinising_ppl.core.families import PARALLEL, family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.arrow import has_a_cheap_entropy_production, on_the_arrow_of_time
@@ -260,7 +260,7 @@ def write_report(
         step = "step"
         around = _around_events(result, events or {})
         figures |= {"activity": _activity(result), **_responses(result, cast(SpinData, held_out), unit), **around}
-        plan = plan_experiment(result) if result.hidden else None
+        plan = plan_experiment(result) if result.hidden and network.family == PARALLEL else None
         spikes = spikes_section(result, cast(SpinData, held_out), figures)
         units = cells(inspect_recording(result.data))
     else:

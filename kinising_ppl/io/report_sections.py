@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.spike_times.correlograms import refusal
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.calls import called
@@ -89,7 +90,9 @@ def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure
 def spikes_section(fit: Fit, held_out: SpinData | None, figures: dict[str, Figure]) -> dict[str, object]:
     """Each unit's scores on the held-out data, the place fields, and the summary of the hidden spins."""
     section: dict[str, object] = {"hidden": cells(summarise_hidden(fit)) if fit.hidden else None}
-    if held_out is not None:
+    if held_out is not None and fit.network.emission != SPINS:
+        section["units"] = cells(bits_per_spike(fit, held_out))
+    elif held_out is not None:
         tests = time_rescaling(fit, held_out)
         figures["rescaling"] = new_figure(7, 3.2)
         plot.time_rescaling(fit, held_out, ax=figures["rescaling"].subplots())

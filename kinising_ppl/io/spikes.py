@@ -15,8 +15,6 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole
 from kinising_ppl.io.options import Reading
 
-_MANY_SHARED = 0.05
-
 
 @dataclass
 class SpikeTrains:
@@ -136,10 +134,6 @@ def join_trains(trains: Iterable[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def note_shared(n_spikes: int, n_shared: int, reading: Reading) -> None:
-    """Say how many spikes were lost by making counts binary."""
+    """Say how many spikes the counts keep and the spins do not."""
     share = f"{n_shared:,} ({n_shared / max(n_spikes, 1):.1%})"
-    text = f"Of {n_spikes:,} spikes binned, {share} shared a bin with an earlier spike of their unit."
-    if n_shared > _MANY_SHARED * n_spikes:
-        reading.note(f"{text} Narrower bins would lose fewer.", loud=True)
-    else:
-        reading.note(text)
+    reading.note(f"Of {n_spikes:,} spikes binned, {share} shared a bin with an earlier spike of their unit.")

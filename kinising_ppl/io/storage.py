@@ -20,6 +20,7 @@ KINDS = {
     "Flips": "core.data.flips",
     "Traces": "core.data.traces",
     "KineticIsing": "models.parallel.network",
+    "SpikingNetwork": "models.spiking.network",
     "Glauber": "models.glauber.network",
     "SoftSpins": "models.soft.network",
     "Theory": "replica.theory",

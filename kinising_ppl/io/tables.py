@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kinising_ppl.core.data.encoding import decode
 from kinising_ppl.core.data.flips import Flips
 from kinising_ppl.core.data.layout import Layout, flat_rows, row_numbers
 from kinising_ppl.core.data.recording import Recording
@@ -41,7 +40,8 @@ def as_table(result: object) -> pd.DataFrame:
         return result.to_dataframe()
     if isinstance(result, Recording):
         times = result.row_times if result.bin_width else None
-        return _by_row(result.as_trials(), decode(result.values, np.float32), times).astype("Int8")
+        trials = result._as_stored()
+        return _by_row(trials, trials.entries(np.float32), times).astype("Int32")
     if isinstance(result, Flips | Traces | GlauberPosterior | SoftPosterior):
         return result.to_dataframe()
     if isinstance(result, Posterior):

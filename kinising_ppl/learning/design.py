@@ -14,6 +14,7 @@ import torch
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.data.encoding import as_array
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.terms.abilities import (
     Constrained,
@@ -26,6 +27,7 @@ from kinising_ppl.learning.terms.bias import Bias
 from kinising_ppl.learning.terms.binned import Binned, Columns
 from kinising_ppl.learning.terms.couplings import Couplings
 from kinising_ppl.learning.terms.drift import Drift
+from kinising_ppl.learning.terms.hidden_lags import HiddenLags
 from kinising_ppl.learning.terms.history import History
 from kinising_ppl.learning.terms.inputs import InputWeights
 from kinising_ppl.learning.terms.kernels import HasKernel, Kernel, WrittenOut
@@ -34,7 +36,7 @@ from kinising_ppl.learning.terms.term import NONE, Blocks, Specification, Term
 from kinising_ppl.models.parallel.network import KineticIsing
 
 # `Parameters` takes the first two for the couplings and the biases. The inputs come last, since they may be many.
-TERMS: list[type[Term]] = [Couplings, Bias, History, Drift, Modulation, InputWeights]
+TERMS: list[type[Term]] = [Couplings, Bias, History, HiddenLags, Drift, Modulation, InputWeights]
 
 
 def allowed_pairs(mask: Numbers | None, n_spins: int, n_columns: int) -> np.ndarray:
@@ -70,7 +72,7 @@ class Design:
         """The same model for a part of the rows, or for the seen spins alone."""
         spins = np.arange(self.n_spins) if data.n_spins == self.n_spins else self.data.seen
         terms = (term.on(data) if isinstance(term, Rebound) else replace(term, data=data) for term in self.terms)
-        return Design(tuple(terms), self.allowed[np.ix_(spins, spins)])
+        return Design(tuple(terms), self.allowed[np.ix_(spins, spins)], self.n_logs)
 
     @property
     def data(self) -> Columns:
@@ -247,6 +249,15 @@ class Design:
                 matrix[:, columns] = term.weights_in(left) * self.free[:, columns]
             term.place(-matrix[:, columns], left)
         return matrix
+
+    def among_the_seen(self, point: np.ndarray) -> np.ndarray:
+        """The point of the model for the seen spins alone."""
+        return self.point(Parameters(self.matrix(point)).among(self.data.seen).matrix, self.logs(point))
+
+    def set_among_the_seen(self, point: np.ndarray, alone: "Design", found: np.ndarray) -> None:
+        """Undo `among_the_seen`."""
+        Parameters(self.matrix(point)).set_among(self.data.seen, Parameters(alone.matrix(found)))
+        self.logs(point)[:] = alone.logs(found)
 
     def isolating(self, spins: np.ndarray) -> "Design":
         """The model in which these spins have no couplings."""

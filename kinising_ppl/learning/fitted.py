@@ -91,17 +91,29 @@ class FittedModel(Result):
         basis = None if self.lag_basis is None else self.lag_basis.numpy()
         e_step = "exact" if self.e_step == "exact" else "auto"
         return Specification(
-            basis, self.mask, e_step, like=self.network, drift=self.drift_basis, modulation=self.modulation_basis
+            basis,
+            self.mask,
+            e_step,
+            like=self.network,
+            drift=self.drift_basis,
+            modulation=self.modulation_basis,
+            emission=self.network.emission,
+            hidden_lags=self.network.hidden_lags,
         )
+
+    @cached_property
+    def training(self) -> Trials | TimedData:
+        """The data as the likelihood reads it."""
+        return as_data(self.data, emission=self.network.emission)
 
     @property
     def predictor(self) -> Predictor:
         """What gives the model's fields on any data."""
-        return Predictor(self.network, self.specification, self.kept_weights or {}, as_data(self.data))
+        return Predictor(self.network, self.specification, self.kept_weights or {}, self.training)
 
     def optimum(self) -> Optimum:
         """The fit as its optimiser saw it. It is built anew on each call, since it may hold much memory."""
-        likelihood = likelihood_of(as_data(self.data), len(self.hidden), self.specification)
+        likelihood = likelihood_of(self.training, len(self.hidden), self.specification)
         log_posterior = LogPosterior(likelihood, FixedPrior.of(likelihood.design, self.penalty), self.seed)
         is_binned = isinstance(likelihood, BinnedLikelihood)
         path = cast(BinnedLikelihood, likelihood).likely_path(cast(Posterior, self.posterior)) if is_binned else None
@@ -119,9 +131,9 @@ class FittedModel(Result):
 
     def new_data(self, data: AnyData | None, inputs: Inputs | None = None) -> Trials | TimedData:
         """Data in the terms of the training data, which is the default."""
-        found = as_data(self.data if data is None else data, inputs, self.network.family)
-        if isinstance(found, Trials) and isinstance(self.data, Recording):
-            return like_the_training_data(found, self.data.as_trials())
+        found = as_data(self.training if data is None else data, inputs, self.network.family, self.network.emission)
+        if isinstance(found, Trials) and isinstance(self.training, Trials):
+            return like_the_training_data(found, self.training)
         return found
 
     def new_trials(self, data: AnyData | None, inputs: Inputs | None = None) -> Trials:

@@ -126,7 +126,9 @@ class BlockCurvature:
     def __init__(self, prior: FixedPrior, information: Information) -> None:
         self.information = information
         self.prior = prior
+        self.design = prior.design
         self.free = prior.design.free
+        self.of_logs = 1 / (information.of_logs + LOG_SCALE**-2)  # variances; a dispersion is orthogonal to a mean
         self.scores = np.zeros((0, *self.free.shape))  # of imputed data, less the slope, over the root of their number
         self._kept: list[np.ndarray] = []
 
@@ -176,11 +178,10 @@ class BlockCurvature:
         """
         deviation = np.zeros(self.free.shape)
         while True:
-            drawn = point + deviation.ravel()
+            drawn = point + self.design.point(deviation)
             imputer.redraw(drawn, generator)
-            score = (imputer.value_and_gradient(drawn)[1] - slope - self.prior.penalty_gradient(drawn - point)).reshape(
-                self.free.shape
-            )
+            gradient = imputer.value_and_gradient(drawn)[1] - self.prior.penalty_gradient(drawn - point)
+            score = self.design.matrix(gradient - slope)
             for target, (free, factor) in enumerate(zip(self.free, self._kept, strict=True)):
                 step = solve_triangular(factor, score[target, free], lower=True, check_finite=False)
                 longest = 2 * np.sqrt(len(step)) + 6  # a longer step means that the quadratic has failed
@@ -204,8 +205,8 @@ class BlockCurvature:
         free = self.free[target]
         within = cho_solve((self.factor(target), True), np.eye(free.sum()))
         between = self.scores[:, target, free] @ within
-        covariance = np.zeros((len(free), len(free)))
-        covariance[np.ix_(free, free)] = within + between.T @ between
+        covariance = np.diag(np.append(np.zeros(len(free)), self.of_logs))
+        covariance[np.ix_(np.flatnonzero(free), np.flatnonzero(free))] = within + between.T @ between
         return covariance
 
     def _within(self, vectors: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
@@ -219,13 +220,15 @@ class BlockCurvature:
         return found.reshape(len(vectors), self.free.size)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        both = self._within(np.concatenate([vectors.reshape(-1, *self.free.shape), self.scores]))
+        both = self._within(np.concatenate([self.design.matrix(vectors), self.scores]))
         within, between = np.split(both, [len(vectors)])
-        return within + vectors @ between.T @ between
+        of_weights = within + vectors[:, : self.free.size] @ between.T @ between
+        return np.hstack([of_weights, self.design.logs(vectors) * self.of_logs])
 
     def deviations(self, n: int, generator: np.random.Generator) -> np.ndarray:
         mixed = np.tensordot(generator.standard_normal((n, len(self.scores))), self.scores, 1)
-        return self._within(mixed, generator.standard_normal(mixed.shape))
+        of_weights = self._within(mixed, generator.standard_normal(mixed.shape))
+        return np.hstack([of_weights, generator.standard_normal((n, len(self.of_logs))) * np.sqrt(self.of_logs)])
 
 
 def maximum_and_gaussian(

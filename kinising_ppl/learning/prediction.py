@@ -22,7 +22,9 @@ from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
 from kinising_ppl.models.parallel.simulation import replicate
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.problem import with_all_columns
+from kinising_ppl.models.spiking import simulation as spiking
+from kinising_ppl.models.spiking.network import SpikingNetwork
 
 
 def with_further_inputs(trials: Trials, regressors: np.ndarray) -> Trials:
@@ -31,6 +33,13 @@ def with_further_inputs(trials: Trials, regressors: np.ndarray) -> Trials:
     if trials.inputs is not None:
         inputs = torch.hstack([trials.inputs[trials.input_rows()], inputs])
     return replace(trials, inputs=inputs, input_starts=trials.starts[:-1], input_names=None)
+
+
+def replicate_of(network: Network, data: Trials, generator: np.random.Generator, *, stable: bool = False) -> Trials:
+    """All N columns of spins or counts that could have been this data: with its first rows, its inputs and its gaps."""
+    if isinstance(network, SpikingNetwork):
+        return spiking.replicate(network, network.dynamics(), data, generator, stable=stable)
+    return replicate(network, data, generator, stable=stable)
 
 
 def _with_field(
@@ -97,7 +106,7 @@ class Predictor:
                     "These trials are shorter than the fit's, and their times do not say where in a trial they lie. "
                     "Pass whole trials, and take the rows that you want from the result."
                 )
-        values = bind(self.network, data).trials.values  # it refuses data that does not suit the network
+        values = with_all_columns(self.network, data).values
         network, trials = self._with_drift(data)
         if basis is None:
             return network, trials
@@ -109,13 +118,13 @@ class Predictor:
             fields[rows] += seen_part(values[rows - 1]) @ couplings[level].T
         return _with_field(network, trials, fields, np.eye(network.n_spins))
 
-    def replicates(self, data: Trials, n: int, generator: np.random.Generator, stable: bool) -> Iterator[np.ndarray]:
-        """Spins that could have been this data, as `replicate` draws them."""
+    def replicates(self, data: Trials, n: int, generator: np.random.Generator, stable: bool) -> Iterator[Trials]:
+        """Data that could have been this, as `replicate_of` draws it."""
         network, trials = self._with_drift(data)
-        varying = None
-        if (basis := self.specification.modulation) is not None:
-            couplings, biases = self._changes(basis)
-            levels = basis.levels_of(data)
-            network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))
-            varying = self.network.couplings + torch.from_numpy(couplings), levels
+        if (basis := self.specification.modulation) is None:
+            return (replicate_of(network, trials, generator, stable=stable) for _ in range(n))
+        couplings, biases = self._changes(basis)
+        levels = basis.levels_of(data)
+        network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))
+        varying = self.network.couplings + torch.from_numpy(couplings), levels
         return (replicate(network, trials, generator, varying, stable=stable) for _ in range(n))

@@ -19,7 +19,7 @@ from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.executors import as_they_finish, check_executor
-from kinising_ppl.core.parameters import Parameters
+from kinising_ppl.core.families import data_family
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.climbing.prior_search import PriorSearch
@@ -58,7 +58,7 @@ Initial = Network | HasNetwork
 def network_of(initial: Initial, family: str) -> Network:
     """The network to start from."""
     network = getattr(initial, "network", initial)
-    if not isinstance(network, Network) or network.family != family or network.batch_shape:
+    if not isinstance(network, Network) or data_family(network.family) != family or network.batch_shape:
         raise InputError(f"initial must be one network or a fit, of the data's family, but got {initial!r:.80}.")
     return network
 
@@ -149,12 +149,11 @@ def _watcher(likelihood: Likelihood, callback: Callback | None, bar: tqdm | None
 def _without_hidden(likelihood: Likelihood, prior: FixedPrior, seed: int) -> np.ndarray:
     """A rough fit of the seen spins alone, if the family offers one. Otherwise it is the guess."""
     point = likelihood.guess()
-    data = likelihood.design.data
-    if len(data.hidden) and isinstance(likelihood, ShortCuts) and (alone := likelihood.seen_alone()) is not None:
-        whole = Parameters(likelihood.design.matrix(point))
-        monitor = Monitor(whole.among(data.seen).matrix.ravel())
+    design = likelihood.design
+    if len(design.data.hidden) and isinstance(likelihood, ShortCuts) and (alone := likelihood.seen_alone()) is not None:
+        monitor = Monitor(design.among_the_seen(point))
         LogPosterior(alone, prior.on(alone.design), seed).climb(monitor, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
-        whole.set_among(data.seen, Parameters(alone.design.matrix(monitor.point)))
+        design.set_among_the_seen(point, alone.design, monitor.point)
     return point
 
 

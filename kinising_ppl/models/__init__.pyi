@@ -5,3 +5,4 @@ from .parallel.step import kinetic_step as kinetic_step
 from .parallel.step import spin_site as spin_site
 from .plates import vectorised as vectorised
 from .soft.program import soft_spins as soft_spins
+from .spiking.program import spiking_network as spiking_network

@@ -12,29 +12,43 @@ from torch.autograd.function import once_differentiable
 
 from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.data.layout import starts_of
-from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.tracing import Context, to_numpy
 
 SPIKE_HEIGHT = 2.0  # from -1 to +1
 
 
 class Spikes(NamedTuple):
-    """The entries that are +1, in the order of their rows."""
+    """The entries that are above rest, and by how much, in the order of their rows."""
 
     rows: np.ndarray
     units: np.ndarray
+    heights: np.ndarray
     first_of_row: np.ndarray  # the position of each row's first spike, then the number of spikes
     trial_starts: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, trial_starts: np.ndarray) -> "Spikes":
-        rows, units = np.divmod(np.flatnonzero(values == 1), values.shape[1])
-        return cls(rows, units, starts_of(np.bincount(rows, minlength=len(values))), trial_starts)
+        """Those of stored spins."""
+        return cls.at(np.flatnonzero(values == 1), SPIKE_HEIGHT, values.shape, trial_starts)
+
+    @classmethod
+    def at(
+        cls, entries: np.ndarray, heights: np.ndarray | float, shape: tuple[int, ...], trial_starts: np.ndarray
+    ) -> "Spikes":
+        """From flat positions in a `(row, unit)` array."""
+        rows, units = np.divmod(entries, shape[1])
+        return cls(
+            rows,
+            units,
+            np.full(len(rows), heights, dtype=np.float64),
+            starts_of(np.bincount(rows, minlength=shape[0])),
+            trial_starts,
+        )
 
 
 @compiled()
 def filtered_spikes(spikes: Spikes, rows: np.ndarray, basis: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out[k, j * n_functions + b]` the sum over lags of `basis[lag - 1, b] * (x_j(rows[k] - lag) + 1)`."""
+    """Add to `out[k, j * n_functions + b]` the sum over lags of `basis[lag - 1, b]` times the height of unit j."""
     n_lags, n_functions = basis.shape
     for k, row in enumerate(rows):
         trial = np.searchsorted(spikes.trial_starts, row, side="right") - 1
@@ -43,19 +57,20 @@ def filtered_spikes(spikes: Spikes, rows: np.ndarray, basis: np.ndarray, out: np
             lag = row - spikes.rows[spike]
             column = spikes.units[spike] * n_functions
             for b in range(n_functions):
-                out[k, column + b] += SPIKE_HEIGHT * basis[lag - 1, b]
+                out[k, column + b] += spikes.heights[spike] * basis[lag - 1, b]
 
 
 @compiled()
-def _exchange(spikes: Spikes, by_source: np.ndarray, fields: np.ndarray, transposed: bool) -> None:
-    """Add each spike's `by_source[source, lag - 2]` to the fields after it; or, transposed, the fields to that."""
+def _exchange(spikes: Spikes, by_source: np.ndarray, first_lag: int, fields: np.ndarray, transposed: bool) -> None:
+    """Add each spike's `by_source[source, lag - first_lag]` to the fields after it; or the transpose of that."""
     for spike, row in enumerate(spikes.rows):
         end = spikes.trial_starts[np.searchsorted(spikes.trial_starts, row, side="right")]
-        for later in range(row + 2, min(end, row + 2 + by_source.shape[1])):
-            weights = by_source[spikes.units[spike], later - row - 2]
+        for later in range(row + first_lag, min(end, row + first_lag + by_source.shape[1])):
+            weights = by_source[spikes.units[spike], later - row - first_lag]
             total, term = (weights, fields[later]) if transposed else (fields[later], weights)
+            height = spikes.heights[spike]
             for i in range(len(total)):
-                total[i] += SPIKE_HEIGHT * term[i]
+                total[i] += height * term[i]
 
 
 def by_source(lagged_couplings: torch.Tensor) -> np.ndarray:
@@ -65,23 +80,22 @@ def by_source(lagged_couplings: torch.Tensor) -> np.ndarray:
 
 class _FieldOfSpikes(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, lagged_couplings: torch.Tensor, trials: Trials) -> torch.Tensor:
-        ctx.spikes = Spikes.of(trials.values, trials.starts)
+    def forward(ctx: Context, lagged_couplings: torch.Tensor, spikes: Spikes, first_lag: int) -> torch.Tensor:
+        ctx.spikes, ctx.first_lag = spikes, first_lag
         ctx.n_lags = lagged_couplings.shape[-1]
-        fields = np.zeros(trials.values.shape)
-        _exchange(ctx.spikes, by_source(lagged_couplings), fields, False)
+        fields = np.zeros((spikes.trial_starts[-1], len(lagged_couplings)))
+        _exchange(ctx.spikes, by_source(lagged_couplings), first_lag, fields, False)
         return torch.from_numpy(fields)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Context, by_field: torch.Tensor) -> tuple[torch.Tensor, None]:
+    def backward(ctx: Context, by_field: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         n = by_field.shape[1]
         gradient = np.zeros((n, ctx.n_lags, n))
-        _exchange(ctx.spikes, gradient, np.array(to_numpy(by_field), order="C"), True)
-        return torch.from_numpy(gradient).permute(2, 0, 1), None
+        _exchange(ctx.spikes, gradient, ctx.first_lag, np.array(to_numpy(by_field), order="C"), True)
+        return torch.from_numpy(gradient).permute(2, 0, 1), None, None
 
 
-def history_field(lagged_couplings: torch.Tensor, trials: Trials) -> torch.Tensor:
-    """`(row, N)`, with first derivatives in the lagged couplings."""
-    at_rest = -lagged_couplings.sum((1, 2))
-    return _FieldOfSpikes.apply(lagged_couplings, trials).add_(at_rest)
+def history_field(lagged_couplings: torch.Tensor, spikes: Spikes, first_lag: int = 2) -> torch.Tensor:
+    """`(row, N)`: what the spikes add to the field at rest, with first derivatives in the lagged couplings."""
+    return _FieldOfSpikes.apply(lagged_couplings, spikes, first_lag)

@@ -11,7 +11,7 @@ import torch
 
 from kinising_ppl.core.checks import Numbers
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import PARALLEL, refuse_other_families
+from kinising_ppl.core.families import PARALLEL, SPINS, refuse_other_families
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.tracing import to_numpy, untraced
@@ -34,6 +34,8 @@ class Network(Result):
     """
 
     family: ClassVar[str] = PARALLEL
+    emission: str = SPINS
+    hidden_lags: int = 1
 
     couplings: torch.Tensor
     biases: torch.Tensor
@@ -76,6 +78,11 @@ class Network(Result):
             return np.broadcast_shapes(*shapes)
         except ValueError:
             raise InputError(f"The batch axes of the network's tensors must broadcast, but are {shapes}.") from None
+
+    @property
+    def log_odds_of_a_field(self) -> float:
+        """What a field of 1 adds to a seen unit's log odds of firing, or to its log rate."""
+        return 2.0 if self.emission == SPINS else 1.0
 
     def replace(self, **changes: object) -> Self:
         """A copy with some arguments changed, such as `network.replace(n_hidden=2)`.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing, memory_refusal, real_tensor, require_memory
-from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, count_seen, is_seen
+from kinising_ppl.core.data.encoding import as_array, count_seen, is_seen
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials, is_list_of_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import refuse_transforms, replayed, to_numpy
@@ -139,12 +139,7 @@ def bind(network: Network, observed: SpinData, inputs: Inputs | None = None) -> 
     """Check the data against the network, hide what it hides and broadcast the batch axes."""
     check_network(network)
     refuse_transforms("this function")
-    trials = _with_all_columns(network, as_trials(observed, inputs))
-    if trials.n_inputs != network.n_inputs:
-        raise InputError(
-            f"The network has weights for {network.n_inputs} inputs, but got {trials.n_inputs}. "
-            "Pass inputs= with one column for each column of input_weights."
-        )
+    trials = with_all_columns(network, as_trials(observed, inputs))
     batch = network.batch_shape
     network_of_trial = np.zeros(trials.n_trials, dtype=np.int64)
     if batch:
@@ -171,11 +166,14 @@ def _couplings_and_drive(network: Network, trials: Trials) -> tuple[torch.Tensor
         inputs = trials.inputs.clone() if trials.inputs.is_inference() else trials.inputs  # autograd must keep them
         drive = drive + inputs @ network.input_weights.mT
     if network.lagged_couplings is not None:
-        from kinising_ppl.models.history import history_field  # numba is slow to import
+        from kinising_ppl.models.history import Spikes, history_field  # numba is slow to import
 
         require_memory(16.0 * trials.values.size, "The field of the history", "Pass less data at a time.")
         on_each_row = drive if trials.inputs is None else drive[trials.input_rows()]
-        drive = history_field(network.lagged_couplings, trials).add_(on_each_row)
+        at_rest = -network.lagged_couplings.sum((1, 2))
+        drive = history_field(network.lagged_couplings, Spikes.of(trials.values, trials.starts)).add_(
+            on_each_row + at_rest
+        )
     return network.couplings.expand(*batch, n, n).reshape(-1, n, n), drive.expand(*batch, -1, n).reshape(-1, n)
 
 
@@ -192,7 +190,8 @@ def _joint_shape(batch: tuple[int, ...], trials: Trials) -> tuple[int, ...]:
         ) from None
 
 
-def _with_all_columns(network: Network, trials: Trials) -> Trials:
+def with_all_columns(network: Network, trials: Trials) -> Trials:
+    """The data with a column for each spin, in which the hidden ones are unseen. Data that does not suit is refused."""
     width = trials.values.shape[1]
     n = network.n_spins
     n_observed = network.n_observed
@@ -209,12 +208,15 @@ def _with_all_columns(network: Network, trials: Trials) -> Trials:
                     f"Column {position} is {ours!r} in the network but {theirs!r} in the data. "
                     "Put the units in the network's order with recording.select(units=...)."
                 )
-    values = trials.values
-    if width < n or is_seen(values[:, network.hidden]).any():
-        values = all_unseen(len(values), n)
-        values[:, :n_observed] = trials.values[:, :n_observed]
-        values[:, network.also_hidden] = UNSEEN
-    return replace(trials, values=values, names=network.names or (trials.names if width == n else None))
+    if trials.n_inputs != network.n_inputs:
+        raise InputError(
+            f"The network has weights for {network.n_inputs} inputs, but got {trials.n_inputs}. "
+            "Pass inputs= with one column for each column of input_weights."
+        )
+    names = network.names or (trials.names if width == n else None)
+    if width < n or is_seen(trials.values[:, network.hidden]).any():
+        trials = trials.widened(n, np.setdiff1d(np.arange(n), network.hidden))
+    return replace(trials, names=names)
 
 
 def replayed_on_network(function: Callable[..., torch.Tensor], network: Network, *arguments: object) -> torch.Tensor:

@@ -14,6 +14,7 @@ from kinising_ppl.analysis.edges.unshrunk import under_a_weak_prior
 from kinising_ppl.core.arviz_versions import ArviZData, groups_of
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import SPIKING
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
@@ -57,6 +58,7 @@ def obstacles(model: Network | FittedModel) -> list[str]:
     """What keeps a model from being a Markov chain with a stationary state."""
     network = model.network if isinstance(model, FittedModel) else model
     found = {
+        "counts or hidden cells": network.family == SPIKING,
         "history": network.lagged_couplings is not None,
         "inputs": network.n_inputs > 0,
         "drift": isinstance(model, FittedModel) and model.drift_basis is not None,

@@ -14,6 +14,7 @@ from kinising_ppl.core.data.continuous import TimedData
 from kinising_ppl.core.data.splits import in_blocks
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError, warn
+from kinising_ppl.core.families import SPIKING, refuse_other_families
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed
 from kinising_ppl.evaluation.baselines import shuffle_trials
@@ -102,6 +103,8 @@ def irreversibility(
     network = network_or_fit.network if isinstance(network_or_fit, FittedModel) else network_or_fit
     if not isinstance(network, Network) or network.batch_shape:
         raise InputError(f"Expected one network or a fit, but got {network!r:.80}.")
+    if network.family == SPIKING:
+        refuse_other_families(network, "a network")
     if driven := [name for name in obstacles(network_or_fit) if name not in ("history", "drift")]:
         raise InputError(
             f"This model has {listing(driven)}, which would give time a direction of their own. Fit without them, and "

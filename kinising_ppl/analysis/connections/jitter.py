@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from kinising_ppl.core.checks import positive_number
@@ -45,21 +43,23 @@ def jitter_spikes(recording: SpinData, window: float | None = None, *, seed: int
         n_bins = round(positive_number("window", window) / width)
     if n_bins < 2:
         raise InputError(f"window must span two bins or more, which is {2 * width:g}, but got {window:g}.")
-    trials = data.as_trials()
+    trials = data._as_stored()
     windows = np.cumsum(row_numbers(trials.lengths) % min(n_bins, trials.n_rows) == 0)
     generator = stream(seed, "jitter")
-    values = data.values.copy()
+    origins = np.empty(data.values.shape, dtype=np.int32)  # the row that each entry comes from
     spike_rows = None if data.spike_rows is None else data.spike_rows.copy()
     for unit in range(data.n_units):
         rows = np.flatnonzero(is_seen(data.values[:, unit]))
-        destinations = np.arange(len(values))
+        destinations = np.arange(trials.n_rows)
         destinations[rows] = rows[np.argsort(windows[rows] + generator.random(len(rows)))]
-        values[destinations, unit] = data.values[:, unit]
+        origins[destinations, unit] = np.arange(trials.n_rows)
         if spike_rows is not None:
             is_its_spike = data.spike_units == unit
             spike_rows[is_its_spike] = destinations[spike_rows[is_its_spike]]
     note = f"Each unit's bins were shuffled within windows of {n_bins} bins, with seed {seed}."
-    jittered = Recording(replace(trials, values=values), notes=(*data.notes, note))
+    jittered = Recording(
+        trials.with_entries(lambda entries: np.take_along_axis(entries, origins, 0)), notes=(*data.notes, note)
+    )
     if spike_rows is None or data.spike_units is None:
         return jittered
     times = data.row_times[spike_rows] + width * generator.random(len(spike_rows))

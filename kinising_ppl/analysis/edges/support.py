@@ -37,7 +37,7 @@ def judge(likelihood: Likelihood, network: Network, profiles: Profiles, share_fr
     doubts: list[str] = []
     if isinstance(likelihood, Caveats):
         is_withheld, doubts = likelihood.beyond_the_data()
-    is_a_child = profiles.statistic(0.0)[0][is_seen] > _LEAST_Z_OF_A_CHILD**2
+    is_a_child = profiles.statistic(0.0).max(0)[is_seen] > _LEAST_Z_OF_A_CHILD**2
     is_idle = ~is_seen & (is_a_child.sum(0) < _FEWEST_CHILDREN)
     if is_idle.any():
         is_withheld = is_withheld | is_idle | is_idle[:, None] | likelihood.hidden_spins_mix

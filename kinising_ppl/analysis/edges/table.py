@@ -66,7 +66,12 @@ class _Spreads(NamedTuple):
             return design.pair_blocks(np.stack([covariance, from_the_logs, prior, covariance @ prior @ covariance]))
 
         with single_threaded_blas():
-            return cls(*np.stack(list(progress_bar(thread_map(of_target, range(n)), "Edges", progress, n)), axis=1))
+            found = cls(*np.stack(list(progress_bar(thread_map(of_target, range(n)), "Edges", progress, n)), axis=1))
+        # Where counts scatter more than the model says, a pair's log posterior counts for less (Wedderburn, 1974).
+        factors = gaussian.information.overdispersion()[..., None, None]
+        return cls(
+            found.covariances * factors, found.from_the_logs, found.priors / factors, found.from_the_prior * factors
+        )
 
 
 def _variances(design: Design, blocks: np.ndarray) -> np.ndarray:

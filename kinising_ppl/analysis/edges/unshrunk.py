@@ -80,7 +80,8 @@ def _on(trials: Trials, fit: FittedModel, optimum: Optimum, rows: np.ndarray | s
     further = (0, 0), (0, likelihood.design.shape[1] - before.prior.design.shape[1])
     precision = np.pad(before.prior.precision, further, constant_values=likelihood.first_precision / _WEAKENING)
     weak = replace(before, likelihood=likelihood, prior=FixedPrior(likelihood.design, precision))
-    start = np.pad(before.prior.design.matrix(optimum.point), further).ravel()
+    design = before.prior.design
+    start = design.point(np.pad(design.matrix(optimum.point), further), design.logs(optimum.point))
     return Optimum(weak, *weak.mode_near(start, None if optimum.path is None else optimum.path[rows]))
 
 

@@ -10,6 +10,7 @@ from kinising_ppl.core.tracing import to_numpy
 
 # Zero is the mean of a fair spin, and it adds nothing to a field. `seen_part` relies on both.
 UNSEEN = 0
+LARGEST_COUNT = 2**16 - 1
 
 
 def is_unseen(values: np.ndarray) -> np.ndarray:
@@ -56,11 +57,37 @@ def encode(array: np.ndarray) -> np.ndarray:
         strangers = np.unique(array[~(up | down | zero | np.isnan(array))])
         raise InputError(
             f"Spins must be -1/+1, 0/1 or boolean, with NaN where unseen, but got {listing(strangers, 4)}. "
-            "For spike counts, pass counts > 0. For ratings or signals, pass values > threshold, or use read_traces."
+            "For spike counts, pass counts > 0 here, or fit them with emission='poisson'. For ratings or signals, pass "
+            "values > threshold, or use read_traces."
         )
     if n_down and n_zero:
         raise InputError("Spins must be -1/+1 or 0/1, but both -1 and 0 occur. If 0 marks a gap, replace it by NaN.")
     return np.ascontiguousarray(up.view(np.int8) - (zero if n_zero else down).view(np.int8))
+
+
+def holds_counts(array: np.ndarray) -> bool:
+    """Whether some value is above 1."""
+    return bool(array.size) and bool(np.fmax.reduce(array, axis=None) > 1)
+
+
+def encode_counts(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(row, unit)` counts as spins, which are +1 where a unit fired, and as whole numbers, which are 0 in a gap."""
+    is_a_gap = np.isnan(rows)
+    filled = np.where(is_a_gap, 0, rows)
+    is_wrong = (filled < 0) | (filled > LARGEST_COUNT) | (filled != np.floor(filled))
+    if is_wrong.any():
+        row, unit = np.unravel_index(np.argmax(is_wrong), rows.shape)
+        raise InputError(
+            f"Counts must be whole numbers from 0 to {LARGEST_COUNT:,}, with NaN in a gap, but row {row} has "
+            f"{rows[row, unit]:g} in column {unit}. Multiply rates by the bin width. For ratings or signals, pass "
+            "values > threshold, or use read_traces."
+        )
+    return spins_of(filled, is_a_gap), np.ascontiguousarray(filled, dtype=np.uint16)
+
+
+def spins_of(events: np.ndarray, is_a_gap: np.ndarray) -> np.ndarray:
+    """The stored spins of some counts."""
+    return np.ascontiguousarray(np.where(is_a_gap, np.int8(UNSEEN), np.where(events > 0, np.int8(1), np.int8(-1))))
 
 
 def as_array(spins: object) -> np.ndarray:

@@ -40,11 +40,11 @@ def hide(
     """
     if columns is None:
         raise InputError("columns must say which spins to hide, such as range(32, 40), but got None.")
-    trials = as_trials(cast(SpinData, spins))
+    trials = as_trials(cast(SpinData, spins), counts=None)
     chosen = entries_of(columns, trials, trials.n_columns)
     if chosen is None:
         chosen = positions("columns", columns, trials.n_columns, trials.names)
-    return spins._hiding(chosen) if isinstance(spins, Recording) else trials.hiding(chosen).spins()
+    return spins._hiding(chosen) if isinstance(spins, Recording) else trials.restore(trials.hiding(chosen).entries())
 
 
 extend(hide, glauber=continuous.hide, soft=continuous.hide)

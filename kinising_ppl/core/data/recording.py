@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing, optional_module, positive_number, real_number, real_tensor, unique_names
-from kinising_ppl.core.data.encoding import is_seen
+from kinising_ppl.core.data.encoding import LARGEST_COUNT, holds_counts, is_seen
 from kinising_ppl.core.data.layout import Spins, ranges, row_numbers, starts_of, stretches
 from kinising_ppl.core.data.place import PlaceBasis
 from kinising_ppl.core.data.splits import Pieces, Split, at_fraction
@@ -48,7 +48,8 @@ class Recording(Result):
     """Spins at one byte an entry, with names, times and inputs. `read_recording` makes one from a file.
 
     Args:
-        spins: `(time, unit)`, `(trial, time, unit)` or a list of trials; +-1, 0/1 or boolean, NaN where unseen.
+        spins: `(time, unit)`, `(trial, time, unit)` or a list of trials; +-1, 0/1, boolean or counts, with
+            NaN where unseen.
         names: one for each unit. Without them, units are shown by position.
         times: the start of each bin in seconds, shaped like the spins without their last axis, or `(time,)` for all.
         bin_width: in seconds.
@@ -81,9 +82,11 @@ class Recording(Result):
     input_names: tuple[str, ...] | None = None
     trial_onsets: np.ndarray | None = None
     place_bases: dict[str, PlaceBasis] | None = None
+    count_values: np.ndarray | None = None  # only if some count is above 1, and no spike times give it
 
     _axes: ClassVar = {
         "values": ("row", "unit"),
+        "count_values": ("row", "unit"),
         "starts": ("trial_edge",),
         "row_times": ("row",),
         "input_values": ("input_row", "input"),
@@ -102,9 +105,10 @@ class Recording(Result):
         inputs: Inputs | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        trials = as_trials(spins, inputs)
         keeps_its_clock = isinstance(spins, Recording) and times is None and bin_width in (None, spins.bin_width)
         has_a_new_clock = isinstance(spins, Recording) and not keeps_its_clock
+        source = spins._as_stored() if isinstance(spins, Recording) and keeps_its_clock else spins
+        trials = as_trials(source, inputs, counts=has_a_new_clock or None)
         if isinstance(spins, Recording):
             notes = (*spins.notes, *notes)
         if times is None:
@@ -121,6 +125,7 @@ class Recording(Result):
         width = None if bin_width is None else positive_number("bin_width", bin_width)
         fields = {
             "values": trials.values,
+            "count_values": trials.counts if trials.counts is not None and holds_counts(trials.counts) else None,
             "starts": trials.starts,
             "row_times": _row_times(trials, times, width),
             "has_trials": trials.shape != (),
@@ -139,8 +144,25 @@ class Recording(Result):
         if onsets is not None and np.abs(onsets - self.as_trials().trial_onsets()).max() > (width or 1) / 4:
             object.__setattr__(self, "trial_onsets", onsets)
 
-    def as_trials(self) -> Trials:
-        """The compact form that the engines read."""
+    def _counted(self) -> np.ndarray:
+        if self.count_values is not None:
+            return self.count_values
+        if self.spike_rows is None or self.spike_units is None:
+            return (self.values == 1).astype(np.uint16)
+        entries, counts = np.unique(
+            self.spike_rows.astype(np.int64) * self.n_units + self.spike_units, return_counts=True
+        )
+        if counts.max(initial=0) > LARGEST_COUNT:
+            raise InputError(f"A bin holds {counts.max():,} spikes of one unit, which is too many. Lower bin_width.")
+        counted = np.zeros(self.values.shape, dtype=np.uint16)
+        counted.flat[entries] = counts
+        return counted
+
+    def _as_stored(self) -> Trials:
+        return replace(self.as_trials(), counts=self.count_values)
+
+    def as_trials(self, *, counts: bool = False) -> Trials:
+        """The compact form that the engines read, as spins or as counts."""
         lengths = np.diff(self.starts)
         shape: tuple[int, ...] | None = ()
         if self.has_trials:
@@ -148,6 +170,7 @@ class Recording(Result):
         only_counts_rows = self.bin_width is None and np.array_equal(self.row_times, row_numbers(lengths))
         return Trials(
             values=self.values,
+            counts=self._counted() if counts else None,
             starts=self.starts,
             shape=shape,
             names=self.names,
@@ -164,6 +187,24 @@ class Recording(Result):
     def spins(self) -> Spins:
         """float32 +-1 with NaN, built on each use: `(time, unit)`, `(trial, time, unit)` or a list of trials."""
         return self.as_trials().spins(np.float32)
+
+    @property
+    def counts(self) -> Spins:
+        """The number of spikes in each bin, shaped like `spins`, with NaN in a gap. It is built on each use.
+
+        Examples:
+            >>> kp.read_recording({"a": [0.011, 0.013, 0.05]}, bin_width=0.02).counts.tolist()
+            [[2.0], [0.0], [1.0]]
+        """
+        trials = self.as_trials(counts=True)
+        return trials.restore(trials.entries(np.float32))
+
+    @property
+    def n_spikes(self) -> np.ndarray:
+        """For each unit, its spikes in all seen bins."""
+        if self.spike_units is not None:
+            return np.bincount(self.spike_units, minlength=self.n_units)
+        return self._as_stored().events.sum(0, dtype=np.int64)
 
     @property
     def times(self) -> Spins:
@@ -276,7 +317,7 @@ class Recording(Result):
         return part
 
     def to_spike_times(self) -> dict[str, np.ndarray]:
-        """Each unit's spike times over all trials, on the clock of `times`. Without kept ones, each +1 is mid-bin.
+        """Each unit's spike times over all trials, on the clock of `times`. Without kept ones, all are mid-bin.
 
         Examples:
             >>> kp.Recording([[1], [0], [1]], bin_width=0.5).to_spike_times()["0"].tolist()
@@ -289,7 +330,7 @@ class Recording(Result):
         names = self.names or map(str, range(self.n_units))
         if self.spike_times is None:
             centres = self.row_times + self.bin_width / 2
-            return {name: centres[self.values[:, unit] == 1] for unit, name in enumerate(names)}
+            return {name: centres.repeat(own) for name, own in zip(names, self._as_stored().events.T, strict=True)}
         return {name: np.sort(self.spike_times[self.spike_units == unit]) for unit, name in enumerate(names)}
 
     def to_pynapple(self) -> object:
@@ -340,7 +381,7 @@ class Recording(Result):
         return self._cut(split.train), self._cut(split.test)
 
     def _cut(self, pieces: Pieces, columns: np.ndarray | None = None) -> Recording:
-        whole = replace(self.as_trials(), times=self.row_times)
+        whole = replace(self._as_stored(), times=self.row_times)
         trials = (whole if columns is None else whole.only(columns)).take(pieces)
         part = Recording(
             trials if self.has_trials or trials.n_trials > 1 else replace(trials, shape=()), notes=self.notes
@@ -349,7 +390,7 @@ class Recording(Result):
         return self._pass_spikes_to(part, rows, np.arange(self.n_units) if columns is None else columns)
 
     def _hiding(self, columns: np.ndarray) -> Recording:
-        hidden = Recording(self.as_trials().hiding(columns), notes=self.notes)
+        hidden = Recording(self._as_stored().hiding(columns), notes=self.notes)
         return self._pass_spikes_to(hidden, np.arange(len(self.values)), np.arange(self.n_units))
 
     def _coordinates(self) -> dict[str, tuple[str, ...]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeGuard, cast
 
@@ -11,7 +11,18 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import Numbers, listing, real_tensor, require_memory, unique_names
-from kinising_ppl.core.data.encoding import UNSEEN, all_unseen, as_array, count_seen, decode, encode, is_seen, is_unseen
+from kinising_ppl.core.data.encoding import (
+    UNSEEN,
+    all_unseen,
+    as_array,
+    count_seen,
+    decode,
+    encode,
+    encode_counts,
+    holds_counts,
+    is_seen,
+    is_unseen,
+)
 from kinising_ppl.core.data.layout import Layout, Spins, ranges, starts_of
 from kinising_ppl.core.data.place import PlaceBasis
 from kinising_ppl.core.data.splits import Pieces, whole_trials
@@ -25,6 +36,7 @@ class Trials(Layout):
 
     Attributes:
         values: `(row, spin)`, stored as `encoding.py` says.
+        counts: `(row, spin)`, if the data is taken as counts. A gap has 0, and `values` is +1 where a unit fired.
         inputs: `(input row, input)`, or None.
         input_starts: for each trial, the input row that drives its first row. All zero if the trials share inputs.
         input_names: one for each input, if they have any.
@@ -32,6 +44,7 @@ class Trials(Layout):
     """
 
     values: np.ndarray
+    counts: np.ndarray | None = None
     inputs: torch.Tensor | None = None
     input_starts: np.ndarray | None = None
     input_names: tuple[str, ...] | None = None
@@ -71,6 +84,30 @@ class Trials(Layout):
         return np.any(is_seen(self.values), axis=0)
 
     @property
+    def events(self) -> np.ndarray:
+        """`(row, spin)`: the counts, or else whether each spin is +1."""
+        return self.values == 1 if self.counts is None else self.counts
+
+    @property
+    def mean_events(self) -> np.ndarray:
+        """For each column, over its seen entries."""
+        return self.events.sum(0) / np.maximum(count_seen(self.values, axis=0), 1)
+
+    def with_entries(self, change: Callable[[np.ndarray], np.ndarray]) -> Trials:
+        """After the same change to the spins and to any counts. An entry that it sets to zero is unseen."""
+        return replace(self, values=change(self.values), counts=None if self.counts is None else change(self.counts))
+
+    def widened(self, n_columns: int, positions: np.ndarray) -> Trials:
+        """So many unnamed columns, of which those at these positions are kept, and all others are unseen."""
+
+        def widen(entries: np.ndarray) -> np.ndarray:
+            wide = np.full((len(entries), n_columns), UNSEEN, dtype=entries.dtype)
+            wide[:, positions] = entries[:, positions]
+            return wide
+
+        return replace(self.with_entries(widen), names=None)
+
+    @property
     def shares_inputs(self) -> bool:
         return self.input_starts is None or not self.input_starts.any()
 
@@ -80,14 +117,18 @@ class Trials(Layout):
 
     def hiding(self, columns: Sequence[int] | np.ndarray) -> Trials:
         """A copy in which these columns are unseen, or the entries of a `(row, spin)` mask."""
-        values = self.values.copy()
-        values[columns if np.ndim(columns) == 2 else np.s_[:, columns]] = UNSEEN
-        return replace(self, values=values)
+
+        def hide(entries: np.ndarray) -> np.ndarray:
+            hidden = entries.copy()
+            hidden[columns if np.ndim(columns) == 2 else np.s_[:, columns]] = UNSEEN
+            return hidden
+
+        return self.with_entries(hide)
 
     def only(self, columns: np.ndarray) -> Trials:
         """These columns alone."""
         names = None if self.names is None else unique_names(self.names[column] for column in columns)
-        return replace(self, values=self.values.take(columns, axis=1), names=names)
+        return replace(self.with_entries(lambda entries: entries.take(columns, axis=1)), names=names)
 
     def without_inputs(self) -> Trials:
         return replace(self, inputs=None, input_starts=None, input_names=None, place_bases=None)
@@ -101,6 +142,14 @@ class Trials(Layout):
     def spins(self, dtype: type = np.float64) -> Spins:
         """The spins as floats with NaN, in the layout that they came in."""
         return self.restore(decode(self.values, dtype))
+
+    def entries(self, dtype: type = np.float64) -> np.ndarray:
+        """`(row, spin)`: the counts, or else the spins, as floats with NaN."""
+        return (
+            decode(self.values, dtype)
+            if self.counts is None
+            else np.where(self.unseen, np.nan, self.counts.astype(dtype))
+        )
 
     def given_inputs(self) -> Spins | None:
         """The inputs in the layout that `inputs=` takes."""
@@ -128,7 +177,9 @@ class Trials(Layout):
         return replace(rows, starts=starts, shape=shape, onsets=onsets, inputs=inputs, input_starts=input_starts)
 
     def _rows(self, rows: np.ndarray) -> Trials:
-        return replace(self, values=self.values[rows], times=None if self.times is None else self.times[rows])
+        return replace(
+            self.with_entries(lambda entries: entries[rows]), times=None if self.times is None else self.times[rows]
+        )
 
     def with_inputs(self, inputs: Inputs) -> Trials:
         """Attach inputs: `(time, input)` for all trials, `(trial, time, input)`, or a list with one array a trial."""
@@ -174,7 +225,7 @@ class Trials(Layout):
 class HoldsTrials(Protocol):
     """A `Recording`."""
 
-    def as_trials(self) -> Trials: ...
+    def as_trials(self, *, counts: bool = False) -> Trials: ...
 
 
 SpinData = Numbers | Sequence[Numbers] | HoldsTrials | Trials  # (..., time, spin), a list of trials or a Recording
@@ -190,20 +241,29 @@ def _shapes(parts: Sequence[np.ndarray | torch.Tensor]) -> str:
     return listing(dict.fromkeys(tuple(part.shape) for part in parts))
 
 
-def as_trials(data: SpinData, inputs: Inputs | None = None) -> Trials:
-    """Read arrays, tensors, lists of trials or a `Recording`. `inputs` replace those of a recording."""
+def _from_rows(rows: np.ndarray, layout: Layout, counts: bool | None) -> Trials:
+    values, counted = (
+        encode_counts(rows) if (holds_counts(rows) if counts is None else counts) else (encode(rows), None)
+    )
+    return Trials(values=values, counts=counted, **vars(layout))
+
+
+def as_trials(data: SpinData, inputs: Inputs | None = None, *, counts: bool | None = False) -> Trials:
+    """Read arrays, tensors, lists of trials or a `Recording`. `inputs` replace those of a recording.
+
+    `counts` says whether to take the data as counts. With None, an array is so taken if it has a value above 1.
+    """
     refuse_other_families(data, "spins")
     if isinstance(data, Trials):
-        trials = data
+        trials = replace(data, counts=data.events.astype(np.uint16)) if counts and data.counts is None else data
     elif hasattr(data, "as_trials"):
-        trials = cast(HoldsTrials, data).as_trials()
+        trials = cast(HoldsTrials, data).as_trials(counts=bool(counts))
     elif is_list_of_trials(data):
         parts = [as_array(part) for part in data]
         if any(part.ndim != 2 or part.shape[1] != parts[0].shape[1] or not part.size for part in parts):
             raise InputError(f"Trials must be (time, spin), not empty and equally wide, but got {_shapes(parts)}.")
-        trials = Trials(
-            values=encode(np.concatenate(parts)), starts=starts_of([len(part) for part in parts]), shape=None
-        )
+        layout = Layout(starts=starts_of([len(part) for part in parts]), shape=None)
+        trials = _from_rows(np.concatenate(parts), layout, counts)
     else:
         array = as_array(data)
         if array.ndim < 2 or 0 in array.shape[:-1]:
@@ -216,7 +276,6 @@ def as_trials(data: SpinData, inputs: Inputs | None = None) -> Trials:
         columns = getattr(data, "columns", None)  # a DataFrame's, unless they are merely its positions
         named = columns is not None and all(isinstance(name, str) for name in columns)
         names = unique_names(columns) if columns is not None and named else None
-        trials = Trials(
-            values=encode(array).reshape(n_rows, array.shape[-1]), starts=starts, shape=array.shape[:-2], names=names
-        )
+        layout = Layout(starts=starts, shape=array.shape[:-2], names=names)
+        trials = _from_rows(array.reshape(n_rows, array.shape[-1]), layout, counts)
     return trials if inputs is None else trials.with_inputs(inputs)

@@ -24,7 +24,7 @@ class Correlograms(NamedTuple):
     n_spikes: np.ndarray
 
 
-def _spikes(recording: Recording, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def spikes_in_order(recording: Recording, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Times in order, and their units. Trials are laid end to end, too far apart for any pair to span two."""
     assert recording.bin_width is not None
     if recording.spike_times is None or recording.spike_rows is None or recording.spike_units is None:
@@ -65,7 +65,8 @@ def refusal(recording: Recording) -> str | None:
 
 
 @compiled()
-def _count(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
+def count_pairs(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
+    """Add each pair of spikes, whose times are in order, to `(source, target, lag)` counts."""
     middle = counts.shape[2] // 2
     for first in range(len(times)):
         for second in range(first + 1, len(times)):
@@ -88,8 +89,8 @@ def correlograms(recording: Recording, reach: float = REACH) -> Correlograms:
     n = recording.n_units
     require_memory(4.0 * n * n * (2 * middle + 1), f"The correlograms of {n} units", "Select fewer units.")
     counts = np.zeros((n, n, 2 * middle + 1), dtype=np.int32)
-    times, units = _spikes(recording, reach)
-    _count(times, units, width, counts)
+    times, units = spikes_in_order(recording, reach)
+    count_pairs(times, units, width, counts)
     return Correlograms(counts, width * np.arange(-middle, middle + 1), np.bincount(units, minlength=n))
 
 

@@ -1,6 +1,7 @@
 from .changes import contrast as contrast
 from .changes import drift as drift
 from .changes import varying_couplings as varying_couplings
+from .decoded import decoding as decoding
 from .edges import correlograms as correlograms
 from .edges import graph as graph
 from .ensembles import calibration as calibration

@@ -49,7 +49,9 @@ def drift(result: Fit, *, ax: Axes | None = None) -> Axes:
     times = np.bincount(cells, trials.clock()) / np.bincount(cells).clip(1)
     fields = result.predictor.drift_by_cell
     pauses = 1 + np.flatnonzero(np.diff(times) > _LONG_PAUSE * np.median(np.diff(times)))
-    times, factors = (np.insert(each, pauses, np.nan, axis=0) for each in (times, np.exp(2 * fields)))
+    times, factors = (
+        np.insert(each, pauses, np.nan, axis=0) for each in (times, np.exp(result.network.log_odds_of_a_field * fields))
+    )
     ax.plot(times, factors[:, np.flatnonzero(trials.ever_seen)], color="0.7", linewidth=0.7)
     names = result.network.names or range(result.network.n_spins)
     sizes = fields.std(0)

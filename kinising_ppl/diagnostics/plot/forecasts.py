@@ -11,7 +11,7 @@ from kinising_ppl.diagnostics.plot.style import COLOURS, expect, grid_of_panels
 
 
 def forecast(future: Forecast, *others: Forecast, most: int = 12, ax: Sequence[Axes] | None = None) -> np.ndarray:
-    """Each spin's chance of +1 over the steps ahead, for the first `most`. Any others, as under a clamp, are dashed.
+    """Each spin's chance of +1 or mean count by step, for the first `most`. Any others, as under a clamp, are dashed.
 
     Examples:
         >>> fit = kp.fit(kp.KineticIsing.random(3, seed=0).simulate(99, seed=0))
@@ -21,7 +21,7 @@ def forecast(future: Forecast, *others: Forecast, most: int = 12, ax: Sequence[A
     for each in (future, *others):
         expect(each, Forecast)
     names = (future.names or [f"spin {i}" for i in range(future.mean.shape[1])])[:most]
-    axes = grid_of_panels(ax, len(names), 1.7, "steps ahead", "chance of +1")
+    axes = grid_of_panels(ax, len(names), 1.7, "steps ahead", "mean count" if future.counted else "chance of +1")
     for spin, (axis, name) in enumerate(zip(axes, names, strict=False)):
         for number, each in enumerate((future, *others)):
             steps = np.arange(1, len(each.mean) + 1)

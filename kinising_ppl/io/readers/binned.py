@@ -35,8 +35,8 @@ def axis_order(given: object, expected: tuple[str, ...], shape: tuple[int, ...],
     return [names.index(name) for name in expected]
 
 
-def without_counts(array: np.ndarray, reading: Reading) -> np.ndarray:
-    """The array itself, or 0 and 1 if it holds counts, or what an option makes of it."""
+def spins_or_counts(array: np.ndarray, reading: Reading) -> np.ndarray:
+    """The array itself if it holds spins or counts, or what an option makes of it."""
     if is_coded(reading):
         return recoded(array, reading)
     ask_about_codes(array, reading)
@@ -50,13 +50,13 @@ def without_counts(array: np.ndarray, reading: Reading) -> np.ndarray:
             f"Values up to {largest:.12g} are too large to be taken for counts in a bin. If they are, pass "
             "layout='spins'. For one unit's spike times in each column or row, pass layout='columns' or layout='rows'."
         )
-    reading.note("The data holds counts; a count above zero is +1.", loud=True)
+    reading.note("The data holds counts. As a spin, a count above zero is +1.")
     note_shared(int(counts.sum()), int(counts.sum() - np.count_nonzero(counts)), reading)
-    return np.minimum(array, 1)
+    return array
 
 
 def binned_spins(array: np.ndarray, reading: Reading) -> np.ndarray:
-    """The array as `(time, unit)` or `(trial, time, unit)`, with counts made binary."""
+    """The array as `(time, unit)` or `(trial, time, unit)`."""
     axes = reading.get("axes")
     shape = array.shape
     if array.ndim > 3:
@@ -70,6 +70,6 @@ def binned_spins(array: np.ndarray, reading: Reading) -> np.ndarray:
             "The longer axis was taken as time, and the other as units. For one unit's trials, pass axes='trial,time'."
         )
     if array.ndim == 2 and sorted(axis_names(axes)) == ["time", "trial"]:
-        return without_counts(array.transpose(axis_order(axes, ("trial", "time"), shape, reading))[..., None], reading)
+        return spins_or_counts(array.transpose(axis_order(axes, ("trial", "time"), shape, reading))[..., None], reading)
     order = axis_order(axes, ("trial", "time", "unit")[-array.ndim :], shape, reading)
-    return without_counts(array.transpose(order), reading)
+    return spins_or_counts(array.transpose(order), reading)

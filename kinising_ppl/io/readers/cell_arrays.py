@@ -10,7 +10,7 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, spike_ticks
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.binned import axis_names, axis_order, binned_spins, without_counts
+from kinising_ppl.io.readers.binned import axis_names, axis_order, binned_spins, spins_or_counts
 from kinising_ppl.io.readers.containers.variable import as_cells, is_nested, leaves
 from kinising_ppl.io.readers.padded import rises
 from kinising_ppl.io.spikes import Found, SpikeTrains, join_trains
@@ -76,7 +76,7 @@ def _binned_units(grid: np.ndarray, has_trials: bool, names: Sequence[str] | Non
                 "The cells hold spins or counts, but differ in length, so they are not units recorded together. "
                 "If they are spike times, pass layout='spikes'."
             )
-        trials.append(without_counts(np.column_stack([entry.ravel() for entry in column]), reading))
+        trials.append(spins_or_counts(np.column_stack([entry.ravel() for entry in column]), reading))
     reading.note("Each cell holds the bins of one unit.")
     return Recording(trials if has_trials else trials[0], names=names, bin_width=reading.get("bin_width"))
 

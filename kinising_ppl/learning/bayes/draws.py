@@ -1,25 +1,26 @@
 """Draws of a network as ArviZ's groups, and back."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 import xarray as xr
 
 from kinising_ppl.core.arviz_versions import ArviZData, groups_of
-from kinising_ppl.core.data.encoding import all_unseen, decode, encode
 from kinising_ppl.core.data.layout import ranges, starts_of
-from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.data.trials import Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import family_of
 from kinising_ppl.core.seeds import stream
-from kinising_ppl.inference.parallel.exact.api import log_evidence
+from kinising_ppl.inference.verbs import any_log_evidence
 from kinising_ppl.learning.bayes.timed_draws import network_with
-from kinising_ppl.learning.prediction import with_further_inputs
+from kinising_ppl.learning.prediction import replicate_of, with_further_inputs
 from kinising_ppl.learning.terms.bases import DriftBasis
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
-from kinising_ppl.models.parallel.simulation import replicate
+from kinising_ppl.models.spiking.emissions import NEGATIVE_BINOMIAL, POISSON
+from kinising_ppl.models.spiking.network import SpikingNetwork, sizes_of
 
 _DIMENSIONS = {
     "couplings": ("target", "source"),
@@ -27,6 +28,7 @@ _DIMENSIONS = {
     "input_weights": ("spin", "input"),
     "history_weights": ("target", "source", "function"),
     "drift_weights": ("spin", "drift_function"),
+    "dispersion": ("unit",),
 }
 RESERVED_NAMES = tuple(_DIMENSIONS)
 _OF_EACH_SPIN = ("noise", "reading_noise")  # in soft spins
@@ -46,13 +48,29 @@ def labels_of(trials: Trials) -> list[str]:
     return list(trials.names or map(str, range(trials.values.shape[1])))
 
 
-def _network(draws: Draws, basis: np.ndarray | None, *index: int | np.integer) -> KineticIsing:
-    """The functions of any drift act as further inputs."""
+def _name_of_the_data(trials: Trials) -> str:
+    return "spins" if trials.counts is None else "counts"
+
+
+def _network(draws: Draws, basis: np.ndarray | None, trials: Trials, *index: int | np.integer) -> KineticIsing:
+    """One for this data. The functions of any drift act as further inputs."""
     biases = draws["biases"][index] if "biases" in draws else None
     blocks = [draws[name][index] for name in ("input_weights", "drift_weights") if name in draws]
     weights = torch.cat(blocks, -1) if blocks else None
     lagged = None if basis is None else draws["history_weights"][index] @ torch.tensor(basis[1:].T)
-    return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
+    if trials.counts is None:
+        return KineticIsing(draws["couplings"][index], biases, weights, lagged_couplings=lagged)
+    dispersion = draws["dispersion"][index] if "dispersion" in draws else None
+    return SpikingNetwork(
+        draws["couplings"][index],
+        biases,
+        weights,
+        also_hidden=np.flatnonzero(~trials.ever_seen),
+        lagged_couplings=lagged,
+        emission=POISSON if dispersion is None else NEGATIVE_BINOMIAL,
+        dispersion=dispersion,
+        **sizes_of(trials),
+    )
 
 
 def _dimensions(name: str, values: torch.Tensor, n_spins: int) -> tuple[str, ...]:
@@ -77,10 +95,12 @@ def labelled(draws: Draws, names: list[str]) -> xr.Dataset:
 def likelihood_group(draws: Draws, trials: Trials, basis: np.ndarray | None) -> xr.Dataset:
     """Each trial's log evidence under each draw."""
     n_chains, n_draws = draws["couplings"].shape[:2]
-    networks = (_network(draws, basis, *index) for index in np.ndindex(n_chains, n_draws))
-    values = np.array([log_evidence(network, trials).numpy() for network in networks]).reshape(n_chains, n_draws, -1)
+    networks = (_network(draws, basis, trials, *index) for index in np.ndindex(n_chains, n_draws))
+    values = np.array([any_log_evidence(network, trials).numpy() for network in networks]).reshape(
+        n_chains, n_draws, -1
+    )
     axes = {"chain": np.arange(n_chains), "draw": np.arange(n_draws), "trial": np.arange(trials.n_trials)}
-    return xr.Dataset({"spins": (tuple(axes), values)}, axes)
+    return xr.Dataset({_name_of_the_data(trials): (tuple(axes), values)}, axes)
 
 
 def _spin_axes(trials: Trials) -> tuple[np.ndarray, dict[str, object]]:
@@ -102,14 +122,17 @@ def predictive_group(draws: Draws, trials: Trials, basis: np.ndarray | None, see
     spins = np.array(
         [
             [
-                _padded(trials, decode(replicate(_network(draws, basis, c, d), trials, generator)[:, seen], np.float32))
+                _padded(
+                    trials,
+                    replicate_of(_network(draws, basis, trials, c, d), trials, generator).entries(np.float32)[:, seen],
+                )
                 for d in kept
             ]
             for c in range(n_chains)
         ]
     )
     axes = {"chain": np.arange(n_chains), "draw": kept, **axes}
-    return xr.Dataset({"spins": (tuple(axes), spins)}, axes)
+    return xr.Dataset({_name_of_the_data(trials): (tuple(axes), spins)}, axes)
 
 
 def data_groups(trials: Trials, basis: np.ndarray | None, drift: DriftBasis | None) -> dict[str, xr.Dataset]:
@@ -128,7 +151,9 @@ def data_groups(trials: Trials, basis: np.ndarray | None, drift: DriftBasis | No
             if trials.shares_inputs
             else (("trial", "time", "input"), _padded(trials, inputs[trials.input_rows()]))
         )
-    observed = xr.Dataset({"spins": (tuple(axes), _padded(trials, decode(trials.values[:, seen], np.float32)))}, axes)
+    observed = xr.Dataset(
+        {_name_of_the_data(trials): (tuple(axes), _padded(trials, trials.entries(np.float32)[:, seen]))}, axes
+    )
     return {"observed_data": observed, "constant_data": xr.Dataset(constants, axes)}
 
 
@@ -157,12 +182,18 @@ def trials_of(draws: ArviZData) -> Trials:
     lengths = constants.n_rows.values.astype(np.int64)
     n_rows = constants.sizes["time"]
     rows = ranges(n_rows * np.arange(len(lengths)), lengths)
-    seen = groups["observed_data"].spins.values.reshape(-1, constants.sizes["unit"])[rows]
-    values = all_unseen(len(rows), len(names))
-    values[:, constants.column.values] = encode(seen)
+    observed = groups["observed_data"]
+    are_counts = "counts" in observed
+    entries = np.full((len(rows), len(names)), np.nan, dtype=np.float32)
+    entries[:, constants.column.values] = observed["counts" if are_counts else "spins"].values.reshape(
+        -1, constants.sizes["unit"]
+    )[rows]
     shape = None if np.ptp(lengths) else (len(lengths),) if draws.attrs.get("has_trials", 1) else ()
-    trials = Trials(
-        values=values, starts=starts_of(lengths), shape=shape, names=names if draws.attrs.get("has_names") else None
+    trials = replace(
+        as_trials(entries, counts=are_counts),
+        starts=starts_of(lengths),
+        shape=shape,
+        names=names if draws.attrs.get("has_names") else None,
     )
     if "inputs" in constants:
         inputs = constants.inputs.values
@@ -179,7 +210,10 @@ def networks_of(draws: ArviZData, most: int, group: str = "posterior") -> Iterat
     """Up to `most` evenly spaced draws, from all chains."""
     tensors, basis = _tensors(draws, group)
     total = len(tensors["couplings"])
-    return (_network(tensors, basis, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int))
+    trials = trials_of(draws)
+    return (
+        _network(tensors, basis, trials, index) for index in np.linspace(0, total - 1, min(most, total)).astype(int)
+    )
 
 
 def _tensors(draws: ArviZData, group: str) -> tuple[Draws, np.ndarray | None]:
@@ -203,8 +237,10 @@ def mean_network(draws: ArviZData) -> Network:
     if family_of(draws):
         return network_with(draws, without_groups(draws)["posterior"].mean(("chain", "draw")))
     tensors, basis = _tensors(draws, "posterior")
-    mean = _network({name: values.mean(0) for name, values in tensors.items() if name != "drift_weights"}, basis)
     trials = trials_of(draws)
+    mean = _network(
+        {name: values.mean(0) for name, values in tensors.items() if name != "drift_weights"}, basis, trials
+    )
     seen = np.flatnonzero(trials.ever_seen)
     n_hidden = mean.n_spins - 1 - int(seen[-1])
     return mean.replace(names=trials.names, n_hidden=n_hidden, also_hidden=np.setdiff1d(np.arange(seen[-1]), seen))

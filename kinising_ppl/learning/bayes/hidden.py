@@ -75,6 +75,16 @@ def hidden_posterior(draws: ArviZData, *, n_draws: int = 200, seed: int | None =
         return _in_continuous_time(without_groups(draws), whole_number("n_draws", n_draws, 1))
     trials = trials_of(draws)
     networks = list(networks_of(draws, whole_number("n_draws", n_draws, 1)))
+    if trials.counts is not None:
+        each = (flat_rows(cast(Posterior, infer_any(network, trials)).magnetization) for network in networks)
+        return replace(
+            cast(Posterior, infer_any(networks[0], trials)),
+            magnetization=trials.restore(cast(torch.Tensor, sum(each)) / len(networks)),
+            method=f"exact, averaged over {len(networks)} networks",
+            log_evidence=None,
+            approximate=True,
+            converged=bool(draws.attrs.get("converged", True)),
+        )
     first = bind(networks[0], trials)
     is_exact = exact_is_cheap(first, in_a_fit=True) or draws.attrs.get("method") in ("nuts", "svi")
     if is_exact:

@@ -1,5 +1,7 @@
 """From draws of a likelihood's points to ArviZ's groups."""
 
+from typing import cast
+
 import numpy as np
 import torch
 import xarray as xr
@@ -66,16 +68,17 @@ def groups_of(
     """The posterior and any prior, what they predict, and the data. A log likelihood that is too costly is left out."""
     if isinstance(likelihood, ContinuousLikelihood):
         return groups_in_time(likelihood.network(likelihood.guess()), draws, likelihood.data, seed)
-    assert isinstance(likelihood, BinnedLikelihood)
-    trials = likelihood.steps.trials
+    trials = likelihood.design.bins.trials
     drift = next((term.basis for term in likelihood.design.terms if isinstance(term, Drift)), None)
     found = groups.data_groups(trials, basis, drift)
     if drift is not None:
         trials = with_further_inputs(trials, drift.functions[drift.cells_of(trials)])
     for name, sites in draws.items():
         found[name] = groups.labelled(sites, groups.labels_of(trials))
+        if "dispersion" in sites:
+            found[name]["unit"] = found["observed_data"].unit
         found[f"{name}_predictive"] = groups.predictive_group(sites, trials, basis, seed, f"{name} predictive")
-    if likelihood.e_step == "exact" or exact_is_cheap(likelihood.steps.blank, in_a_fit=True):
+    if likelihood.e_step == "exact" or exact_is_cheap(cast(BinnedLikelihood, likelihood).steps.blank, in_a_fit=True):
         found["log_likelihood"] = groups.likelihood_group(draws["posterior"], trials, basis)
     return found
 

@@ -33,6 +33,7 @@ from kinising_ppl.learning.bayes.samplers import Chain, NutsSettings, nuts_chain
 from kinising_ppl.learning.bayes.starts import starts
 from kinising_ppl.learning.bayes.symmetry import Align
 from kinising_ppl.learning.drift.search import DriftOption, find_drift, time_scale_of
+from kinising_ppl.learning.emission import data_and_emission
 from kinising_ppl.learning.likelihoods.continuous import ContinuousLikelihood
 from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
@@ -61,7 +62,7 @@ def within_reach(likelihood: Likelihood, method: str, prior: str | PriorFunction
             f"The {prior} prior has a spike at zero, which no Gaussian fits. Use method='nuts' or {_BY_GIBBS}."
         )
     if not isinstance(likelihood, BinnedLikelihood):
-        one_of("In continuous time, method", method, ("nuts", "laplace", "svi"))
+        one_of("For counts and in continuous time, method", method, ("nuts", "laplace", "svi"))
     elif method in ("nuts", "svi") or (method == "laplace" and callable(prior)):
         advice = f"This method needs exact inference. Lower n_hidden, or use {_BY_GIBBS}."
         engine_named("exact").require(likelihood.steps.blank, advice)
@@ -131,6 +132,8 @@ def _reported(model: Model, drawn: Sequence[Sites], shape: tuple[int, ...], *, a
         networks = reporting.as_networks(
             design, matrices.reshape(*shape, *design.shape), with_biases="biases" in drawn[0]
         )
+        if design.n_logs:
+            networks["dispersion"] = torch.from_numpy(np.exp(design.logs(points))).unflatten(0, shape)
     return _stacked(others, shape) | networks
 
 
@@ -182,6 +185,7 @@ def sample_couplings(
     bias_scale: float = 1.0,
     input_scale: float | None = None,
     inputs: Inputs | None = None,
+    emission: str | None = None,
     lags: Lags | None = None,
     drift: DriftOption = None,
     mask: Numbers | None = None,
@@ -215,6 +219,7 @@ def sample_couplings(
         bias_scale: the prior standard deviation of the biases; 0 holds them at zero.
         input_scale: that of the input weights. By default it is 1 over each input's size, so its unit is immaterial.
         inputs: a stimulus, unless the recording has one.
+        emission: as in `fit`. Each unit's `dispersion` gets a log-normal prior.
         lags: as in `fit`. Each function of the basis gets a normal weight that adds a filter of length k / sqrt(N).
         drift: as in `fit`. The search for its functions sizes the prior of their `drift_weights`.
         mask: as in `fit`.
@@ -247,14 +252,15 @@ def sample_couplings(
     n_draws = whole_number("n_draws", n_draws, 4)
     n_iterations = whole_number("n_iterations", n_iterations, 4)
     n_workers = torch.get_num_threads() if n_workers is None else whole_number("n_workers", n_workers, 1)
-    data = as_data(recording, inputs)
+    kept_data, emission = data_and_emission(recording, inputs, emission)
+    data = as_data(kept_data, emission=emission)
     check_inputs(data)
     scales = partial(
         Prior.from_scales, coupling_strength=coupling_strength, bias_scale=bias_scale, input_scale=input_scale
     )
     basis = lag_basis(lags)
     specification = Specification(
-        basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False
+        basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False, emission=emission
     )
     likelihood = likelihood_of(data, n_hidden, specification)
     if (functions := find_drift(likelihood, time_scale_of(drift), seed)) is not None:

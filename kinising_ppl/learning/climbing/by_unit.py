@@ -20,6 +20,7 @@ from kinising_ppl.learning.optimisers import lbfgs
 from kinising_ppl.learning.optimisers.centring import Centring
 from kinising_ppl.learning.optimisers.monitor import Monitor, Stopping
 from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.terms.binned import Imputed
 from kinising_ppl.learning.terms.term import NONE
 
 _MOST_OTHER_REGRESSORS = 200
@@ -33,9 +34,9 @@ def suits(prior: FixedPrior) -> bool:
     design = prior.design
     n, width = design.shape
     has_few_others = (design.sources == NONE).sum() <= _MOST_OTHER_REGRESSORS
-    return bool(
-        n * width**2 > FLOATS_FOR_BLOCKS and design.bins.is_sparse and has_few_others and not prior.corners.any()
-    )
+    is_wide = n * width**2 > FLOATS_FOR_BLOCKS
+    are_spikes = design.bins.is_sparse and not isinstance(design.data, Imputed)
+    return bool(is_wide and are_spikes and has_few_others and not prior.corners.any())
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 import numpy as np
 
 from kinising_ppl.core.data.encoding import count_seen
-from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.likelihoods.abilities import (
@@ -92,14 +91,14 @@ class PriorSearch:
         """Choose as if there were no hidden spin and no gap, and then correct for both."""
         design = self.likelihood.design
         seen = design.data.seen
-        whole = Parameters(design.matrix(self.point))
         for n_iterations in _FITS_OF_A_REGRESSION:
-            fitted, has_settled = self._improve(regression, whole.among(seen).matrix.ravel(), n_iterations)
-            whole.set_among(seen, Parameters(regression.design.matrix(fitted)))
+            fitted, has_settled = self._improve(regression, design.among_the_seen(self.point), n_iterations)
+            design.set_among_the_seen(self.point, regression.design, fitted)
             if has_settled:
                 break
         # A coupling shows only where both of its ends are seen. So noise weakens it by the square of that share.
-        share_seen = count_seen(design.bins.trials.values) / (design.bins.trials.n_rows * len(seen))
+        trials = design.bins.trials
+        share_seen = count_seen(trials.values) / (trials.n_rows * len(seen)) if design.bins.has_gaps else 1.0
         first_precision = self.likelihood.first_precision
         precisions = np.maximum(self.choice.precisions * share_seen**4, _WEAKEST * first_precision)
         # So do hidden spins. If their couplings are like the others, they add noise of variance H / alpha to a field.

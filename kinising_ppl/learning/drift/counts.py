@@ -16,6 +16,7 @@ from kinising_ppl.learning.terms.binned import Binned, Stretch
 
 FEWEST_CELLS = 16
 NEWTON_STEPS = 8
+_CHANCES_FOR_A_COUNT = 1e5  # a Poisson count is the sum of very many unlikely spikes
 _LONGEST_STEP = 1.5  # in the log odds
 
 
@@ -37,6 +38,10 @@ def cell_edges(layout: Layout, most: int, fewest_rows: int) -> np.ndarray:
     return np.unique((clock[firsts] + clock[firsts - 1]) / 2)
 
 
+def _chances_in_a_step(data: Binned) -> float:
+    return 1.0 if data.trials.counts is None else _CHANCES_FOR_A_COUNT
+
+
 @dataclass(frozen=True)
 class Counts:
     """All are `(cell, seen spin)`: the steps on which it was seen, those on which it was +1, and a model's log odds."""
@@ -49,12 +54,13 @@ class Counts:
     def of(cls, data: Binned, cells: np.ndarray, n_cells: int) -> "Counts":
         """At constant rates. `cells` has the cell of each row."""
         steps, events = np.zeros((2, n_cells, data.n_spins))
+        counts = data.trials.counts
         for first in range(0, len(cells), ROWS_IN_A_CHUNK):
             rows = slice(first, first + ROWS_IN_A_CHUNK)
             values, is_a_step = data.trials.values[rows], data.is_a_step[rows, None]
             add_rows(steps, cells[rows], is_seen(values) & is_a_step)
-            add_rows(events, cells[rows], (values == 1) & is_a_step)
-        steps, events = steps[:, data.seen], events[:, data.seen]
+            add_rows(events, cells[rows], (values == 1 if counts is None else counts[rows]) * is_a_step)
+        steps, events = _chances_in_a_step(data) * steps[:, data.seen], events[:, data.seen]
         return cls(steps, events, 0 * steps + logit((events.sum(0) + 0.5) / (steps.sum(0) + 1)))
 
     def under(self, regression: Design, point: np.ndarray, data: Binned, cells: np.ndarray) -> "Counts":
@@ -64,14 +70,15 @@ class Counts:
         def job(stretches: Iterator[Stretch]) -> np.ndarray:
             sums = np.zeros(self.steps.shape)
             for stretch in stretches:
-                means = np.tanh(field.on(stretch).astype(np.float32))  # zero on a trial's first row
-                if data.has_gaps:
-                    means *= is_seen(data.trials.values[stretch.rows, data.seen])
-                add_rows(sums, cells[stretch.rows], means)
+                odds = np.exp((data.log_odds_of_a_field * field.on(stretch)).astype(np.float32).clip(max=30))
+                is_scored = is_seen(data.trials.values[stretch.rows, data.seen]) & stretch.is_a_step[:, None]
+                add_rows(sums, cells[stretch.rows], is_scored * odds / (1 + odds / _chances_in_a_step(data)))
             return sums
 
         means = sum(over_stretches(regression, job)) / np.maximum(self.steps, 1)
-        return replace(self, log_odds=2 * np.arctanh(means.clip(-1 + 1e-7, 1 - 1e-7))).shifted_by_unit()[0]
+        return replace(
+            self, log_odds=logit(np.where(self.steps > 0, means, 0.5).clip(5e-8 / _chances_in_a_step(data), 1 - 5e-8))
+        ).shifted_by_unit()[0]
 
     def shifted(self, shifts: np.ndarray) -> "Counts":
         return replace(self, log_odds=self.log_odds + shifts)

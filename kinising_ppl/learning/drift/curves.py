@@ -123,7 +123,7 @@ class Shapes:
         return curves, loadings, fitted
 
     def functions_and_scales(self, *, for_every_unit: bool) -> tuple[np.ndarray, np.ndarray]:
-        """`(cell, function)`, and the standard deviation `(unit, function)` of each weight's prior, in the field."""
+        """`(cell, function)`, and the standard deviation `(unit, function)` of each weight's prior, in log odds."""
         curves, loadings, fitted = self._shared_curves()
         of_curves = np.broadcast_to(np.sqrt((loadings**2).mean(0)), loadings.shape)
         of_units = self._own(fitted)
@@ -132,7 +132,7 @@ class Shapes:
         of_cosines = is_kept * np.sqrt(of_units.ratios * of_units.noise[:, None] / n_cells)
         of_cosines /= fitted.information.mean(0)[:, None] + 1 / n_cells
         functions = np.column_stack([curves, cosines(n_cells, self.n_own)])
-        scales = _GENEROUS * np.column_stack([of_curves, of_cosines]) / 2
-        scales = np.where(scales > 1e-6, scales, 0)
+        scales = _GENEROUS * np.column_stack([of_curves, of_cosines])
+        scales = np.where(scales > 2e-6, scales, 0)
         is_used = scales.any(0)
         return np.ascontiguousarray(functions[:, is_used]), np.ascontiguousarray(scales[:, is_used])

@@ -14,10 +14,10 @@ from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.drift.counts import FEWEST_CELLS, Counts, cell_edges
 from kinising_ppl.learning.drift.curves import Shapes
 from kinising_ppl.learning.likelihoods.abilities import (
+    ShortCuts,
     part_of,
 )
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
-from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikelihood
 from kinising_ppl.learning.optimisers.monitor import Monitor
 from kinising_ppl.learning.penalty import DEFAULT_PENALTY
 from kinising_ppl.learning.priors.evidence import Choice
@@ -45,7 +45,7 @@ def time_scale_of(drift: DriftOption) -> float | None:
     return 0.0 if drift == "auto" else positive_number("The time scale of the drift", drift)
 
 
-def _expected(counts: Counts, regression: Likelihood, whole: BinnedLikelihood, cells: np.ndarray, seed: int) -> Counts:
+def _expected(counts: Counts, regression: Likelihood, whole: Likelihood, cells: np.ndarray, seed: int) -> Counts:
     """The counts with the log odds of a rough fit without drift."""
     design = regression.design
     part, _ = part_of(regression)
@@ -54,9 +54,9 @@ def _expected(counts: Counts, regression: Likelihood, whole: BinnedLikelihood, c
     return counts.under(design, point, whole.design.bins, cells)
 
 
-def _on_request(likelihood: BinnedLikelihood, time_scale: float) -> tuple[np.ndarray, int]:
+def _on_request(likelihood: Likelihood, time_scale: float) -> tuple[np.ndarray, int]:
     """The cells' edges, and the number of cosines, of which the fastest turns once in the time scale."""
-    trials = likelihood.steps.trials
+    trials = likelihood.design.bins.trials
     duration = trials.n_rows * (trials.bin_width or 1)
     n_cosines = math.ceil(duration / time_scale)
     edges = cell_edges(
@@ -78,7 +78,7 @@ def find_drift(likelihood: Likelihood, time_scale: float | None, seed: int) -> D
     """The functions for the drift of a model that has none yet. The time scale is from `time_scale_of`."""
     if time_scale is None:
         return None
-    if not isinstance(likelihood, BinnedLikelihood):
+    if not isinstance(likelihood, ShortCuts):
         if time_scale:
             title = FAMILIES[likelihood.network(likelihood.guess()).family]
             raise InputError(f"For {title}, there is no drift yet. Fit a steady stretch, or use compare_conditions.")
@@ -103,7 +103,7 @@ def find_drift(likelihood: Likelihood, time_scale: float | None, seed: int) -> D
         if not (time_scale or shapes.shows_drift()):
             return None
         regression = likelihood.seen_alone(stream(seed, "gaps"))
-        assert isinstance(regression, BinnedLikelihood)
+        assert isinstance(regression, ShortCuts)
         # A network's own dynamics may be slow. It drifts only if its couplings and inputs leave something slow over.
         if not (
             time_scale or replace(shapes, counts=_expected(counts, regression, likelihood, cells, seed)).shows_drift()
@@ -114,4 +114,4 @@ def find_drift(likelihood: Likelihood, time_scale: float | None, seed: int) -> D
             uncoupled = regression.isolating(np.arange(regression.design.n_spins))
             shapes = replace(shapes, counts=_expected(counts, uncoupled, likelihood, cells, seed))
         functions, scales = shapes.functions_and_scales(for_every_unit=bool(time_scale))
-    return DriftBasis(edges, functions, scales) if scales.size else None
+    return DriftBasis(edges, functions, scales / design.bins.log_odds_of_a_field) if scales.size else None

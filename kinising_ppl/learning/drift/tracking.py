@@ -5,7 +5,7 @@ process with the fitted drift's covariance and time constant. There a Kalman fil
 row's drift depends on earlier rows alone, so its score is still a prediction.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,13 +16,18 @@ from kinising_ppl.core.data.encoding import is_seen, seen_part
 from kinising_ppl.core.data.splits import every_nth_block
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.learning.drift.counts import NEWTON_STEPS
 from kinising_ppl.learning.terms.bases import DriftBasis
 from kinising_ppl.models.network import Network
-from kinising_ppl.models.problem import bind
+from kinising_ppl.models.problem import bind, with_all_columns
+from kinising_ppl.models.spiking.emissions import Emission, Spins
+from kinising_ppl.models.spiking.fields import known_fields
+from kinising_ppl.models.spiking.network import SpikingNetwork
 
 _BLOCKS_FOR_CALIBRATION = 128
 _MOST_UPDATES = 1000
+_LARGEST_LOG_ODDS = 100.0
 _OWN_SHARE = 0.05  # of a unit's variance: it may yet drift in a way that it has not so far
 
 
@@ -44,29 +49,40 @@ def distances(training: Trials, data: Trials) -> np.ndarray:
 
 
 class _Block(NamedTuple):
-    """Some rows. All else is `(row, seen spin)`, and `counts` is false on a gap and on a trial's first row."""
+    """Some rows. The arrays are `(row, seen spin)`, and `is_scored` is false on a gap and on a trial's first row."""
 
     rows: np.ndarray
-    spins: np.ndarray
-    counts: np.ndarray
+    law: Emission
+    events: np.ndarray
+    is_scored: np.ndarray
     fields: np.ndarray
 
     def slope_and_information(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means = np.tanh(self.fields + drift)
-        return (self.counts * (self.spins - means)).sum(0), (self.counts * (1 - means**2)).sum(0)
+        law = self.law
+        odds = self.is_scored * np.exp((law.gain * (self.fields + drift)).clip(max=_LARGEST_LOG_ODDS))
+        slopes = self.events - law.slope(self.events, odds)
+        return law.gain * slopes.sum(0), law.gain**2 * law.information(odds)[0].sum(0)
+
+
+def _fields_of(network: Network, data: Trials) -> Callable[[np.ndarray], np.ndarray]:
+    """Those on any rows, without what unseen spins add."""
+    if isinstance(network, SpikingNetwork):
+        return np.minimum(to_numpy(known_fields(network, data)), network.dynamics().highest).__getitem__
+    problem = bind(network, data)
+    (couplings,), drive = problem.arrays()
+    return lambda rows: drive[problem.drive_of_row[rows]] + seen_part(data.values[rows - 1]) @ couplings.T
 
 
 def _blocks(network: Network, data: Trials, seen: np.ndarray, n_rows: int) -> Iterator[_Block]:
-    """In the order of the clock. The fields lack the drift, and what unseen spins add."""
-    problem = bind(network, data)
-    (couplings,), drive = problem.arrays()
-    values = problem.trials.values
+    """In the order of the clock. The fields lack the drift."""
+    data = with_all_columns(network, data)
+    fields_on, events = _fields_of(network, data), data.events
+    law = network.law if isinstance(network, SpikingNetwork) else Spins()
     is_a_step = np.roll(data.has_next, 1)
     order = np.argsort(data.clock(), kind="stable")
     for rows in np.split(order, range(n_rows, len(order), n_rows)):
-        fields = drive[problem.drive_of_row[rows]] + seen_part(values[rows - 1]) @ couplings.T
-        spins = values[rows][:, seen]
-        yield _Block(rows, spins, is_seen(spins) & is_a_step[rows, None], fields[:, seen])
+        is_scored = is_seen(data.values[rows][:, seen]) & is_a_step[rows, None]
+        yield _Block(rows, law, 1.0 * is_scored * events[rows][:, seen], is_scored, fields_on(rows)[:, seen])
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,10 @@ class ShortCuts(ABC):
     def part(self) -> tuple[Likelihood, float] | None:
         """That of a part of a long recording, and its share of the whole."""
 
+    @abstractmethod
+    def isolating(self, spins: np.ndarray) -> Likelihood:
+        """That of the model in which these spins have no couplings."""
+
 
 class Innovations(ABC):
     """It can say what the model did not expect of each step, in which `edges` looks for an unseen drive."""

@@ -41,6 +41,8 @@ class Information:
         of_logs: the information on each logarithm in a point.
         leverage: for each row, how unusual its regressors are. A sample favours such rows.
         written_out: the regressors of all the rows in single precision, if a likelihood keeps them.
+        surprises: `(target, row)`, the square of the score in the field over its weight, if the data may scatter more
+            than the model says.
         has_mean_spins: whether the couplings' regressors are means of spins, whose squares are 1 all the same.
     """
 
@@ -53,6 +55,7 @@ class Information:
     has_mean_spins: bool = False
     leverage: np.ndarray | float = 1.0
     written_out: np.ndarray | None = None
+    surprises: np.ndarray | None = None
 
     def _drawn(self, target: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """A systematic sample of about `most` positions, and the weights with which they stand for all."""
@@ -138,6 +141,21 @@ class Information:
         centred = third - 3 * means * second + 3 * means**2 * first - means**3 * first[:, self.design.n_spins, None]
         varies = variances > 1e-12 * means**2
         return varies * centred / np.where(varies, variances, 1)
+
+    def overdispersion(self) -> np.ndarray:
+        """`(target, source)`: how much more each pair's score varies than the model says (White, 1982), and at least 1.
+
+        A pair with few coincidences says little of that, so it gets no less than its target has over all rows.
+        """
+        design = self.design
+        if self.surprises is None:
+            return np.ones(design.allowed.shape)
+        totals, means, variances = self.moments
+        first, second = self._sums_of_powers(2, self.surprises) / totals
+        overall = first[:, design.n_spins, None]
+        ratios = (second - 2 * means * first + means**2 * overall) / np.where(variances > 1e-12, variances, np.inf)
+        of_pairs = design.by_pair(ratios).sum(-1) / design.by_pair(ratios > 0).sum(-1).clip(1)
+        return np.maximum(of_pairs, overall).clip(1)
 
     def pair_blocks(self) -> np.ndarray:
         """`(target, source, depth, depth)`: each pair's own part of the blocks, with the bias profiled out."""

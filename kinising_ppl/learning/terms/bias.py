@@ -61,4 +61,5 @@ class Bias(Term, HasKernel, KnownSpread, Rebound, Recoverable):
 
     def weights_in(self, network: Blocks) -> np.ndarray:
         """Lags that no other term has taken count as they do when their sources rest."""
-        return (network.biases - network.filters[..., 1:].sum((1, 2)))[:, None]
+        rests = np.where(self.data.is_seen, self.bins.rest, -1.0)
+        return (network.biases + network.filters[..., 1:].sum(-1) @ rests)[:, None]

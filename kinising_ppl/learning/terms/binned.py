@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from kinising_ppl.core.data.encoding import is_unseen, seen_part
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.models.history import Spikes
+from kinising_ppl.models.spiking.fields import spikes_with_gaps
 
 _MOST_SHARE_OF_SPARSE_SPIKES = 0.12
 
@@ -28,6 +30,9 @@ class Columns:
 class Binned(Columns):
     """Spins in bins, with a column for every spin. `input_rows` says which row of the inputs drives each."""
 
+    rest = -1.0  # the value of a seen unit that has not fired
+    log_odds_of_a_field = 2.0
+
     def __init__(self, trials: Trials) -> None:
         super().__init__(
             trials.ever_seen, None if trials.inputs is None else trials.inputs.detach().numpy(), trials.input_names
@@ -38,12 +43,38 @@ class Binned(Columns):
         self.has_gaps = trials.n_unseen > len(self.hidden) * trials.n_rows
         n_spikes = np.count_nonzero(trials.values == 1)
         # Then adding up spikes beats multiplying matrices.
-        self.is_sparse = not self.has_gaps and n_spikes <= _MOST_SHARE_OF_SPARSE_SPIKES * trials.n_rows * len(self.seen)
+        self.is_sparse = bool(
+            not self.has_gaps and n_spikes <= _MOST_SHARE_OF_SPARSE_SPIKES * trials.n_rows * len(self.seen)
+        )
+
+    def acting(self, rows: np.ndarray) -> np.ndarray:
+        """`(row, spin)`: the values with which the seen entries of some rows act. Any other has 0."""
+        return seen_part(self.trials.values.take(rows, axis=0)).astype(np.float64)
 
     @cached_property
     def spikes(self) -> Spikes:
         """Those of the seen spins, which are numbered without the hidden ones."""
         return Spikes.of(self.trials.values.take(self.seen, axis=1), self.trials.starts)
+
+
+class Imputed(Binned):
+    """Counts or spins, in which a gap is not summed over but acts with its unit's mean."""
+
+    def __init__(self, trials: Trials) -> None:
+        super().__init__(trials)
+        self.has_gaps, self.is_sparse = False, True
+        self.means = trials.mean_events
+        if trials.counts is not None:
+            self.rest, self.log_odds_of_a_field = 0.0, 1.0
+
+    def acting(self, rows: np.ndarray) -> np.ndarray:
+        values, counts = self.trials.values[rows], self.trials.counts
+        events = np.where(is_unseen(values), self.means, values == 1 if counts is None else counts[rows])
+        return (self.rest + (1 - self.rest) * events) * self.is_seen
+
+    @cached_property
+    def spikes(self) -> Spikes:
+        return spikes_with_gaps(self.trials.only(self.seen), self.means[self.seen])
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class Couplings(Term, GroupedPrior, HasKernel, KnownSpread, PairFilter, Recovera
         return self.data.n_spins
 
     def regressors(self, rows: np.ndarray) -> np.ndarray:
-        return seen_part(self.bins.trials.values.take(rows - 1, axis=0)).astype(np.float64)
+        return self.bins.acting(rows - 1)
 
     def kernel(self) -> Kernel | None:
         return LastBin(self.bins) if self.bins.is_sparse else None

@@ -56,7 +56,7 @@ def lag_basis(lags: Lags | None) -> np.ndarray | None:
 class History(Term, Constrained, GroupedPrior, HasKernel, PairFilter, Recoverable, Sampled):
     """A regressor for each seen source and function. They are computed from the spikes when needed, and never stored.
 
-    A regressor filters x + 1, so it is zero at rest.
+    A regressor filters how far its source lies above rest: x + 1 for a spin, or else the count.
     """
 
     basis: np.ndarray
@@ -141,7 +141,7 @@ class History(Term, Constrained, GroupedPrior, HasKernel, PairFilter, Recoverabl
     def place(self, weights: np.ndarray, network: Blocks) -> None:
         filters = weights.reshape(len(weights), -1, self.n_functions) @ self.basis.T
         network.filters[:, self.data.seen, : len(self.basis)] += filters
-        network.biases[:] += filters.sum((1, 2))  # a network's filters act on x, and not on x + 1
+        network.biases[:] -= self.bins.rest * filters.sum((1, 2))  # a network's filters also act at rest
 
     def weights_in(self, network: Blocks) -> np.ndarray:
         filters = network.filters[:, self.data.seen, : len(self.basis)]
@@ -158,4 +158,4 @@ class History(Term, Constrained, GroupedPrior, HasKernel, PairFilter, Recoverabl
         by_pair[..., self.data.seen, :] = weights.reshape(*weights.shape[:-1], -1, self.n_functions)
         draws[self.name] = by_pair
         draws["couplings"] += by_pair @ self.basis[0]
-        draws["biases"][..., 0] += by_pair.sum(-2) @ self.basis.sum(0)
+        draws["biases"][..., 0] -= self.bins.rest * by_pair.sum(-2) @ self.basis.sum(0)

@@ -77,6 +77,16 @@ class LookedUp(Kernel):
         add_rows(by_entry, self.index[stretch.rows], by_field)
 
 
+class Unknown(Kernel):
+    """For regressors that depend on hidden spins. The likelihood adds their share."""
+
+    def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
+        """The known part of a field has none."""
+
+    def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
+        """Nor has its gradient."""
+
+
 class Constant(Kernel):
     def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
         spike_kernels.exchange_with_every_row(table[0], fields, False)
@@ -93,11 +103,11 @@ class LastBin(Kernel):
 
     def table(self, weights: np.ndarray) -> np.ndarray:
         from_the_seen = weights.T[self.data.seen]
-        return np.ascontiguousarray(np.vstack([from_the_seen, -from_the_seen.sum(0)]))
+        return np.ascontiguousarray(np.vstack([from_the_seen, self.data.rest * from_the_seen.sum(0)]))
 
     def from_table(self, by_entry: np.ndarray) -> np.ndarray:
         gradient = np.zeros((by_entry.shape[1], self.data.n_spins))
-        gradient[:, self.data.seen] = (by_entry[:-1] - by_entry[-1]).T
+        gradient[:, self.data.seen] = (by_entry[:-1] + self.data.rest * by_entry[-1]).T
         return gradient
 
     def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:

@@ -8,7 +8,7 @@ run backward. `weights[source * n_functions + b]` holds the weights of exponenti
 import numpy as np
 
 from kinising_ppl.core.compiled.compiler import compiled
-from kinising_ppl.models.history import SPIKE_HEIGHT, Spikes
+from kinising_ppl.models.history import Spikes
 
 
 @compiled()
@@ -28,12 +28,12 @@ def exchange_with_last_bin(spikes: Spikes, table: np.ndarray, first: int, fields
     exchange_with_every_row(table[-1], fields, transposed)
     for spike in range(spikes.first_of_row[max(first - 1, 0)], spikes.first_of_row[first + len(fields) - 1]):
         k = spikes.rows[spike] + 1 - first
-        unit = spikes.units[spike]
+        unit, height = spikes.units[spike], spikes.heights[spike]
         for i in range(fields.shape[1]):
             if transposed:
-                table[unit, i] += SPIKE_HEIGHT * fields[k, i]
+                table[unit, i] += height * fields[k, i]
             else:
-                fields[k, i] += SPIKE_HEIGHT * table[unit, i]
+                fields[k, i] += height * table[unit, i]
 
 
 @compiled()
@@ -43,7 +43,7 @@ def add_field(
     """Add to `out[k]` what earlier spikes of its trial add to the field on row `first + k`."""
     n = out.shape[1]
     factors = np.repeat(decays, n)  # the traces of all functions and targets lie end to end
-    left_at_the_end = SPIKE_HEIGHT * np.repeat(decays ** (n_lags - 1), n)
+    left_at_the_end = np.repeat(decays ** (n_lags - 1), n)
     by_source = weights.reshape(-1, len(factors))
     traces = np.zeros(len(factors))
     earliest = max(first - n_lags, 0)  # the first row whose spikes are in the traces
@@ -58,14 +58,14 @@ def add_field(
             traces[j] *= factors[j]
         if row - 2 >= earliest:
             for spike in range(spikes.first_of_row[row - 2], spikes.first_of_row[row - 1]):
-                unit = spikes.units[spike]
+                unit, height = spikes.units[spike], spikes.heights[spike]
                 for j in range(len(traces)):
-                    traces[j] += SPIKE_HEIGHT * by_source[unit, j]
+                    traces[j] += height * by_source[unit, j]
         if row - n_lags - 1 >= earliest:
             for spike in range(spikes.first_of_row[row - n_lags - 1], spikes.first_of_row[row - n_lags]):
-                unit = spikes.units[spike]
+                unit, height = spikes.units[spike], spikes.heights[spike]
                 for j in range(len(traces)):
-                    traces[j] -= left_at_the_end[j] * by_source[unit, j]
+                    traces[j] -= height * left_at_the_end[j] * by_source[unit, j]
         if row >= first:
             k = np.uint64(row - first)  # an index without a sign lets the loop be vectorised
             for b in range(len(decays)):
@@ -101,6 +101,6 @@ def add_gradient(
             for i in range(np.uint64(n)):
                 traces[start + i] = decay * traces[start + i] + enters * by_field[near, i] - leaves * by_field[far, i]
         for spike in range(spikes.first_of_row[row], spikes.first_of_row[row + 1]):
-            unit = spikes.units[spike]
+            unit, height = spikes.units[spike], spikes.heights[spike]
             for j in range(len(traces)):
-                by_source[unit, j] += SPIKE_HEIGHT * traces[j]
+                by_source[unit, j] += height * traces[j]

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from kinising_ppl.core.checks import Numbers
+from kinising_ppl.core.families import SPINS
 from kinising_ppl.learning.penalty import Penalty
 from kinising_ppl.learning.terms.bases import DriftBasis, ModulationBasis
 from kinising_ppl.learning.terms.binned import Binned, Columns
@@ -40,6 +41,8 @@ class Specification:
     rescales: bool = True
     drift: DriftBasis | None = None
     modulation: ModulationBasis | None = None
+    emission: str = SPINS
+    hidden_lags: int = 1
 
 
 @dataclass(frozen=True)

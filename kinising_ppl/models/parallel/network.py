@@ -121,11 +121,11 @@ class KineticIsing(Network):
         if self.batch_shape:
             raise InputError("A network with history cannot have batch axes. Pass one network at a time.")
         with untraced():
-            acts_from_hidden = bool(lagged[:, list(self.hidden)].any())
+            acts_from_hidden = bool(lagged[:, list(self.hidden), self.hidden_lags - 1 :].any())
         if acts_from_hidden:
             raise InputError(
-                "Lags beyond the first act only from seen spins. Set filters[:, hidden, 1:] to zero, or hide other "
-                "spins."
+                f"Lags beyond the first {self.hidden_lags} act only from seen spins. Set "
+                f"filters[:, hidden, {self.hidden_lags}:] to zero, or use a SpikingNetwork with more hidden_lags."
             )
 
     @classmethod
@@ -220,7 +220,7 @@ class KineticIsing(Network):
         earlier = f", also_hidden={self.also_hidden}" if self.also_hidden else ""
         lags = "" if self.lagged_couplings is None else f", n_lags={self.lagged_couplings.shape[-1] + 1}"
         sizes = f"n_spins={self.n_spins}, n_hidden={self.n_hidden}{earlier}, n_inputs={self.n_inputs}"
-        return f"KineticIsing({sizes}{lags}{batch})"
+        return f"{type(self).__name__}({sizes}{lags}{batch})"
 
 
 def checked_in_degree(in_degree: float | None, n_spins: int, symmetry: float) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing
-from kinising_ppl.core.data.encoding import count_seen
+from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import warn
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.network import Network
@@ -20,8 +20,8 @@ _RARE = 0.25  # a unit that is active in more of the bins has no quiet state to 
 _SHORTEST_REST = 32  # rows
 
 
-def _are_rare(values: np.ndarray) -> np.ndarray:
-    return np.count_nonzero(values == 1, axis=0) < _RARE * count_seen(values, axis=0)
+def _can_run_away(data: Trials) -> np.ndarray:
+    return (data.mean_events < _RARE) | (data.counts is not None)
 
 
 class Exhaustion(NamedTuple):
@@ -31,12 +31,13 @@ class Exhaustion(NamedTuple):
     n_rows: int
 
     @classmethod
-    def beyond(cls, values: np.ndarray, n_lags: int) -> "Exhaustion":
+    def beyond(cls, data: Trials, n_lags: int) -> "Exhaustion":
         """Each rare unit may fire as often as it ever does in this data."""
         n_rows = max(n_lags, _SHORTEST_REST)
-        most = np.full(values.shape[1], n_rows)
-        for unit in np.flatnonzero(_are_rare(values)):
-            spikes = np.flatnonzero(values[:, unit] == 1)
+        most = np.full(data.n_columns, n_rows)
+        events = data.events
+        for unit in np.flatnonzero(_can_run_away(data)):
+            spikes = np.arange(data.n_rows).repeat(events[:, unit])
             most[unit] = (np.searchsorted(spikes, spikes + n_rows) - np.arange(len(spikes))).max(initial=1)
         return cls(most, n_rows)
 
@@ -44,21 +45,23 @@ class Exhaustion(NamedTuple):
 NO_EXHAUSTION = Exhaustion(np.zeros(0, dtype=np.int64), 0)
 
 
-def _activity_by_stretch(values: np.ndarray) -> np.ndarray:
-    n_stretches = len(values) // _ROWS_OF_A_STRETCH
-    whole = values[: n_stretches * _ROWS_OF_A_STRETCH].reshape(n_stretches, _ROWS_OF_A_STRETCH, values.shape[1])
-    return np.count_nonzero(whole == 1, axis=1) / _ROWS_OF_A_STRETCH
+def _activity_by_stretch(data: Trials) -> np.ndarray:
+    n_stretches = data.n_rows // _ROWS_OF_A_STRETCH
+    return (
+        data.events[: n_stretches * _ROWS_OF_A_STRETCH].reshape(n_stretches, _ROWS_OF_A_STRETCH, data.n_columns).mean(1)
+    )
 
 
-def runaway_levels(values: np.ndarray) -> np.ndarray:
+def runaway_levels(data: Trials) -> np.ndarray:
     """For each unit, an activity far above any that the data shows: twice its highest, or halfway from there to 1."""
-    highest = _activity_by_stretch(values).max(0, initial=0)
-    return np.where(_are_rare(values), np.minimum(2 * highest + 0.1, (1 + highest) / 2), np.inf)
+    highest = _activity_by_stretch(data).max(0, initial=0)
+    halfway = (1 + highest) / 2 if data.counts is None else np.inf
+    return np.where(_can_run_away(data), np.minimum(2 * highest + 0.1, halfway), np.inf)
 
 
-def has_run_away(values: np.ndarray, levels: np.ndarray) -> bool:
+def has_run_away(simulated: Trials, levels: np.ndarray) -> bool:
     """Whether some unit stays above its level for two stretches in a row."""
-    is_above = _activity_by_stretch(values) > levels
+    is_above = _activity_by_stretch(simulated) > levels
     return bool((is_above[1:] & is_above[:-1]).any())
 
 

@@ -1,7 +1,7 @@
 """Run a network forward in time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -112,21 +112,25 @@ def blank_trials(network: Network, n_steps: int | None, n_trials: int | None, in
     return trials if inputs is None else trials.with_inputs(inputs)
 
 
-def apply_clamp(clamp: Clamp, network: Network, values: np.ndarray) -> None:
-    """Write the clamp into `(trial, row, N)` compact spins. A value for each step leaves the first row alone."""
+def clamped_courses(clamp: Clamp, network: Network, n_rows: int) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """Each clamped spin, its rows and its values. A value for each step leaves the first row alone."""
     if not isinstance(clamp, Mapping):
         raise InputError(f"clamp must map spins to values, as in {{2: +1}}, but got {type(clamp).__name__}.")
-    n_rows = values.shape[1]
     for spin, given in zip(
         positions("clamp", list(clamp), network.n_spins, network.names), clamp.values(), strict=True
     ):
-        course = encode(np.atleast_1d(as_array(given)))
+        course = np.atleast_1d(as_array(given))
         if course.shape not in ((1,), (n_rows - 1,), (n_rows,)):
             raise InputError(
                 f"A clamp takes one value, or one for each of the {n_rows - 1} steps, but got shape {course.shape}."
             )
-        rows = values[:, 1:, spin] if np.ndim(given) and len(course) == n_rows - 1 else values[:, :, spin]
-        np.copyto(rows, course, where=is_unseen(rows))
+        yield spin, slice(int(np.ndim(given) > 0 and len(course) == n_rows - 1), None), course
+
+
+def apply_clamp(clamp: Clamp, network: Network, values: np.ndarray) -> None:
+    """Write the clamp into `(trial, row, N)` compact spins."""
+    for spin, rows, course in clamped_courses(clamp, network, values.shape[1]):
+        np.copyto(values[:, rows, spin], encode(course), where=is_unseen(values[:, rows, spin]))
 
 
 def simulate(
@@ -168,8 +172,8 @@ def replicate(
     varying: tuple[torch.Tensor, np.ndarray] | None = None,
     *,
     stable: bool = False,
-) -> np.ndarray:
-    """`(row, N)` compact spins that could have been this data: with its first rows, its inputs and its gaps.
+) -> Trials:
+    """All N columns of spins that could have been this data: with its first rows, its inputs and its gaps.
 
     `varying` holds several matrices of couplings in place of the network's, and which of them leads into each row.
     If `stable`, a unit that fires faster than it ever does in the data must rest.
@@ -184,7 +188,7 @@ def replicate(
         row_maps = varying[1], from_first_rows.drive_of_row
         from_first_rows = replace(from_first_rows, couplings=varying[0], row_maps=row_maps)
     n_lags = 1 if network.lagged_couplings is None else network.lagged_couplings.shape[-1] + 1
-    exhaustion = Exhaustion.beyond(values, n_lags) if stable else NO_EXHAUSTION
+    exhaustion = Exhaustion.beyond(problem.trials, n_lags) if stable else NO_EXHAUSTION
     spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True, exhaustion=exhaustion)
     spins[problem.trials.unseen] = UNSEEN
-    return spins
+    return replace(problem.trials, values=spins)

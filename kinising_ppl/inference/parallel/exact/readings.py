@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.data.encoding import all_unseen
+from kinising_ppl.core.data.layout import Layout
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.tracing import Context, refuse_transforms, to_numpy
 from kinising_ppl.inference.parallel.exact import engine
@@ -40,24 +41,31 @@ class ReadChains(NamedTuple):
         offsets = np.where(is_usable | np.isneginf(highest).any((1, 2)), highest.sum((1, 2)), np.nan)
         for array in (matrices, fields, logs, highest):
             array[~is_usable] = 0
+        logs = np.pad(logs - highest, ((0, 0), (0, 1), (0, 0))).reshape(-1, n_states)
+        fields = np.pad(fields, ((0, 0), (1, 1), (0, 0))).reshape(len(logs), -1)
+        return cls.of_rows((n_rows + 1) * np.arange(n_chains + 1), matrices, fields, logs)._replace(offsets=offsets)
+
+    @classmethod
+    def of_rows(cls, starts: np.ndarray, couplings: np.ndarray, drive: np.ndarray, logs: np.ndarray) -> "ReadChains":
+        """Chains that lie end to end, with couplings for each or for all. The logs are at most 0, and are changed."""
+        rows = np.arange(len(logs))
+        owners = np.repeat(np.arange(len(starts) - 1) % len(couplings), np.diff(starts))
         # Two steps can favour a state by at most 4 times the sum of all fields. A reading that opposes it by more may
         # be raised to that, which keeps sharp readings in linear space.
-        reach = 4 * (np.abs(matrices).sum((1, 2)) + np.abs(fields).sum(2).max(1, initial=0)) + _NEGLIGIBLE
-        log_readings = np.zeros((n_chains, n_rows + 1, n_states))
-        np.maximum(logs - highest, -reach[:, None, None], out=log_readings[:, :-1])
-        rows = np.arange(n_chains * (n_rows + 1))
-        owners, positions = np.divmod(rows, n_rows + 1)
+        largest_drive = np.maximum.reduceat(np.abs(drive).sum(1), starts[:-1]).repeat(np.diff(starts))
+        reach = 4 * (np.abs(couplings).sum((1, 2))[owners] + largest_drive) + _NEGLIGIBLE
+        np.maximum(logs, -reach[:, None], out=logs)
         chain = Chain(
-            spins=all_unseen(len(rows), matrices.shape[-1]),
-            has_next=positions < n_rows,
+            spins=all_unseen(len(rows), couplings.shape[-1]),
+            has_next=Layout(starts=starts, shape=None).has_next,
             kind=owners,
-            edges=n_states * np.arange(len(rows) + 1),
+            edges=logs.shape[1] * np.arange(len(rows) + 1),
             network=owners,
             drive_row=rows,
-            couplings=matrices,
-            drive=np.pad(fields, ((0, 0), (1, 1), (0, 0))).reshape(len(rows), -1),
+            couplings=np.ascontiguousarray(couplings),
+            drive=np.ascontiguousarray(drive),
         )
-        return cls(chain, (n_rows + 1) * np.arange(n_chains + 1), log_readings.ravel(), offsets)
+        return cls(chain, starts, logs.ravel(), np.zeros(len(starts) - 1))
 
     def by_chain(self, of_rows: np.ndarray) -> np.ndarray:
         """`(chain, time, ...)`, without the last rows."""
@@ -71,8 +79,20 @@ class ReadChains(NamedTuple):
         """`(chain, time, 2^H)`, given all readings."""
         return self.by_chain(engine.state_probabilities(self.chain, self.starts, self.log_readings))
 
-    def paths(self, uniforms: np.ndarray) -> np.ndarray:
-        """`(path, chain, time, H)`, drawn from the posterior with uniform numbers `(path, row of the engine)`."""
+    def filtered(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's flat law given the earlier readings, and its own reading's log likelihood given those."""
+        laws, log_steps = np.empty(len(self.log_readings)), np.zeros(len(self.chain.spins))
+
+        def work(group: TrialGroup) -> None:
+            for rows, window in group.filtered_windows():
+                laws[self.chain.edges[rows.start] : self.chain.edges[rows.stop]] = window.filtered()
+                log_steps[rows][:-1] = window.log_steps()
+
+        list(run(self.chain, self.starts, work, log_readings=self.log_readings))
+        return laws, log_steps
+
+    def paths_of_rows(self, uniforms: np.ndarray) -> np.ndarray:
+        """`(path, row, H)`, drawn from the posterior with uniform numbers `(path, row)`."""
         paths = np.tile(self.chain.spins, (len(uniforms), 1, 1))
 
         def work(group: TrialGroup) -> None:
@@ -81,7 +101,11 @@ class ReadChains(NamedTuple):
                 window.trace_back(uniforms[:, rows], paths[:, rows], last_is_set=rows.stop < group.stop)
 
         list(run(self.chain, self.starts, work, log_readings=self.log_readings))
-        return paths.reshape(len(paths), len(self.offsets), self.starts[1], -1)[:, :, :-1]
+        return paths
+
+    def paths(self, uniforms: np.ndarray) -> np.ndarray:
+        """The same as `(path, chain, time, H)`, without the last rows."""
+        return self.paths_of_rows(uniforms).reshape(len(uniforms), len(self.offsets), self.starts[1], -1)[:, :, :-1]
 
 
 class _LogEvidence(torch.autograd.Function):

@@ -2,21 +2,22 @@
 
 import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from kinising_ppl.core.checks import listing, one_of, require_memory, unique_names
-from kinising_ppl.core.data.encoding import all_unseen, encode
+from kinising_ppl.core.data.encoding import UNSEEN
 from kinising_ppl.core.data.layout import row_numbers, starts_of
 from kinising_ppl.core.data.recording import Recording
-from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.data.trials import Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.io.clock import are_whole, stated_ticks
 from kinising_ppl.io.coding import advice_on, is_coded, recoded
 from kinising_ppl.io.missing import ask_about_codes
 from kinising_ppl.io.options import Reading
-from kinising_ppl.io.readers.binned import PLAINLY_LONGER, axis_names, axis_order, binned_spins, without_counts
+from kinising_ppl.io.readers.binned import PLAINLY_LONGER, axis_names, axis_order, binned_spins, spins_or_counts
 from kinising_ppl.io.readers.padded import rises, without_padding
 from kinising_ppl.io.readers.roles import role_of
 from kinising_ppl.io.readers.tables.cells import Column, is_number
@@ -69,19 +70,20 @@ def _question(odd: list[Column], n_columns: int, trial: list[Column]) -> InputEr
     return InputError(f"{error} {advice} If it does not matter, pass ignore_columns={option}.")
 
 
-def _values(columns: list[Column], trial: list[Column], reading: Reading) -> np.ndarray:
+def _values(columns: list[Column], trial: list[Column], reading: Reading) -> Trials:
     if not columns:
         raise InputError("The table has no column of spins.")
     columns = [column.with_gaps() for column in columns]
     if is_coded(reading):
         for column in columns:
             column.require(column.missing | ~np.isnan(column.numbers), "a number or an empty cell")
-        return encode(recoded(np.column_stack([column.numbers for column in columns]), reading))
+        return as_trials(recoded(np.column_stack([column.numbers for column in columns]), reading))
     may_be_counts = not any((column.numbers < 0).any() for column in columns)
     if odd := [column for column in columns if not (column.holds_spins or (may_be_counts and _holds_counts(column)))]:
         ask_about_codes(np.column_stack([column.numbers for column in columns]), reading)
         raise _question(odd, len(columns), trial)
-    return encode(without_counts(np.stack([column.numbers.astype(np.float32) for column in columns], axis=1), reading))
+    values = np.stack([column.numbers.astype(np.float32) for column in columns], axis=1)
+    return as_trials(spins_or_counts(values, reading), counts=None)
 
 
 def runs_along_rows(table: Table, columns: list[Column], reading: Reading) -> bool:
@@ -247,11 +249,11 @@ def read_spin_table(
 ) -> Recording:
     """The recording. Rows that the time column skips become gaps, so that no step is faked."""
     spins, trial = _separate_labels(spins, time, trial, reading)
-    values = _values(spins, trial, reading)
+    given_rows = _values(spins, trial, reading)
     width = None
     in_seconds = False
     reading.note(f"Each row is a bin, and {len(spins)} columns are spins.")
-    trials = np.zeros(len(values), dtype=np.int64)
+    trials = np.zeros(given_rows.n_rows, dtype=np.int64)
     if trial:
         trials = pd.factorize(number_together([column.numbering("a trial") for column in trial])[0])[0]
         source = listing(column.label for column in trial)
@@ -263,12 +265,18 @@ def read_spin_table(
         bins, width = _place_rows(time, times, trials, reading)
     lengths = pd.Series(bins).groupby(trials).max().to_numpy() + 1
     require_memory(lengths.sum() * (len(spins) + 32.0), "Filling in the missing rows", "Check the time column.")
-    filled = all_unseen(lengths.sum(), len(spins))
-    filled[starts_of(lengths)[trials] + bins] = values
-    if len(filled) > len(values):
-        reading.note(f"{len(filled) - len(values):,} missing rows became gaps.", loud=time is not None)
+
+    def with_missing_rows(entries: np.ndarray) -> np.ndarray:
+        filled = np.full((lengths.sum(), len(spins)), UNSEEN, dtype=entries.dtype)
+        filled[starts_of(lengths)[trials] + bins] = entries
+        return filled
+
+    if n_missing := lengths.sum() - given_rows.n_rows:
+        reading.note(f"{n_missing:,} missing rows became gaps.", loud=time is not None)
     names = unique_names(column.name or f"column {column.position + 1}" for column in spins) if table.named else None
-    whole = Trials(values=filled, starts=starts_of(lengths), shape=None if trial else (), names=names)
+    whole = replace(
+        given_rows.with_entries(with_missing_rows), starts=starts_of(lengths), shape=None if trial else (), names=names
+    )
     given = reading.get("bin_width")
     if not in_seconds:
         return Recording(whole, bin_width=given)

@@ -9,7 +9,9 @@ from kinising_ppl.core.data.encoding import count_seen
 from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.terms.term import COPIES_OF_THE_WEIGHTS
+from kinising_ppl.models.network import Network
 
 _COPIES_OF_THE_SPINS = 3
 _COPIES_OF_COMPLETE_SPINS = 1.5  # the posterior, and the weights of the curvature in single precision
@@ -43,7 +45,7 @@ def weaknesses_of(trials: Trials) -> tuple[str, ...]:
     counts = count_units(trials)
     names = np.array(counts.names)
     messages = []
-    for side, verb in ((counts.up == 0, "never fire"), (counts.down == 0, "always fire")):
+    for side, verb in ((counts.up == 0, "never fire"), ((counts.down == 0) & (trials.counts is None), "always fire")):
         if (side & counts.constant).any():
             messages.append(
                 f"These units {verb}, so their parameters come from the prior: "
@@ -58,3 +60,24 @@ def weaknesses_of(trials: Trials) -> tuple[str, ...]:
             f"There are only {trials.n_steps} steps for {trials.n_columns} spins, so the prior decides most couplings."
         )
     return tuple(messages)
+
+
+def check_start(network: Network, design: Design) -> np.ndarray:
+    """Refuse a start that does not suit the model. Returns the hidden spins that it lacks."""
+    trials, n = design.bins.trials, design.n_spins
+    new = np.arange(network.n_spins, n)
+    if (
+        network.n_spins > n
+        or not np.isin(new, design.data.hidden).all()
+        or network.n_inputs not in (0, trials.n_inputs)
+    ):
+        raise InputError(
+            f"initial must have {n} spins, or lack hidden ones only, and {trials.n_inputs} inputs, but is {network}."
+        )
+    if network.names and trials.names and any(network.names[i] != trials.names[i] for i in design.data.seen):
+        raise InputError(
+            "initial names other units than the data, or in another order. Use recording.select(units=...)."
+        )
+    if network.log_odds_of_a_field != design.bins.log_odds_of_a_field:
+        raise InputError(f"The couplings of spins and of counts differ in meaning. Pass emission={network.emission!r}.")
+    return new

@@ -30,7 +30,7 @@ def _leverage(design: Design) -> np.ndarray:
     """
     data = design.bins
     means = means_of_regressors(design)
-    at_rest = np.where(np.arange(len(means)) < design.n_spins, -1.0, 0.0)
+    at_rest = np.where(np.arange(len(means)) < design.n_spins, data.rest, 0.0)
     counts = (design.sources != NONE) & data.is_seen[design.sources] & (means - at_rest > 1e-9)
     weights = counts / np.where(counts, means - at_rest, 1) / max(counts.sum(), 1)
     field = Field(design, weights[None])
@@ -67,6 +67,11 @@ class Rows:
         values = self.design.bins.trials.values
         return np.vstack(list(in_chunks(lambda some: self.design.regressors(some, values).astype(np.float32), rows)))
 
+    def chosen_for(self, purpose: Purpose) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, the chance that each had, and their leverage."""
+        rows, chances = (self.steps, np.ones(len(self.steps))) if purpose == "errors" else self._pool
+        return rows, chances, self._leverage[rows]
+
     def information(self, point: np.ndarray, spins: np.ndarray, purpose: Purpose) -> Information:
         """`spins` are `(row, N)`: a path, or the magnetizations.
 
@@ -78,7 +83,7 @@ class Rows:
         values = data.trials.values
         matrix = design.matrix(point)
         is_precise = purpose == "errors"
-        rows, chances = (self.steps, np.ones(len(self.steps))) if is_precise else self._pool
+        rows, chances, leverage = self.chosen_for(purpose)
         written_out = None if is_precise else self._written_out
         columns = np.arange(design.n_spins) if data.has_gaps else data.hidden  # those with unseen entries
         weights = np.empty((design.n_spins, len(rows)), dtype=np.float32)
@@ -125,6 +130,6 @@ class Rows:
             weights,
             tilts,
             has_mean_spins=purpose == "steps",
-            leverage=self._leverage[rows],
+            leverage=leverage,
             written_out=written_out,
         )

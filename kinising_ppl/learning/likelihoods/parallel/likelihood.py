@@ -16,7 +16,6 @@ from kinising_ppl.core.data.layout import flat_rows
 from kinising_ppl.core.data.splits import every_nth_block
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import PARALLEL
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel import cavity
@@ -34,31 +33,40 @@ from kinising_ppl.learning.likelihoods.abilities import (
     Starts,
 )
 from kinising_ppl.learning.likelihoods.curvature import Information
-from kinising_ppl.learning.likelihoods.likelihood import Convergence, Likelihood, Purpose, refuse_options
+from kinising_ppl.learning.likelihoods.likelihood import Convergence, Likelihood, Purpose
 from kinising_ppl.learning.likelihoods.parallel import few_hidden, regression, starts
 from kinising_ppl.learning.likelihoods.parallel.bethe import BetheEvidence
-from kinising_ppl.learning.likelihoods.parallel.checks import size_of_network, weaknesses_of
+from kinising_ppl.learning.likelihoods.parallel.checks import check_start, size_of_network, weaknesses_of
 from kinising_ppl.learning.likelihoods.parallel.complete import CompleteData
 from kinising_ppl.learning.likelihoods.parallel.sampled import FINAL_CHAINS, SampledJoint
-from kinising_ppl.learning.likelihoods.parallel.steps import Steps, bind_to_blank_network
+from kinising_ppl.learning.likelihoods.parallel.steps import Steps, blank_network
 from kinising_ppl.learning.optimisers.lbfgs import CORRECTIONS
 from kinising_ppl.learning.terms.binned import Binned
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.problem import bind
 
-_TOLERANCE = 1e-6  # nats a step and iteration
+TOLERANCE = 1e-6  # nats a step and iteration
 _SAMPLED_TOLERANCE = 1e-4  # nats a step and spin, between two windows of sweeps
 _MOST_SWEEPS = 5000
 _FLAT = 1e-7
-_FLAT_IF_COSTLY = 5e-4  # where each row has a drive of its own
+FLAT_IF_COSTLY = 5e-4  # where each row has a drive of its own
 _LONG = 1e7  # entries; hidden spins take hundreds of iterations to find their roles, and can do so on a part
 _ONE_BLOCK_IN = 8
 _ROWS_IN_A_BLOCK = 4000
 # The whole curvature takes a gradient for each weight, and an imputation costs about two.
-_ALWAYS_WHOLE = 1000  # weights
+ALWAYS_WHOLE = 1000  # weights
 _MOST_WHOLE = 3000
 _OPERATIONS_FOR_THE_WHOLE = 2e10
+
+
+def part_of_a_long_recording(trials: Trials) -> Trials | None:
+    """Some blocks of it, if those show every unit."""
+    if trials.values.size < _LONG:
+        return None
+    part = trials.take(every_nth_block(trials, _ONE_BLOCK_IN, _ROWS_IN_A_BLOCK))
+    return part if part.n_steps and np.array_equal(part.ever_seen, trials.ever_seen) else None
 
 
 class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
@@ -95,7 +103,6 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
             raise InputError(f"The fit would end with the posterior of its hidden spins. {reason}")
 
     def isolating(self, spins: np.ndarray) -> BinnedLikelihood:
-        """That of the model in which these spins have no couplings."""
         return BinnedLikelihood(Steps(self.steps.blank, self.design.isolating(spins)), self.e_step, self.epochs)
 
     @cached_property
@@ -142,10 +149,8 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
             return Convergence(_SAMPLED_TOLERANCE, trials.n_steps * trials.n_columns, 0.0, _MOST_SWEEPS)
         # A step from this gradient gains about as much as the objective is rounded by, so no line search could see it.
         lost_in_rounding = np.sqrt(np.finfo(float).eps * trials.values.size)
-        flat = max(_FLAT, lost_in_rounding) if self.steps.drive_repeats else _FLAT_IF_COSTLY
-        return Convergence(
-            0.0 if self.is_complete else _TOLERANCE, trials.n_steps, flat
-        )  # a regression has one optimum
+        flat = max(_FLAT, lost_in_rounding) if self.steps.drive_repeats else FLAT_IF_COSTLY
+        return Convergence(0.0 if self.is_complete else TOLERANCE, trials.n_steps, flat)  # a regression has one optimum
 
     def network(self, point: np.ndarray) -> KineticIsing:
         return self.steps.network(point)
@@ -161,17 +166,7 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
         return point
 
     def warm_start(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
-        steps = self.steps
-        n, n_inputs, names = steps.n_spins, steps.trials.n_inputs, steps.trials.names
-        new = np.arange(network.n_spins, n)
-        if network.n_spins > n or not np.isin(new, steps.hidden).all() or network.n_inputs not in (0, n_inputs):
-            raise InputError(
-                f"initial must have {n} spins, or lack hidden ones only, and {n_inputs} inputs, but is {network}."
-            )
-        if network.names and names and any(network.names[i] != names[i] for i in steps.data.seen):
-            raise InputError(
-                "initial names other units than the data, or in another order. Use recording.select(units=...)."
-            )
+        new = check_start(network, self.design)
         return self.point_of(network, {}), new
 
     def with_hidden(self, point: np.ndarray, new: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -212,12 +207,8 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
 
     def part(self) -> tuple[Likelihood, float] | None:
         trials = self.steps.trials
-        if trials.values.size < _LONG:
-            return None
-        part = trials.take(every_nth_block(trials, _ONE_BLOCK_IN, _ROWS_IN_A_BLOCK))
-        if not part.n_steps or not np.array_equal(part.ever_seen, self.design.data.is_seen):
-            return None
-        return BinnedLikelihood(self.steps.on(part)), part.n_steps / trials.n_steps
+        part = part_of_a_long_recording(trials)
+        return None if part is None else (BinnedLikelihood(self.steps.on(part)), part.n_steps / trials.n_steps)
 
     def estimator(self, start: np.ndarray, seed: int, path: np.ndarray | None = None) -> Estimator | None:
         if self.e_step == "exact":
@@ -246,22 +237,16 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
         n_weights = int(self.design.free.sum())
         n_states = 2.0 ** min(trials.n_unseen / trials.n_rows, 30)
         operations = n_weights * trials.n_rows * (trials.n_columns * (10 + n_states) + n_states**2 / 4)
-        is_small = n_weights <= _ALWAYS_WHOLE or (n_weights <= _MOST_WHOLE and operations <= _OPERATIONS_FOR_THE_WHOLE)
+        is_small = n_weights <= ALWAYS_WHOLE or (n_weights <= _MOST_WHOLE and operations <= _OPERATIONS_FOR_THE_WHOLE)
         return is_small and exact_is_cheap(self.steps.blank, in_a_fit=True)
 
 
 def binned_likelihood(trials: Trials, n_hidden: int | None, specification: Specification) -> BinnedLikelihood:
     """Check the data, cut it where nothing was seen, and bind it."""
-    refuse_options(
-        PARALLEL,
-        leak=specification.leak,
-        activation=specification.activation,
-        reading_noise=specification.reading_noise,
-    )
     e_step = one_of("e_step", specification.e_step, ("auto", "exact", "gibbs", "cavity"))
     epochs = epochs_of(trials)
     trials = trials if epochs is None else epochs.trials
-    blank = bind_to_blank_network(trials, size_of_network(trials, n_hidden))
+    blank = bind(blank_network(trials, size_of_network(trials, n_hidden)), trials)
     found = BinnedLikelihood(
         Steps(blank, Design.of(Binned(blank.trials), specification, trials.n_columns)), e_step, epochs
     )

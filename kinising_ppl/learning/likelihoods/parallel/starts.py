@@ -7,6 +7,7 @@ import numpy as np
 from kinising_ppl.core.data.encoding import is_seen
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.threads import in_chunks
+from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 
 _MOST_ROWS = 50_000  # these give each correlation to 0.005, which is ample for a start
@@ -19,34 +20,44 @@ _NOISE_WEIGHT = 0.3
 _INCOMING_STRENGTH = 0.1
 
 
-def _error_correlations(steps: Steps, parameters: Parameters) -> np.ndarray:
-    """The correlations between different spins of x(t + 1) - tanh g(t)."""
-    rows = np.flatnonzero(steps.data.is_a_step)
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-    values = steps.trials.values
-    fields = in_chunks(lambda some: steps.design.regressors(some, values) @ parameters.matrix.T, rows)
-    errors = is_seen(values[rows]) * (values[rows] - np.tanh(np.concatenate(list(fields))))
+def rows_for_a_start(design: Design) -> np.ndarray:
+    rows = np.flatnonzero(design.bins.is_a_step)
+    return rows[:: 1 + len(rows) // _MOST_ROWS]
+
+
+def _correlations(errors: np.ndarray) -> np.ndarray:
+    """Between different spins."""
     spread = np.sqrt((errors**2).mean(0)) + _LEAST_SPREAD
-    correlations = (errors / spread).T @ (errors / spread) / len(rows)
+    correlations = (errors / spread).T @ (errors / spread) / len(errors)
     np.fill_diagonal(correlations, 0)
     return correlations
 
 
-def with_hidden(steps: Steps, parameters: Parameters, new: np.ndarray, generator: np.random.Generator) -> Parameters:
-    """Give new hidden spins couplings.
+def outgoing_couplings(errors: np.ndarray, n_new: int, generator: np.random.Generator) -> np.ndarray:
+    """`(N, new hidden spin)`, from the `(row, N)` errors of a fit without those.
 
-    A hidden spin makes the errors of its children covary. So the outgoing couplings start as a random mixture of the
-    leading principal components of the seen spins' standardised errors.
+    A hidden spin makes the errors of its children covary. So its couplings start as a random mixture of the leading
+    principal components of the standardised errors.
     """
+    n = errors.shape[1]
+    variances, components = np.linalg.eigh(_correlations(errors))
+    components *= np.sign(components[np.abs(components).argmax(0), range(n)])  # or rounding would choose the signs
+    loadings = components[:, -n_new:] * np.sqrt(variances[-n_new:].clip(_LEAST_VARIANCE))
+    rotation = np.linalg.qr(generator.standard_normal((n_new, n_new)))[0]
+    noise = _NOISE_WEIGHT / math.sqrt(n) * generator.standard_normal((n, n_new))
+    return _COMPONENT_WEIGHT * loadings @ rotation + noise
+
+
+def with_hidden(steps: Steps, parameters: Parameters, new: np.ndarray, generator: np.random.Generator) -> Parameters:
+    """Give new hidden spins couplings."""
     if not len(new):
         return parameters
     n = steps.n_spins
-    variances, components = np.linalg.eigh(_error_correlations(steps, parameters))
-    components *= np.sign(components[np.abs(components).argmax(0), range(n)])  # or rounding would choose the signs
-    loadings = components[:, -len(new) :] * np.sqrt(variances[-len(new) :].clip(_LEAST_VARIANCE))
-    rotation = np.linalg.qr(generator.standard_normal((len(new), len(new))))[0]
-    noise = _NOISE_WEIGHT / math.sqrt(n) * generator.standard_normal((n, len(new)))
+    rows = rows_for_a_start(steps.design)
+    values = steps.trials.values
+    fields = in_chunks(lambda some: steps.design.regressors(some, values) @ parameters.matrix.T, rows)
+    errors = is_seen(values[rows]) * (values[rows] - np.tanh(np.concatenate(list(fields))))
     start = parameters.copy()
-    start.couplings[:, new] = _COMPONENT_WEIGHT * loadings @ rotation + noise
+    start.couplings[:, new] = outgoing_couplings(errors, len(new), generator)
     start.couplings[new] = _INCOMING_STRENGTH / math.sqrt(n) * generator.standard_normal((len(new), n))
     return Parameters(start.matrix * steps.design.free)

@@ -27,18 +27,17 @@ from kinising_ppl.models.problem import Problem, bind
 _ROWS_FOR_SPREADS = 10_000
 
 
-def bind_to_blank_network(trials: Trials, n_spins: int) -> Problem:
+def blank_network(trials: Trials, n_spins: int) -> KineticIsing:
     """Columns that are never seen are hidden, and so are those that the data lacks."""
     seen = np.flatnonzero(trials.ever_seen)
     n_observed = int(seen[-1]) + 1
-    network = KineticIsing(
+    return KineticIsing(
         np.zeros((n_spins, n_spins)),
         input_weights=np.zeros((n_spins, trials.n_inputs)) if trials.n_inputs else None,
         names=trials.names,
         n_hidden=n_spins - n_observed,
         also_hidden=np.setdiff1d(np.arange(n_observed), seen),
     )
-    return bind(network, trials)
 
 
 class Steps:
@@ -59,7 +58,7 @@ class Steps:
 
     def on(self, trials: Trials) -> Steps:
         """The same model for a part of the rows, or for the seen spins alone."""
-        blank = bind_to_blank_network(trials, trials.n_columns)
+        blank = bind(blank_network(trials, trials.n_columns), trials)
         return Steps(blank, self.design.on(Binned(blank.trials)))
 
     def parameters(self, point: np.ndarray) -> Parameters:

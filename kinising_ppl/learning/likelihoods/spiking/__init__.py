@@ -1,0 +1,1 @@
+"""The likelihood of counts, and of spins beside hidden cells."""
