@@ -67,10 +67,12 @@ def pyro_marginals(network: Any, spins: torch.Tensor) -> np.ndarray:
     return torch.stack([marginal.probs @ states for marginal in marginals.values()]).numpy()
 
 
-def nemos_filters(spikes: np.ndarray, basis: np.ndarray, penalty: float, solver: str) -> np.ndarray:
-    """The filters `(target, source, lag)` of NeMoS's Bernoulli `PopulationGLM`, in this package's units.
+def nemos_filters(
+    spikes: np.ndarray, basis: np.ndarray, penalty: float, solver: str, law: str = "Bernoulli"
+) -> np.ndarray:
+    """The filters `(target, source, lag)` of NeMoS's `PopulationGLM`, in this package's units.
 
-    `spikes` is `(trial, time, unit)`, of 0 and 1. A weight on the logit of a spike is four times a coupling.
+    `spikes` is `(trial, time, unit)`, of counts. A weight on the logit of a spike is four times a coupling.
     """
     import jax
     import nemos
@@ -80,14 +82,87 @@ def nemos_filters(spikes: np.ndarray, basis: np.ndarray, penalty: float, solver:
     n_trials, n_rows, n_units = spikes.shape
     filtered = fftconvolve(spikes[..., None], basis[None, :, None, :], axes=1)[:, : n_rows - 1]
     design = filtered.reshape(n_trials * (n_rows - 1), -1)
+    scale = 4 if law == "Bernoulli" else 1
     model = nemos.glm.PopulationGLM(
-        observation_model="Bernoulli",
+        observation_model=law,
         regularizer="Ridge",
-        regularizer_strength=penalty / 16 / len(design),
+        regularizer_strength=penalty / scale**2 / len(design),
         solver_name=solver,
         solver_kwargs={"maxiter": 20_000, "tol": NEMOS_TOLERANCE},
     ).fit(design, spikes[:, 1:].reshape(-1, n_units))
-    return np.einsum("sbt,lb->tsl", np.asarray(model.coef_).reshape(n_units, -1, n_units), basis) / 4
+    return np.einsum("sbt,lb->tsl", np.asarray(model.coef_).reshape(n_units, -1, n_units), basis) / scale
+
+
+def nemos_glm_hmm(train: np.ndarray, test: np.ndarray, n_states: int, penalty: float) -> float:
+    """The held-out nats a step of a Poisson GLM-HMM on the last bin, from `(trial, time, unit)` counts.
+
+    The E-step and the M-step's loss are NeMoS's. It has no estimator around them, so SciPy's L-BFGS takes the M-steps.
+    """
+    import jax
+    import jax.numpy as jnp
+    from nemos.glm.params import GLMParams
+    from nemos.glm_hmm import algorithm_configs, expectation_maximization
+    from nemos.glm_hmm.params import GLMScale
+    from nemos.observation_models import PoissonObservations
+    from scipy.optimize import minimize
+
+    jax.config.update("jax_enable_x64", True)
+    n = train.shape[2]
+    emission = algorithm_configs.prepare_estep_log_likelihood(True, PoissonObservations())
+    loss = algorithm_configs.prepare_mstep_nll_objective_param(True, PoissonObservations(), jnp.exp)
+    centre, scale = train.mean((0, 1)), np.sqrt(train.var((0, 1)) + penalty / train[..., 0].size)
+
+    def design(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        is_first = np.arange(counts[:, 1:, 0].size) % (counts.shape[1] - 1) == 0
+        return (counts[:, :-1].reshape(-1, n) - centre) / scale, counts[:, 1:].reshape(-1, n), is_first
+
+    def weights(flat: Any) -> Any:
+        return GLMParams(flat[n * n_states :].reshape(n, n, n_states), flat[: n * n_states].reshape(n, n_states))
+
+    def e_step(counts: np.ndarray) -> Any:
+        x, y, is_first = design(counts)
+        chain, scales = (np.log(first), np.log(moves)), GLMScale(jnp.zeros((n, n_states)))
+        return expectation_maximization.forward_backward(
+            x, y, *chain, weights(flat), scales, jnp.exp, emission, is_first
+        )
+
+    @jax.jit
+    @jax.value_and_grad
+    def objective(flat: Any, x: Any, y: Any, chances: Any) -> Any:
+        return (
+            loss(weights(flat), x, y, chances) + penalty / 2 * ((weights(flat).coef / scale[:, None, None]) ** 2).sum()
+        )
+
+    levels = np.linspace(-0.5, 0.5, n_states) + 0.1 * np.random.default_rng(0).standard_normal((n, n_states))
+    flat = np.append(np.log(centre + 1e-4)[:, None] + levels, np.zeros(n * n * n_states))
+    first, moves = np.full(n_states, 1 / n_states), 0.9 * np.eye(n_states) + 0.1 / n_states
+    x, y, is_first = design(train)
+    last = -np.inf
+    for _ in range(200):
+        log_chances, log_pairs, evidence = e_step(train)[:3]
+        if evidence - last < 1e-4 * len(x):
+            break
+        last, chances, pairs = evidence, np.exp(log_chances), np.exp(log_pairs) + 1e-6
+        first, moves = (chances[is_first] + 1e-6).mean(0), pairs / pairs.sum(1, keepdims=True)
+        flat = minimize(objective, flat, (x, y, chances), "L-BFGS-B", jac=True, options={"maxiter": 15}).x
+    return float(e_step(test)[2]) / test[:, 1:, 0].size
+
+
+def pynapple_positions(
+    trains: dict[int, np.ndarray],
+    position: tuple[np.ndarray, np.ndarray],
+    train: np.ndarray,
+    test: np.ndarray,
+    width: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and estimates of pynapple's Bayesian decoder in windows of that width. Trials are `(start, stop)`."""
+    import pynapple as nap
+
+    units = nap.TsGroup({unit: nap.Ts(times) for unit, times in trains.items()})
+    place = nap.TsdFrame(position[0], position[1].astype(float))
+    curves = nap.compute_tuning_curves(units, place, bins=20, epochs=nap.IntervalSet(train))
+    estimate, _ = nap.decode_bayes(curves, units, nap.IntervalSet(test), width, uniform_prior=False)
+    return estimate.t, estimate.values
 
 
 def scipy_glauber(network: Any, flips: Any, times: np.ndarray) -> np.ndarray:

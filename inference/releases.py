@@ -32,7 +32,7 @@ class Job(NamedTuple):
     held_out: object = None
 
 
-def w_maze() -> kp.Recording:
+def w_maze_trains() -> dict[int, np.ndarray]:
     def trains(node: object) -> Iterator[np.ndarray]:
         fields = vars(node) if hasattr(node, "_fieldnames") else node
         if isinstance(fields, dict) and "time" in fields:
@@ -42,7 +42,11 @@ def w_maze() -> kp.Recording:
                 yield from trains(child)
 
     file = loadmat(Path(os.environ["KINISING_RECORDINGS"]) / "w_maze" / "spikes.mat", simplify_cells=True)
-    return kp.read_recording(dict(enumerate(trains(file))), bin_width=0.005)
+    return dict(enumerate(trains(file)))
+
+
+def w_maze() -> kp.Recording:
+    return kp.read_recording(w_maze_trains(), bin_width=0.005)
 
 
 def default_fit(data: object, n_hidden: int = 0, **options: object) -> Job:

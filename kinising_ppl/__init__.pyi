@@ -6,6 +6,8 @@ from .analysis.arrow.production import EntropyProduction as EntropyProduction
 from .analysis.arrow.production import entropy_production as entropy_production
 from .analysis.arrow.reversal import Irreversibility as Irreversibility
 from .analysis.arrow.reversal import irreversibility as irreversibility
+from .analysis.connections.cells.result import UnrecordedCell as UnrecordedCell
+from .analysis.connections.cells.result import unrecorded_cells as unrecorded_cells
 from .analysis.connections.jitter import jitter_spikes as jitter_spikes
 from .analysis.connections.joint import connections as connections
 from .analysis.connections.screen import screen_connections as screen_connections

@@ -143,9 +143,9 @@ def _as_spiking(fit: BinnedModel, network: KineticIsing) -> SpikingNetwork:
     """Plain spins take the same road as counts. A gap then acts with its mean, and is not summed over."""
     if isinstance(network, SpikingNetwork):
         return network
-    return SpikingNetwork(
-        **network._fields() | {"start_rates": None, "emission": SPINS} | sizes_of(fit.new_trials(None))
-    )
+    arguments = network._fields()
+    arguments.update(sizes_of(fit.new_trials(None)), start_rates=None, emission=SPINS)
+    return SpikingNetwork(**arguments)
 
 
 def _log_likelihoods(

@@ -82,5 +82,10 @@ def leading_lines(result: AnyFit, edges: pd.DataFrame | str) -> list[str]:
         return [edges]
     lines = [_on_connections(edges)]
     if "undecided" in edges:
+        lines += [
+            f"Unrecorded: a cell that reaches {listing(rows.target, len(rows))} in turn explains their coincidences. "
+            f"The table calls it “{name}”."
+            for name, rows in list(edges[edges.kind == "unrecorded"].groupby("source", sort=False))[:_NAMED]
+        ]
         lines += [_on_the_drive(result, result.unseen_drive), _on_the_undecided(edges)]
     return lines

@@ -16,6 +16,7 @@ from kinising_ppl.core.data.trials import SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
 from kinising_ppl.core.results import Result
+from kinising_ppl.core.significance import probability
 from kinising_ppl.models.problem import Problem
 
 if TYPE_CHECKING:
@@ -108,6 +109,16 @@ class Posterior(Result):
         support = pynapple.IntervalSet(*stretches(starts, self.bin_width)) if self.bin_width else None
         centres = starts + (self.bin_width or 0) / 2
         return pynapple.TsdFrame(centres, table.to_numpy(), time_support=support, columns=list(table))
+
+    def spike_times(self, least: float = 0.5) -> dict[str, np.ndarray]:
+        """For each spin that was never seen, the middles of the bins in which it is +1 with this chance or more."""
+        if self.row_times is None:
+            raise InputError("Spike times need a recording with times. Make it with bin_width=.")
+        centres = self.row_times + (self.bin_width or 0) / 2
+        table = self.to_dataframe()
+        is_hidden = flat_rows(self.unseen).all(0)[flat_rows(self.unseen).any(0)].numpy()
+        threshold = 2 * probability("least", least) - 1
+        return {name: centres[table[name].to_numpy() >= threshold] for name in table.columns[is_hidden]}
 
     @property
     def prediction(self) -> Spins:

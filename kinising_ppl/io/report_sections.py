@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from kinising_ppl.analysis.connections.cells.result import unrecorded_cells
 from kinising_ppl.core.arviz_versions import ArviZData
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
@@ -21,6 +22,7 @@ from kinising_ppl.diagnostics.tuning import tuning_curves
 from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.learning.bayes.draws import couplings_of, mean_network
 
+_MOST_CELLS = 8
 _MOST_CORRELOGRAMS = 120
 _CORRELOGRAMS_IN_A_FIGURE = 24
 _MOST_COUPLINGS = 30
@@ -69,7 +71,7 @@ def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure
     plot.graph(edges, result.unseen_drive, ax=figures["graph"].subplots())
     data = result.data
     summary = "Each call is at the table's false discovery rate, and allows for what drives the units together."
-    if "identified" in edges and (n_marked := (~edges.identified).sum()):
+    if "identified" in edges and (n_marked := (~edges.identified & (edges.kind != "unrecorded")).sum()):
         summary += f" In {n_marked:,} of the table's {len(edges):,} rows, the data does not fix the coupling."
     rows = called(edges).query("kind == 'seen'")
     names = []
@@ -84,7 +86,11 @@ def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure
     if n_shown < len(rows):
         summary += f" The surest {n_shown} have their correlograms below, and kp.plot.correlograms draws any others."
     effects = _effects(rows.head(n_shown)) if n_shown and "effect" in rows else None
-    return {"summary": summary, "correlograms": names, "effects": effects}
+    found = unrecorded_cells(data)[:_MOST_CELLS] if (edges.kind == "unrecorded").any() else []
+    for cell in found:
+        figures[cell.name] = new_figure(10, 3)
+        plot.unrecorded_cell(cell, data, ax=figures[cell.name].subplots(1, 2))
+    return {"summary": summary, "correlograms": names, "effects": effects, "cells": [cell.name for cell in found]}
 
 
 def spikes_section(fit: Fit, held_out: SpinData | None, figures: dict[str, Figure]) -> dict[str, object]:

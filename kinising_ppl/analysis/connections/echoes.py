@@ -6,7 +6,7 @@ Each train is therefore replaced by its innovations under its own linear history
 nothing before the synapse acts. Passing it once more through the source's filter leaves h itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Echoes:
     spectra: np.ndarray
     variances: np.ndarray
     is_used: np.ndarray
+    _taken: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, counted: Correlograms) -> "Echoes":
@@ -73,7 +74,14 @@ class Echoes:
         direct = levels + self.filtered(
             counts - levels, whitening * self.spectra[sources] / self.variances[sources, None]
         )
-        return Versions(*(_without_spill(each)[:, self.is_used] for each in (counts, white, direct)))
+        versions = np.array([_without_spill(each)[:, self.is_used] for each in (counts, white, direct)])
+        for row, pair in enumerate(zip(sources.tolist(), targets.tolist(), strict=True) if self._taken else ()):
+            versions[:, row] -= self._taken.get(pair, 0)
+        return Versions(*versions)
+
+    def take_out(self, pair: tuple[int, int], counts: np.ndarray) -> None:
+        """From now on, this pair's versions lack these `(version, lag)` counts."""
+        self._taken[pair] = self._taken.get(pair, 0) + counts
 
 
 def _without_spill(counts: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ Paths through unrecorded cells cannot be taken out. They are weak, so they only 
 import numpy as np
 
 from kinising_ppl.analysis.connections.screen import DOUBT, SURE, WORTH_A_LOOK, Screen
+from kinising_ppl.analysis.connections.sizes import is_strong
 
 _UNRECORDED_PATHS = 0.02  # of the baseline: the standard deviation of the bump that they give any pair
 
@@ -26,10 +27,14 @@ def shares_explained(screen: Screen) -> np.ndarray:
     found = screen.found
     shares = np.zeros(found.z.shape)
     n_frequencies = screen.echoes.spectra.shape[1]
+    # The z of a strong bump says more about its shape than its size. A direct input is the more correlated one.
+    correlations = (
+        is_strong(found, screen.bank) * np.abs(screen.sizes.total) / np.sqrt(screen.counted.n_spikes + 1)[:, None]
+    )
     for target, is_a_candidate in enumerate((screen.p_values < WORTH_A_LOOK).T & (found.z.T > 0)):
         kernels: dict[int, np.ndarray] = {}  # as spectra
         sources = np.flatnonzero(is_a_candidate)
-        for source in sources[np.argsort(-found.z[sources, target])].tolist():
+        for source in sources[np.lexsort((-found.z[sources, target], -correlations[sources, target]))].tolist():
             if kernels:
                 expected = screen.contrast(source, target) @ _through(screen, source, kernels)
                 shares[source, target] = np.clip(expected / found.height[source, target], 0, 1)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from kinising_ppl.analysis.connections.cells.result import described
+from kinising_ppl.analysis.connections.cells.search import search
 from kinising_ppl.analysis.connections.explaining import explained_p_values, shares_explained
 from kinising_ppl.analysis.connections.screen import SURE, Screen
 from kinising_ppl.analysis.edges.table import Edges, edges_of
@@ -48,7 +50,8 @@ def _weights_by_sign(p_values: np.ndarray, signs: np.ndarray, sources: np.ndarra
 def _with_spike_times(
     table: pd.DataFrame, fit: FittedModel, edges: Edges, screen: Screen, level: float, fdr: float
 ) -> pd.DataFrame:
-    """The table of the model, with the calls of its seen pairs made anew."""
+    """The table of the model, with the calls of its seen pairs made anew, and with rows from unrecorded cells."""
+    cells, is_open = search(screen)
     n = screen.data.n_units
     sources, targets = np.nonzero(~np.eye(n, dtype=bool))
     sizes = screen.table(level).drop(columns=[*_PAIR, "score"]).rename(columns={"p_value": "screen_p_value"})
@@ -78,9 +81,15 @@ def _with_spike_times(
     p_values[twins & is_seen] = np.inf
     p_values = (p_values / _weights_by_sign(p_values, sign, sources)).clip(max=1)
     calls = with_discoveries(pd.DataFrame({"p_value": p_values}, sizes.index), fdr)
+    shares_a_cell = np.zeros((n, n), dtype=bool)
+    for cell in cells:
+        shares_a_cell[np.ix_(*2 * [cell.group.members[cell.targets]])] = True
     reasons = {
         "the two may be one cell": twins,
-        "the model needs a coupling, but the spike times show no synapse": model.connected & ~calls.significant,
+        "common input cannot be excluded": is_open[sources, targets] & calls.significant & (sign > 0),
+        "the model needs a coupling, but the spike times show no synapse": model.connected
+        & ~calls.significant
+        & ~shares_a_cell[sources, targets],
     }
     anew = {
         "connected": calls.significant,
@@ -91,7 +100,11 @@ def _with_spike_times(
     }
     for name, values in anew.items():
         table.loc[sizes.index[is_seen], name] = np.asarray(values)[is_seen]
-    return table.join(sizes[is_seen]).fillna({"suspect": ""})
+    of_cells = [
+        cell.targets.assign(source=cell.name, kind="unrecorded", connected=True, sign=1, undecided="", identified=False)
+        for cell in described(cells, screen.data, level)
+    ]
+    return pd.concat([table.join(sizes[is_seen]), *of_cells], ignore_index=True).fillna({"suspect": ""})
 
 
 def connections(
@@ -107,7 +120,8 @@ def connections(
 
     Without fine spike times, the call is the model's, which allows for `fit.unseen_drive`. With them, it rests on each
     pair's correlogram, less what the two units' own histories, a chain or a recorded common input would cause. Where
-    nothing unseen drives the pair, the model's test counts too. Two clusters of one cell are never connected.
+    nothing unseen drives the pair, the model's test counts too. Two clusters of one cell are never connected. Where
+    an unrecorded cell explains a clique of calls better than synapses do, it takes their place: see `unrecorded_cells`.
 
     Args:
         fit: of the recording.
@@ -122,6 +136,7 @@ def connections(
         why the data can make no call, or is empty. With spike times, `effect`, `transmission`, `latency` and `suspect`
         follow. Then come `joint_p_value` and `joint_q_value`, which decide the call, and the model's estimates as in
         `fit.edges()`. An estimate of the model is left empty where its sign is not that of the pair's surest effect.
+        The last rows, of the `kind` "unrecorded", lead from any such cell to its targets.
 
     Examples:
         >>> first, noise = np.random.default_rng(0).uniform(0, 100, (2, 1000))

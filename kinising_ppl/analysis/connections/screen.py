@@ -66,8 +66,21 @@ class Screen:
             self._usual = np.zeros(len(self.bank.peaks))  # how many pairs have each bump
             self._own_share: dict[tuple[int, int], np.ndarray] = {}
             self._search(*np.nonzero(np.triu(np.ones(shape) if is_wanted is None else is_wanted | is_wanted.T, 1)))
-            self._test_the_weaker_directions()
+            self._test_the_weaker_directions(np.ones(shape, dtype=bool))
             self.sizes = self._sizes()
+        self.p_values = self.found.with_doubt(self.doubt)
+
+    def test_again(self, unsure: dict[tuple[int, int], np.ndarray]) -> None:
+        """After something was taken out of these pairs' correlograms, which left each bin unsure by so many counts."""
+        is_changed = np.zeros(self.doubt.shape, dtype=bool)
+        is_changed[tuple(np.transpose(list(unsure)))] = True
+        self.doubt[is_changed] = 0
+        with single_threaded_blas():
+            self._test_both_ways(*np.nonzero(np.triu(is_changed)))
+            self._test_the_weaker_directions(is_changed)
+            self.sizes = self._sizes()
+        for pair, counts in unsure.items():
+            self.doubt[pair] += self.contrast(*pair) ** 2 @ counts**2 + (self.contrast(*pair).clip(0) @ counts) ** 2
         self.p_values = self.found.with_doubt(self.doubt)
 
     def _precision(self, source: int, target: int) -> np.ndarray:
@@ -123,10 +136,10 @@ class Screen:
         rest = rest[least[first[rest], second[rest]] < WORTH_A_LOOK]
         self._test_both_ways(first[rest], second[rest])
 
-    def _test_the_weaker_directions(self) -> None:
+    def _test_the_weaker_directions(self, is_wanted: np.ndarray) -> None:
         """A sure bump bends the baseline on the other side of zero. So it is taken out before that side's test."""
         found = self.found
-        sources, targets = np.nonzero((found.z < found.z.T) & (found.p_value.T < SURE))
+        sources, targets = np.nonzero(is_wanted & (found.z < found.z.T) & (found.p_value.T < SURE))
         if not len(sources):
             return
         stronger = found.at((targets, sources))
@@ -148,6 +161,7 @@ class Screen:
         ) ** 2
 
     def _sizes(self) -> Sizes:
+        self._counted_excess.clear()
         sizes = Sizes.of(self.found, self.bank)
         are_strong = is_strong(self.found, self.bank)
         sources, targets = np.nonzero(are_strong)

@@ -17,7 +17,7 @@ from kinising_ppl.core.checks import positive_number, whole_number
 from kinising_ppl.core.data.splits import Pieces
 from kinising_ppl.core.data.trials import Trials, as_trials
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import by_family
+from kinising_ppl.core.families import PARALLEL, by_family
 from kinising_ppl.core.seeds import child_seed, resolve_seed, stream
 from kinising_ppl.core.significance import probability
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
@@ -164,6 +164,8 @@ def plan_recording(
     network = network_or_fit.network if isinstance(network_or_fit, BinnedModel) else network_or_fit
     if not isinstance(network, KineticIsing) or network.batch_shape or network.n_spins - len(network.hidden) < 2:
         raise InputError(f"Expected one network with two or more seen spins, or a fit, but got {network!r:.80}.")
+    if network.family != PARALLEL:
+        raise InputError("A plan is for spins with one lag from each hidden spin. Fit the pilot with the defaults.")
     lengths = sorted({whole_number("Each of n_steps", each, 1) for each in np.ravel(np.array(n_steps, dtype=object))})
     if not lengths:
         raise InputError("n_steps must hold at least one length.")

@@ -24,8 +24,17 @@ class Correlograms(NamedTuple):
     n_spikes: np.ndarray
 
 
-def spikes_in_order(recording: Recording, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Times in order, and their units. Trials are laid end to end, too far apart for any pair to span two."""
+class Spikes(NamedTuple):
+    """For each spike: its time with all trials end to end, its unit, its row, and its time on the recording's clock."""
+
+    times: np.ndarray
+    units: np.ndarray
+    rows: np.ndarray
+    clock: np.ndarray
+
+
+def spikes_in_order(recording: Recording, reach: float) -> Spikes:
+    """Trials are laid too far apart for any pair within `reach` to span two."""
     assert recording.bin_width is not None
     if recording.spike_times is None or recording.spike_rows is None or recording.spike_units is None:
         rows, units = np.nonzero(recording.values == 1)
@@ -36,7 +45,8 @@ def spikes_in_order(recording: Recording, reach: float) -> tuple[np.ndarray, np.
     trials = np.searchsorted(recording.starts, rows, side="right")
     times = rows * recording.bin_width + within_bins + trials * (2 * reach + recording.bin_width)
     order = np.argsort(times, kind="stable")
-    return times[order], units[order].astype(np.int64)
+    clock = recording.row_times[rows] + within_bins
+    return Spikes(times[order], units[order].astype(np.int64), rows[order], clock[order])
 
 
 def _tick(recording: Recording) -> float:
@@ -89,7 +99,7 @@ def correlograms(recording: Recording, reach: float = REACH) -> Correlograms:
     n = recording.n_units
     require_memory(4.0 * n * n * (2 * middle + 1), f"The correlograms of {n} units", "Select fewer units.")
     counts = np.zeros((n, n, 2 * middle + 1), dtype=np.int32)
-    times, units = spikes_in_order(recording, reach)
+    times, units = spikes_in_order(recording, reach)[:2]
     count_pairs(times, units, width, counts)
     return Correlograms(counts, width * np.arange(-middle, middle + 1), np.bincount(units, minlength=n))
 

@@ -1,3 +1,4 @@
+from .cells import unrecorded_cell as unrecorded_cell
 from .changes import contrast as contrast
 from .changes import drift as drift
 from .changes import varying_couplings as varying_couplings

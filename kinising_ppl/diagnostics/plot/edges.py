@@ -42,7 +42,8 @@ def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | N
 
     Arrows are red where a source excites, and blue and dashed where it inhibits. The table is that of `Fit.edges`,
     `screen_connections` or `connections`. With the last two, an arrow's width grows with its `effect`, and a suspect
-    one is faint. Hidden spins are hollow. With `fit.unseen_drive`, grey bands show which spins that reaches.
+    one is faint. Hidden spins and unrecorded cells are hollow. With `fit.unseen_drive`, grey bands
+    show which spins that reaches.
 
     Examples:
         >>> ax = kp.plot.graph(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(500, seed=0)).edges())
@@ -61,7 +62,8 @@ def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | N
         arrow.set(color=colour, linestyle=dashes, linewidth=width, alpha=0.35 if is_suspect else 1, mutation_scale=11)
         arrow.shrinkA = arrow.shrinkB = 5
         ax.add_patch(arrow)
-    hidden = set(edges.source[(edges.source == edges.target) & (edges.kind == "hidden")]) if "kind" in edges else set()
+    kinds = edges.get("kind", "seen")
+    hidden = set(edges.source[(edges.source == edges.target) & (kinds == "hidden") | (kinds == "unrecorded")])
     fills = ["white" if spin in hidden else "black" for spin in spins]
     ax.scatter(np.cos(angles), np.sin(angles), [60 if spin in hidden else 25 for spin in spins], fills, edgecolors="k")
     if drive is not None and drive.rank:

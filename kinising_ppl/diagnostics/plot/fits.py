@@ -64,7 +64,9 @@ def couplings(
         raise InputError(f"This plot takes one network, but got a batch {network.batch_shape}. Pass it to to_arviz.")
     if edges is not None:
         is_sure = np.zeros((network.n_spins,) * 2, dtype=bool)
-        sources, targets = ends_of(edges[is_called(edges)], network.names, network.n_spins)
+        sources, targets = ends_of(
+            edges[is_called(edges) & (edges.get("kind", "seen") != "unrecorded")], network.names, network.n_spins
+        )
         is_sure[targets, sources] = True
     ax = one_axes(ax, (5.4, 4.4))
     matrix = network.couplings.detach().numpy()

@@ -40,7 +40,7 @@ class SpikingNetwork(KineticIsing):
         hidden_lags: the bins over which a hidden spin acts.
         dispersion: for the negative binomial, one for each seen unit. A count of mean m has the variance
             m + dispersion m^2.
-        means: for each seen unit, its mean count or its chance of +1. A gap acts with that, and `simulate` starts there.
+        means: each seen unit's mean count or chance of +1. A gap acts with that, and `simulate` starts there.
         ceilings: for each counted unit, the highest mean that all but the hidden spins can give it. This bounds a
             network that excites itself. It is 1,000 by default, and in a fit 1 more than twice the largest count.
 

@@ -1,0 +1,1 @@
+"""Cells that nobody recorded, found from the coincidences of their targets."""
