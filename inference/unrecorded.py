@@ -147,6 +147,8 @@ def other_case(case: str, seed: int) -> dict[str, float]:
         },
     }.get(case, {})
     cells = [links_to(generator, targets, 0.3) for targets in (range(6), range(3, 9))] if case.startswith("Two") else []
+    if case.endswith("the same delays"):
+        cells[1] |= {unit: cells[0][unit] for unit in range(3, 6)}
     calls, found = calls_of(world(generator, cells, synapses))
     real = {(source, target) for source, links in synapses.items() for target in links}
     called = set(zip(calls.source, calls.target, strict=True))
@@ -158,7 +160,7 @@ def other_case(case: str, seed: int) -> dict[str, float]:
 def others() -> None:
     def rows() -> Iterator[list[object]]:
         nulls = ("Independent units", "A chain", "One recorded source", "A clique", "A clique whose latencies add up")
-        for case in ("Two cells that share 3 of their 6 targets", *nulls):
+        for case in ("Two cells that share 3 of their 6 targets", "Two such cells, with the same delays", *nulls):
             runs = many(other_case, case, n_runs=2 * N_RUNS)
             kept = f"{runs.kept.sum()} of {runs.real.sum()}" if runs.real.any() else ""
             yield [case, runs.right.sum(), kept, f"{runs.false.mean():.1f}"]

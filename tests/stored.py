@@ -103,7 +103,12 @@ def examples_since_format_3():
 def examples_since_format_4():
     learned = kp.simulate_learning(8, 1.0, [20], n_samples=3, seed=0)
     sparse = kp.compare(kp.simulate_ensemble(6, 2, 1.0, 4, 8, in_degree=0.5, seed=1))
+    counted = kp.SpikingNetwork(np.multiply(COUPLINGS, 0.2), n_hidden=1, emission="negative_binomial", dispersion=0.5)
+    of_counts = kp.fit(counted.simulate(80, seed=0)[:, :2], emission="negative_binomial", seed=0)
     return {
+        "spiking_network": counted,
+        "fit_of_counts": of_counts,
+        "score_of_counts": of_counts.score(of_counts.data),
         "forecast": kp.fit(kp.KineticIsing(COUPLINGS).simulate(80, seed=0), seed=0).forecast(
             None, 2, seed=0, n_paths=4
         ),

@@ -11,7 +11,6 @@ from typing import Any
 import kinising_ppl as kp
 from kinising_ppl.cli.options import Reader, numbers
 from kinising_ppl.core.errors import InputError
-from kinising_ppl.core.families import data_family
 
 
 def recording_from(path: Path, reader: Reader) -> kp.Recording:
@@ -78,6 +77,7 @@ def network_class(model: str) -> Any:
 
 def network_from(path: Path, n_hidden: int | None, model: str = "parallel", **settings: object) -> Any:
     """A saved network or fit, or a square table or array of couplings. `settings` replace its own."""
+    from kinising_ppl.core.families import data_family
     from kinising_ppl.io.number_files import read_couplings
     from kinising_ppl.models.network import Network
 

@@ -97,9 +97,9 @@ def test_kilosort_labels(tmp_path):
         kp.read_recording(tmp_path / "sorted", bin_width=WIDTH)
 
 
-def test_shared_bins_are_counted_and_many_warn():
-    with pytest.warns(kp.DataWarning, match=r"2 \(50.0%\) shared"):
-        kp.read_recording({"a": [0.1, 0.2, 0.3, 1.5]}, bin_width=1)
+def test_spikes_that_share_a_bin_are_all_kept():
+    recording = kp.read_recording({"a": [0.1, 0.2, 0.3, 1.5]}, bin_width=1)
+    assert recording.counts.tolist() == [[3], [1]] and "2 (50.0%) shared" in " ".join(recording.notes)
 
 
 CLEAN = "time,a,b,c\n0.5,1,-1,1\n1.0,-1,,1\n1.5,1,1,-1\n2.0,-1,-1,-1\n"

@@ -86,8 +86,9 @@ def test_format_3_opens_and_still_works():
 
 def test_format_4_opens_and_still_works():
     old = {path.stem: kp.load(path) for path in (FIXTURES / "format-4").glob("*.nc")}
-    assert len(old) == 57 and old["sparse_comparison"].study.in_degree == 0.5
+    assert len(old) == 60 and old["sparse_comparison"].study.in_degree == 0.5
     assert old["sparse_theory"].cdf(1.0) == 1 and old["learning_comparison"].summary().shape == (1, 8)
+    assert old["fit_of_counts"].score(old["fit_of_counts"].data).mean == pytest.approx(old["score_of_counts"].mean)
     assert old["typed_table"].day[0].year == 2020 and "speed (cm/s)" in old["odd_names"].dims
 
 

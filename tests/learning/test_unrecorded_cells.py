@@ -37,7 +37,7 @@ def cell_onto(targets, delays=DELAYS):
 
 
 def calls_of(trains):
-    table = kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.005), drift=False, seed=0), fdr=0.01)
+    table = kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.005), drift=False, seed=0))
     return table[table.connected]
 
 
@@ -87,6 +87,7 @@ def test_two_cells_with_targets_in_common_are_both_found():
     trains = trains_of(2, [cell_onto(range(5)), cell_onto(range(2, 7))])[0]
     cells = kp.unrecorded_cells(kp.read_recording(trains, bin_width=0.005))
     assert sorted(sorted(cell.targets.target) for cell in cells) == [list(trains)[:5], list(trains)[2:]]
+    assert not pairs_of(calls_of(trains))
 
 
 def test_three_targets_are_too_few_to_decide():

@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 _LINKS = (1.0, 0.5, 0.25, 0.01)
-_WORTH_A_SYNAPSE = 5.0  # nats
+WORTH_A_PARAMETER = 5.0  # nats
 _LARGEST_LOG = 15.0
 
 
@@ -30,39 +30,40 @@ class Patterns(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """For each pattern: its log probability, the gradient of that, and the chance that the cell fired."""
+    """For each pattern: its log probability, the gradient of that, and the chance that each cell fired."""
 
     logs: np.ndarray
     scores: np.ndarray
     chances: np.ndarray
 
 
+def _split(point: np.ndarray, parents: np.ndarray) -> list[np.ndarray]:
+    """Each cell's log odds, each unit's log rate, and the log gain of each of the `(unit, parent)` pairs."""
+    return np.split(point, [parents.shape[1] - len(parents), parents.shape[1]])
+
+
 def _terms(fired: np.ndarray, point: np.ndarray, parents: np.ndarray, link: float) -> _Terms:
-    """A point has the cell's log odds, each unit's log rate, and the log gain of each of the `(unit, parent)` pairs."""
-    n = fired.shape[1]
-    log_odds, log_rates, log_gains = point[0], point[1 : 1 + n], point[1 + n :]
+    log_odds, log_rates, log_gains = _split(point, parents)
     units, sources = np.nonzero(parents)
-    has_cell = bool(parents[:, n].any())
-    states = [0.0, 1.0] if has_cell else [0.0]
-    active = np.stack([np.column_stack([fired, np.full(len(fired), state)]) for state in states])
+    states = np.arange(2 ** len(log_odds))[:, None] >> np.arange(len(log_odds)) & 1
+    active = np.stack([np.column_stack([fired, np.tile(state, (len(fired), 1))]) for state in states])
     weights = np.zeros(parents.shape)
     weights[parents] = np.expm1(link * log_gains)
     sums = 1 + active @ weights.T
     rates = np.exp((log_rates + np.log(sums) / link).clip(max=3))
     logs = np.where(fired, np.log(-np.expm1(-rates)), -rates).sum(-1)
-    if has_cell:
-        logs += log_expit(np.array([[-log_odds], [log_odds]]))
+    logs += log_expit((2 * states - 1) * log_odds).sum(1, keepdims=True)
     total = np.logaddexp.reduce(logs)
     shares = np.exp(logs - total)
     by_log_rate = shares[..., None] * np.where(fired, rates / np.expm1(rates), -rates)
     by_log_gain = ((by_log_rate / sums)[..., units] * active[..., sources]).sum(0) * np.exp(link * log_gains)
-    by_log_odds = has_cell * (shares[-1] - expit(log_odds))
-    return _Terms(total, np.column_stack([by_log_odds, by_log_rate.sum(0), by_log_gain]), has_cell * shares[-1])
+    chances = shares.T @ states
+    return _Terms(total, np.column_stack([chances - expit(log_odds), by_log_rate.sum(0), by_log_gain]), chances)
 
 
 @dataclass(frozen=True)
 class Account:
-    """One fitted account. `parents` is `(unit, parent)`, and the cell is the last parent."""
+    """One fitted account. `parents` is `(unit, parent)`, and any cells are the last parents."""
 
     patterns: Patterns
     parents: np.ndarray
@@ -71,68 +72,75 @@ class Account:
 
     @classmethod
     def fitted(
-        cls, patterns: Patterns, log_odds: float, log_rates: np.ndarray, gains: np.ndarray, link: float
+        cls, patterns: Patterns, log_odds: np.ndarray, log_rates: np.ndarray, gains: np.ndarray, link: float = 1.0
     ) -> Account:
         """From this start. The parents are the entries of the log `gains` that are not NaN."""
         parents = ~np.isnan(gains)
-        start = np.concatenate([[log_odds], log_rates, gains[parents]])
+        start = np.concatenate([log_odds, log_rates, gains[parents]])
         scale = np.sqrt(1 + patterns.counts @ _terms(patterns.fired, start, parents, link).scores ** 2)
 
         def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             terms = _terms(patterns.fired, scaled / scale, parents, link)
             return -patterns.counts @ terms.logs, -patterns.counts @ terms.scores / scale
 
-        is_a_gain = np.arange(len(start)) > len(parents)
+        is_a_gain = np.arange(len(start)) >= parents.shape[1]
         bounds = _LARGEST_LOG * scale[:, None] * (np.array([-1, 0]) + is_a_gain[:, None])
         found = minimize(loss, start * scale, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8})
         return cls(patterns, parents, found.x / scale, -float(found.fun))
 
-    @property
-    def _log_rates(self) -> np.ndarray:
-        return self.point[1 : 1 + len(self.parents)]
-
-    @property
-    def _log_gains(self) -> np.ndarray:
+    def _parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `fitted` takes them."""
+        log_odds, log_rates, log_gains = _split(self.point, self.parents)
         gains = np.full(self.parents.shape, np.nan)
-        gains[self.parents] = self.point[1 + len(self.parents) :]
-        return gains
+        gains[self.parents] = log_gains
+        return log_odds, log_rates, gains
 
     @property
-    def n_spikes(self) -> float:
-        """The cell's, with those that no target passed on."""
-        return float(expit(self.point[0]) * self.patterns.counts.sum())
+    def synapses(self) -> np.ndarray:
+        """`(unit, parent)`, among the units."""
+        return self.parents[:, : len(self.parents)]
+
+    @property
+    def n_spikes(self) -> np.ndarray:
+        """Each cell's, with those that no target passed on."""
+        return expit(self._parts()[0]) * self.patterns.counts.sum()
 
     @property
     def chances(self) -> np.ndarray:
-        """That the cell fired, for each pattern."""
+        """`(pattern, cell)`: that the cell fired."""
         return _terms(self.patterns.fired, self.point, self.parents, 1.0).chances
 
     def transmissions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance that a spike of the cell makes each unit fire, and its standard error."""
+        """`(cell, unit)`: the chance that a spike of the cell makes the unit fire, and its standard error."""
         n = len(self.parents)
+        log_odds, log_rates, gains = self._parts()
         scores = _terms(self.patterns.fired, self.point, self.parents, 1.0).scores
-        information = (self.patterns.counts * scores.T) @ scores + np.eye(len(self.point)) / _LARGEST_LOG**2
-        rates = np.exp(self._log_rates)
-        added = rates * np.expm1(self._log_gains[:, n])
-        slopes = np.zeros((n, len(self.point)))
-        slopes[range(n), 1 + np.arange(n)] = added
-        slopes[range(n), 1 + n + np.flatnonzero(np.nonzero(self.parents)[1] == n)] = added + rates
-        variances = (slopes * np.linalg.solve(information, slopes.T).T).sum(1)
-        return -np.expm1(-added), np.exp(-added) * np.sqrt(variances)
+        covariance = np.linalg.inv(
+            (self.patterns.counts * scores.T) @ scores + np.eye(len(self.point)) / _LARGEST_LOG**2
+        )
+        of_rates = len(log_odds) + np.arange(n)
+        of_gains = (self.parents.shape[1] - 1 + self.parents.cumsum()).reshape(n, -1)[:, n:].T
+        added = np.exp(log_rates) * np.expm1(gains[:, n:].T)
+        with_the_cell = added + np.exp(log_rates)
+        variances = (
+            added**2 * covariance[of_rates, of_rates]
+            + 2 * added * with_the_cell * covariance[of_rates, of_gains]
+            + with_the_cell**2 * covariance[of_gains, of_gains]
+        )
+        return -np.expm1(-added), np.exp(-added) * np.sqrt(variances.clip(0))
 
     def with_one_more(self, is_possible: np.ndarray) -> Account:
         """This account with the synapse, of these `(unit, parent)`, that its gradient asks for most."""
-        n = len(self.parents)
-        every = self.parents | np.pad(is_possible, ((0, 0), (0, 1)))
-        point = np.append(self.point[: 1 + n], np.nan_to_num(self._log_gains)[every])
+        log_odds, log_rates, gains = self._parts()
+        every = self.parents | np.pad(is_possible, ((0, 0), (0, len(log_odds))))
+        point = np.concatenate([log_odds, log_rates, np.nan_to_num(gains)[every]])
         scores = _terms(self.patterns.fired, point, every, 1.0).scores
-        is_new = np.append(np.zeros(1 + n, dtype=bool), ~self.parents[every])
+        is_new = np.append(np.zeros(every.shape[1], dtype=bool), ~self.parents[every])
         weighted = scores * np.sqrt(self.patterns.counts)[:, None]
-        explained = weighted[:, ~is_new] @ np.linalg.lstsq(weighted[:, ~is_new], weighted[:, is_new])[0]
+        explained = weighted[:, ~is_new] @ np.linalg.lstsq(weighted[:, ~is_new], weighted[:, is_new], rcond=None)[0]
         z = self.patterns.counts @ scores[:, is_new] / np.sqrt(1 + ((weighted[:, is_new] - explained) ** 2).sum(0))
-        gains = self._log_gains
         gains[tuple(np.argwhere(every & ~self.parents)[z.argmax()])] = 0.3
-        return Account.fitted(self.patterns, self.point[0], self._log_rates, gains, 1.0)
+        return Account.fitted(self.patterns, log_odds, log_rates, gains)
 
 
 def _log_shares(patterns: Patterns) -> np.ndarray:
@@ -141,25 +149,28 @@ def _log_shares(patterns: Patterns) -> np.ndarray:
 
 def by_synapses(patterns: Patterns, is_possible: np.ndarray) -> Account:
     """The best account by all the `(unit, parent)` synapses that the delays allow, under any link."""
-    gains = np.where(np.pad(is_possible, ((0, 0), (0, 1))), 1.0, np.nan)
-    accounts = [Account.fitted(patterns, 0.0, _log_shares(patterns), gains, link) for link in _LINKS]
+    gains = np.where(is_possible, 1.0, np.nan)
+    accounts = [Account.fitted(patterns, np.zeros(0), _log_shares(patterns), gains, link) for link in _LINKS]
     return max(accounts, key=lambda account: account.log_likelihood)
 
 
-def by_a_cell(patterns: Patterns, is_possible: np.ndarray) -> Account:
-    """The account by a cell, with those synapses that are needed beside it.
+def by_cells(patterns: Patterns, is_possible: np.ndarray, n_cells: int) -> Account:
+    """The account by one cell or two, with those synapses that are needed beside them.
 
-    A chain through all units would need one synapse fewer than there are units. It is allowed three fewer.
+    A chain through all units would need one synapse fewer than there are units. One cell is allowed three fewer.
+    Two cells start on opposite sides of the second principal component.
     """
     n = len(is_possible)
     log_shares = _log_shares(patterns)
-    log_odds = min(np.median(log_shares), -1.0)
-    gains = np.full((n, n + 1), np.nan)
-    gains[:, n] = -log_odds
-    account = Account.fitted(patterns, log_odds, log_shares - np.log(2), gains, 1.0)
-    for _ in range(min(n - 3, is_possible.sum())):
+    log_odds = np.full(n_cells, min(np.median(log_shares), -1.0) - np.log(n_cells))
+    covariance = np.cov(patterns.fired.T, aweights=patterns.counts) / np.exp((log_shares + log_shares[:, None]) / 2)
+    contrast = np.linalg.eigh(covariance)[1][:, -2]
+    sides = (n_cells - 1) * np.outer(contrast / np.abs(contrast).max(), [1, -1][:n_cells])
+    gains = np.column_stack([np.full((n, n), np.nan), sides - log_odds])
+    account = Account.fitted(patterns, log_odds, log_shares - np.log(2), gains)
+    for _ in range(min(n - 1 - 2 * n_cells, is_possible.sum())):
         richer = account.with_one_more(is_possible)
-        if richer.log_likelihood < account.log_likelihood + _WORTH_A_SYNAPSE:
+        if richer.log_likelihood < account.log_likelihood + WORTH_A_PARAMETER:
             break
         account = richer
     return account

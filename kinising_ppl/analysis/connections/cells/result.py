@@ -66,9 +66,10 @@ def described(cells: list[Found], data: Recording, level: float) -> list[Unrecor
     """In the recording's names and on its clock."""
     labels = np.array(data.names or range(data.n_units))
     results = []
-    for number, (group, account, is_a_target, gain, spikes) in enumerate(cells, 1):
+    for number, cell in enumerate(cells, 1):
+        group, spikes, is_a_target = cell.group, cell.spikes, cell.targets
         lead = FIRST_LATENCY - group.delays[is_a_target].min()
-        transmissions, errors = account.transmissions()
+        transmissions, errors = cell.transmissions
         reach = ndtri((1 + level) / 2) * errors
         targets = pd.DataFrame(
             {
@@ -84,9 +85,10 @@ def described(cells: list[Found], data: Recording, level: float) -> list[Unrecor
         events = {
             "trial": np.searchsorted(data.starts, spikes.rows[firsts], side="right") - 1,
             "time": group.events.times - spikes.times[firsts] + spikes.clock[firsts] - lead,
-            "probability": account.chances[group.events.numbers],
+            "probability": cell.chances,
         }
-        results.append(UnrecordedCell(f"unrecorded {number}", targets, pd.DataFrame(events), account.n_spikes, gain))
+        n_spikes = float(cell.account.n_spikes[cell.number])
+        results.append(UnrecordedCell(f"unrecorded {number}", targets, pd.DataFrame(events), n_spikes, cell.gain))
     return results
 
 
