@@ -20,7 +20,6 @@ import kinising_ppl as kp
 from kinising_ppl.analysis.connections.cells.search import search
 from kinising_ppl.analysis.connections.screen import Screen
 
-N_UNITS = 20
 SECONDS = 1200
 JITTER = 0.0005
 N_RUNS = 20
@@ -35,7 +34,7 @@ class World(NamedTuple):
     synapses: dict[int, Links]
 
 
-def world(generator: np.random.Generator, cells: list[Links], synapses: dict[int, Links]) -> World:
+def world(generator: np.random.Generator, cells: list[Links], synapses: dict[int, Links], n_units: int = 10) -> World:
     """Not our model: every cell bursts, is refractory, and follows one slow rhythm. Synapses go to later units."""
 
     def own(rate: float) -> np.ndarray:
@@ -53,7 +52,7 @@ def world(generator: np.random.Generator, cells: list[Links], synapses: dict[int
 
     hidden = [(with_bursts(own(5)), links) for links in cells]
     trains: dict[int, np.ndarray] = {}
-    for unit in range(N_UNITS):
+    for unit in range(n_units):
         sources = [*hidden, *((trains[source], links) for source, links in synapses.items() if source < unit)]
         arriving = [passed(times, *links[unit]) for times, links in sources if unit in links]
         trains[unit] = with_bursts(np.concatenate([own(generator.uniform(2, 8)), *arriving]))
@@ -95,11 +94,11 @@ def correlation_over_the_best(made: World, found: kp.UnrecordedCell) -> float:
     return correlations[1] / correlations[2]
 
 
-def one_cell(n_targets: int, transmission: float, seed: int, *, with_spikes: bool = False) -> dict[str, float]:
+def one_cell(n_targets: int, transmission: float, seed: int, *, n_units: int = 10) -> dict[str, float]:
     """Unit 0 also has a synapse onto unit 1."""
     generator = np.random.default_rng([seed, n_targets])
     links = links_to(generator, range(n_targets), transmission)
-    made = world(generator, [links], {0: {1: (generator.uniform(0.0015, 0.005), 0.1)}})
+    made = world(generator, [links], {0: {1: (generator.uniform(0.0015, 0.005), 0.1)}}, n_units)
     calls, cells = calls_of(made)
     among = calls[(calls.source < n_targets) & (calls.target < n_targets)]
     is_real = (among.source == 0) & (among.target == 1) & (among.sign > 0)
@@ -108,7 +107,7 @@ def one_cell(n_targets: int, transmission: float, seed: int, *, with_spikes: boo
         "clean": (~is_real).sum() <= 1,
         "kept": is_real.any(),
         "flagged": (among.undecided != "").any(),
-        "spikes": correlation_over_the_best(made, cells[0]) if cells and with_spikes else np.nan,
+        "spikes": correlation_over_the_best(made, cells[0]) if cells and n_units == 20 else np.nan,
     }
 
 
@@ -119,7 +118,7 @@ def many(function: object, *arguments: object, n_runs: int = N_RUNS, **options: 
 def one() -> None:
     def rows() -> Iterator[list[object]]:
         for n_targets in (3, 4, 5, 6, 8):
-            runs = many(one_cell, n_targets, 0.3, with_spikes=True)
+            runs = many(one_cell, n_targets, 0.3, n_units=20)
             spikes = f"{runs.spikes.min():.0%}" if runs.found.any() else ""
             yield [n_targets, *runs[["found", "flagged", "clean", "kept"]].sum(), spikes]
 
@@ -193,18 +192,18 @@ def recordings() -> None:
 
 def reach() -> None:
     counts, transmissions = (3, 4, 5, 6, 8), (0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
-    runs = [many(one_cell, *case, n_runs=8) for case in itertools.product(counts, transmissions)]
+    runs = [many(one_cell, *case, n_runs=6) for case in itertools.product(counts, transmissions)]
     figure = Figure((9, 3.2), layout="constrained")
     for ax, column, title in zip(
         figure.subplots(1, 2), ("found", "clean"), ("The cell is found", "At most one false pair"), strict=True
     ):
         shares = np.reshape([each[column].sum() for each in runs], (len(counts), -1))
-        ax.imshow(shares, vmin=0, vmax=14, cmap="Blues", origin="lower", aspect="auto")
+        ax.imshow(shares, vmin=0, vmax=11, cmap="Blues", origin="lower", aspect="auto")
         for (row, place), value in np.ndenumerate(shares):
             ax.text(place, row, value, ha="center", va="center")
         ax.set_xticks(range(len(transmissions)), transmissions)
         ax.set_yticks(range(len(counts)), counts)
-        ax.set(xlabel="transmission", ylabel="targets", title=f"{title}, of 8 runs")
+        ax.set(xlabel="transmission", ylabel="targets", title=f"{title}, of 6 runs")
     figure.savefig(DOCS / "figures" / "unrecorded-reach.png", dpi=100)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import ClassVar, cast
 
@@ -172,7 +173,9 @@ class AnyFit(FittedModel):
             warn("The simulation ran away: some units stay far more active than in the data. Pass stable=True.")
         return Recording(replace(data, values=drawn.values, counts=drawn.counts))
 
-    def edges(self, level: float = 0.95, fdr: float = 0.05, *, progress: bool = False) -> pd.DataFrame:
+    def edges(
+        self, level: float = 0.95, fdr: float = 0.05, *, executor: Executor | None = None, progress: bool = False
+    ) -> pd.DataFrame:
         """Each coupling with its interval, and a test of whether its source acts on its target at all.
 
         The errors come from the curvature of the evidence, so they count what the unseen spins leave uncertain. The
@@ -183,6 +186,7 @@ class AnyFit(FittedModel):
             level: of the interval from `lower` to `upper`.
             fdr: the false discovery rate at which a pair is `significant`. It is held apart for each `kind`: between
                 two `"seen"` spins, from a spin onto itself (`"self"`), and from or onto a `"hidden"` one.
+            executor: as in `fit`. With hundreds of units, its workers share out the second fit.
             progress: show a bar on a terminal or in a notebook.
 
         Returns:
@@ -199,7 +203,7 @@ class AnyFit(FittedModel):
             [[0, 1]]
         """
         level, fdr = probability("level", level), probability("fdr", fdr)
-        return edges_with_warnings(self, progress).table(level, fdr)
+        return edges_with_warnings(self, progress, executor).table(level, fdr)
 
     @property
     def unseen_drive(self) -> UnseenDrive:

@@ -52,4 +52,7 @@ def test_groups_of_targets_on_an_executor_give_the_serial_result(as_if_many):
     as_if_many()
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         shared = kp.fit(UNITS, lags=16, executor=executor, seed=0)
-    torch.testing.assert_close(shared.network.filters, kp.fit(UNITS, lags=16, seed=0).network.filters)
+        calls = kp.connections(shared, executor=executor)
+    serial = kp.fit(UNITS, lags=16, seed=0)
+    torch.testing.assert_close(shared.network.filters, serial.network.filters)
+    np.testing.assert_allclose(calls.p_value, kp.connections(serial).p_value, atol=1e-6)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
+
 import numpy as np
 import pandas as pd
 
@@ -114,6 +116,7 @@ def connections(
     level: float = 0.95,
     fdr: float = 0.05,
     max_latency: float | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
     """The table to publish: which pairs are `connected`, with the size of each effect. It takes a fit of any family.
@@ -129,6 +132,7 @@ def connections(
         level: of the intervals.
         fdr: the false discovery rate of `connected`.
         max_latency: as in `screen_connections`.
+        executor: as in `fit.edges`.
         progress: show a bar on a terminal or in a notebook.
 
     Returns:
@@ -152,7 +156,7 @@ def connections(
                 "The recording must have the fit's units, in the same order. Use recording.select(units=...)."
             )
     level, fdr = probability("level", level), probability("fdr", fdr)
-    edges = fit.answer(edges_of, progress=progress)
+    edges = fit.answer(edges_of, progress=progress, executor=executor)
     table = _from_the_model(edges.table(level, fdr))
     of_the_model = table.columns.drop([*_PAIR, *_OF_THE_CALL, "joint_p_value", "joint_q_value"])
     if isinstance(data, Recording) and data.n_units > 1 and not correlograms.refusal(data):

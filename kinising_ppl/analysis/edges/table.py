@@ -3,6 +3,7 @@
 They come from the fit under a weak prior, from which each pair's own is taken out, and so is what a drive would fake.
 """
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from kinising_ppl.analysis.edges import support
 from kinising_ppl.analysis.edges.profiles import Profiles
 from kinising_ppl.analysis.edges.unshrunk import Unshrunk, unshrunk
 from kinising_ppl.core.errors import DataWarning, warn
+from kinising_ppl.core.executors import check_executor
 from kinising_ppl.core.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.significance import combined, with_discoveries
@@ -226,9 +228,10 @@ def _tests(
     return np.where(has_a_filter, of_filters, p_values)
 
 
-def edges_of(fit: FittedModel, progress: bool = False) -> Edges:
+def edges_of(fit: FittedModel, progress: bool = False, executor: Executor | None = None) -> Edges:
     """The estimates, intervals and tests of the likelihood. They mean the same whatever prior the fit had."""
-    second = unshrunk(fit)
+    check_executor(executor)
+    second = unshrunk(fit, executor)
     weak, mode, path = second.optimum
     likelihood = weak.likelihood
     design = likelihood.design
@@ -273,9 +276,9 @@ def edges_of(fit: FittedModel, progress: bool = False) -> Edges:
     )
 
 
-def edges_with_warnings(fit: FittedModel, progress: bool) -> Edges:
+def edges_with_warnings(fit: FittedModel, progress: bool, executor: Executor | None = None) -> Edges:
     """The fit's edges, for a user who has asked for them. It warns on the first call."""
-    edges = fit.answer(edges_of, progress=progress)
+    edges = fit.answer(edges_of, progress=progress, executor=executor)
     fit.answer(_warn_of_doubts)
     return edges
 

@@ -5,6 +5,7 @@ covers it. So the fit is repeated under a weak prior. It is also given any respo
 """
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,9 +100,10 @@ class Unshrunk:
         return cls(optimum, response, controls)
 
 
-def unshrunk(fit: FittedModel) -> Unshrunk:
+def unshrunk(fit: FittedModel, executor: Executor | None = None) -> Unshrunk:
     """Rows in which nothing was seen would stand in for any drive, so under one the recording is cut there."""
-    optimum = under_a_weak_prior(fit.optimum())
+    log_posterior, point, path = fit.optimum()
+    optimum = under_a_weak_prior(Optimum(replace(log_posterior, executor=executor), point, path))
     data = optimum.log_posterior.prior.design.data
     if not isinstance(data, Binned):
         return Unshrunk.at(optimum, None)

@@ -16,11 +16,10 @@ from kinising_ppl.learning.climbing.whitening import FLOATS_FOR_BLOCKS, RIDGE
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel import regression
 from kinising_ppl.learning.likelihoods.parallel.field import means_of_regressors
-from kinising_ppl.learning.optimisers import lbfgs
+from kinising_ppl.learning.optimisers import lbfgs, separable
 from kinising_ppl.learning.optimisers.centring import Centring
 from kinising_ppl.learning.optimisers.monitor import Monitor, Stopping
 from kinising_ppl.learning.priors.fixed import FixedPrior
-from kinising_ppl.learning.terms.binned import Imputed
 from kinising_ppl.learning.terms.term import NONE
 
 _MOST_OTHER_REGRESSORS = 200
@@ -29,14 +28,24 @@ _FLAT = 0.01  # standard errors; among a million weights, the last digits would 
 _LARGEST_RATIO = 1e3  # of a target's variance where a regressor is active, to its usual one
 
 
+def problems_of(design: Design, precision: np.ndarray, first: int = 0) -> separable.Problems:
+    """The log posteriors of the targets from the `first` on, whose weights have these precisions."""
+
+    def problems(weights: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = regression.of_targets(design, weights, first + numbers)
+        by_the_prior = precision[numbers] * weights
+        return values - (by_the_prior * weights).sum(1) / 2, gradients - by_the_prior
+
+    return problems
+
+
 def suits(prior: FixedPrior) -> bool:
-    """Whether a regression under this prior is better climbed a few targets at a time."""
+    """Whether a logistic regression is better climbed a few targets at a time."""
     design = prior.design
     n, width = design.shape
     has_few_others = (design.sources == NONE).sum() <= _MOST_OTHER_REGRESSORS
     is_wide = n * width**2 > FLOATS_FOR_BLOCKS
-    are_spikes = design.bins.is_sparse and not isinstance(design.data, Imputed)
-    return bool(is_wide and are_spikes and has_few_others and not prior.corners.any())
+    return bool(is_wide and design.bins.is_sparse and has_few_others)
 
 
 @dataclass(frozen=True)
@@ -116,18 +125,13 @@ def _climb_some(
     design: Design, targets: slice, precision: np.ndarray, start: np.ndarray, spreads: _Spreads, stopping: Stopping
 ) -> tuple[Monitor, float]:
     """The run of some targets, and what it gained."""
-    values = []
-
-    def function(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = regression.of_targets(design, point.reshape(start.shape), targets)
-        by_the_prior = precision.ravel() * point
-        values.append(value - by_the_prior @ point / 2)
-        return values[-1], gradient.ravel() - by_the_prior
-
     monitor = Monitor(start.ravel())
+    axes_at = partial(_PairAxes, design, targets, precision, spreads)
     with single_threaded_blas():
-        lbfgs.maximise(monitor, function, partial(_PairAxes, design, targets, precision, spreads), stopping)
-    return monitor, monitor.history[-1] - values[0]
+        level = separable.maximise(
+            monitor, problems_of(design, precision, targets.start), len(start), axes_at, stopping
+        )
+    return monitor, monitor.history[-1] - level
 
 
 def maximise(monitor: Monitor, level: float, prior: FixedPrior, stopping: Stopping, executor: Executor | None) -> None:
@@ -135,7 +139,8 @@ def maximise(monitor: Monitor, level: float, prior: FixedPrior, stopping: Stoppi
     design = prior.design
     matrix = design.matrix(monitor.point).copy()
     spreads = _Spreads.of(design)
-    groups = regression.groups_of_targets(design)
+    size = regression.size_of_a_group(design)
+    groups = [slice(first, first + size) for first in range(0, design.n_spins, size)]
     stopping = stopping._replace(least_gain=stopping.least_gain / len(groups), flat=max(stopping.flat, _FLAT))
     jobs = [
         partial(_climb_some, design, group, prior.precision[group], matrix[group], spreads, stopping)

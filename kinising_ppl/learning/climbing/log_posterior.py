@@ -14,7 +14,7 @@ from kinising_ppl.learning.likelihoods.abilities import (
 )
 from kinising_ppl.learning.likelihoods.curvature import Information
 from kinising_ppl.learning.likelihoods.likelihood import Likelihood
-from kinising_ppl.learning.optimisers import adam, lbfgs, proximal
+from kinising_ppl.learning.optimisers import adam, lbfgs, proximal, separable
 from kinising_ppl.learning.optimisers.monitor import Monitor
 from kinising_ppl.learning.priors.fixed import FixedPrior
 
@@ -52,17 +52,25 @@ class LogPosterior:
         prior = self.prior
         smooth = self.value_and_gradient
         stopping = self.likelihood.convergence.stopping(tolerance, max_iterations)
+        is_logistic = self.likelihood.is_logistic and not prior.corners.any()
+
+        def axes_at(point: np.ndarray) -> lbfgs.Axes:
+            return axes_of(self._information(point), prior, point)
+
         with single_threaded_blas():  # its idle threads would fight ours and torch's for the cores
             if estimator is not None:
                 adam.maximise(monitor, estimator.sweep, prior, estimator.centring, stopping)
-            elif self.likelihood.is_regression and by_unit.suits(prior):
+            elif is_logistic and by_unit.suits(prior):
                 by_unit.maximise(monitor, smooth(monitor.point)[0], prior, stopping, self.executor)
+            elif is_logistic:
+                problems = by_unit.problems_of(prior.design, prior.precision)
+                separable.maximise(monitor, problems, prior.design.n_spins, axes_at, stopping)
             elif prior.on_filters:
                 proximal.maximise(
                     monitor, smooth, prior, lambda at: centring_of(self._information(at), prior), stopping
                 )
             else:
-                lbfgs.maximise(monitor, smooth, lambda at: axes_of(self._information(at), prior, at), stopping)
+                lbfgs.maximise(monitor, smooth, axes_at, stopping)
         return monitor.point
 
     def mode_near(self, point: np.ndarray, path: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:

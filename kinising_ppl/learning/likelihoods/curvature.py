@@ -17,8 +17,10 @@ _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight
 _ROWS_FOR_A_WIDE_REGRESSOR = 20
 _FEWEST_WIDE_ROWS = 4_000  # such rows are held in single precision
 _SINGLE_ROUNDING = 1e-5  # relative; this much more on the diagonal keeps such a block positive
-_OPERATIONS = 3e11  # for the precise blocks of all spins; within this, every row is used
+_OPERATIONS = 3e11  # for the precise blocks of all spins
 _FEWEST_ROWS_FOR_A_WEIGHT = 40
+_MOST_ROWS_FOR_A_WEIGHT = 500  # which give a standard error to 2%
+_ALWAYS_USED = 60_000  # rows
 
 
 def systematic_sample(importance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -180,9 +182,8 @@ class Information:
         """The precise block. Each variance comes from every row, and in a large fit the correlations from a sample."""
         total, means, variances = (moment[target] for moment in self.moments)
         n, width = self.design.shape
-        positions, weights = self._drawn(
-            target, max(_FEWEST_ROWS_FOR_A_WEIGHT * width, int(_OPERATIONS / n / width**2))
-        )
+        affordable = min(int(_OPERATIONS / n / width**2), max(_MOST_ROWS_FOR_A_WEIGHT * width, _ALWAYS_USED))
+        positions, weights = self._drawn(target, max(_FEWEST_ROWS_FOR_A_WEIGHT * width, affordable))
         products = np.zeros((width, width))
         for first in range(0, len(positions), ROWS_IN_A_CHUNK):
             part = slice(first, first + ROWS_IN_A_CHUNK)

@@ -79,6 +79,7 @@ class Likelihood(Objective, Parametrisation):
         e_step: `"exact"`, unless a fit must use an estimator.
         is_complete: whether every spin is always seen.
         is_regression: whether the `information` is the whole curvature, so that each spin is a concave problem.
+        is_logistic: whether it is that of complete spins in bins, whose targets `by_unit` can climb apart.
         is_separable: whether each target's weights have a term of their own, given the logarithms.
         is_thread_safe: whether several points may be evaluated at once.
         logs_rescale_couplings: whether they trade against the self-couplings, which multiplies the other couplings.
@@ -93,6 +94,7 @@ class Likelihood(Objective, Parametrisation):
     e_step = "exact"
     is_complete = True
     is_regression = False
+    is_logistic = False
     is_separable = False
     is_thread_safe = False
     logs_rescale_couplings = False

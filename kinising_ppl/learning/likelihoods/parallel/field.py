@@ -17,19 +17,23 @@ from kinising_ppl.learning.terms.binned import Stretch
 Value = TypeVar("Value")
 _ROWS_IN_A_STRETCH = 1024
 _FEWEST_HISTORIES_IN_A_STRETCH = 8  # each stretch first runs over the history before it
+_FIELDS_IN_THE_CACHE = 50_000
 _MOST_JOBS = 8
 
 
-def stretches_of(design: Design) -> list[slice]:
-    """All rows but the first."""
+def stretches_of(design: Design, n_targets: int | None = None) -> list[slice]:
+    """All rows but the first. For a few targets they are longer, or calling the kernels would take most of the time."""
     n_rows = design.bins.trials.n_rows
-    length = max(_ROWS_IN_A_STRETCH, _FEWEST_HISTORIES_IN_A_STRETCH * design.n_lags)
+    fitting = min(_FIELDS_IN_THE_CACHE // (n_targets or design.n_spins), 8 * _ROWS_IN_A_STRETCH, n_rows // _MOST_JOBS)
+    length = max(_ROWS_IN_A_STRETCH, fitting, _FEWEST_HISTORIES_IN_A_STRETCH * design.n_lags)
     return [slice(first, min(first + length, n_rows)) for first in range(1, n_rows, length)]
 
 
-def over_stretches(design: Design, work: Callable[[Iterator[Stretch]], Value]) -> list[Value]:
+def over_stretches(
+    design: Design, work: Callable[[Iterator[Stretch]], Value], n_targets: int | None = None
+) -> list[Value]:
     """Divide `stretches_of` among a few jobs, which run on all threads."""
-    rows = stretches_of(design)
+    rows = stretches_of(design, n_targets)
 
     def job(numbers: np.ndarray) -> Value:
         return work(Stretch.of(design.bins, rows[k].start, rows[k].stop) for k in numbers)
@@ -89,12 +93,12 @@ class FieldGradient:
 
 
 def sums_over_steps(
-    design: Design, n_targets: int, by_row: Callable[[Stretch], tuple[float, np.ndarray]]
-) -> tuple[float, np.ndarray]:
-    """The sum of some values, and that of each regressor times some `(row, target)` factors, a stretch at a time."""
+    design: Design, n_targets: int, by_row: Callable[[Stretch], tuple[np.ndarray | float, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each target's sum of some values, and that of each regressor times some `(row, target)` factors."""
 
-    def job(stretches: Iterator[Stretch]) -> tuple[float, FieldGradient]:
-        total = 0.0
+    def job(stretches: Iterator[Stretch]) -> tuple[np.ndarray, FieldGradient]:
+        total = np.zeros(n_targets)
         sums = FieldGradient(design, n_targets=n_targets)
         for stretch in stretches:
             value, factors = by_row(stretch)
@@ -102,8 +106,8 @@ def sums_over_steps(
             sums.add(stretch, factors)
         return total, sums
 
-    values, sums = zip(*over_stretches(design, job), strict=True)
-    return sum(values), reduce(FieldGradient.merge, sums).total().matrix
+    values, sums = zip(*over_stretches(design, job, n_targets), strict=True)
+    return np.sum(values, axis=0), reduce(FieldGradient.merge, sums).total().matrix
 
 
 def means_of_regressors(design: Design) -> np.ndarray:

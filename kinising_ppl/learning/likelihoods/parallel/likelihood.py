@@ -78,7 +78,7 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
         self.steps = steps
         self.design = steps.design
         self.epochs = epochs
-        self.is_complete = self.is_regression = self.is_separable = steps.trials.is_complete
+        self.is_complete = self.is_regression = self.is_logistic = self.is_separable = steps.trials.is_complete
         self.constant = float(steps.blank.first_row_log_probability().sum())
         self.e_step = "exact" if self.is_complete else e_step
         if self.e_step == "auto":

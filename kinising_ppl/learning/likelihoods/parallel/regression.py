@@ -15,35 +15,49 @@ from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
 
 _TARGETS_IN_A_GROUP = 64
-_ENTRIES_AT_ONCE = 512  # a product of so many factors up to 2 fits in a float
+_ENTRIES_AT_ONCE = 1536
+_MOST_FACTORS = 512  # a product of so many factors up to 2 fits in a float
 
 
 @compiled()
-def steps_to_residuals(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> float:
-    """Replace the fields on steps by x - tanh g and the others by zero, and return the log likelihood of the steps."""
-    total = 0.0
+def residuals_by_target(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """Replace the fields on steps by x - tanh g and the others by zero, and return each target's log likelihood."""
+    n = fields.shape[1]
+    totals = np.zeros(n)
     for t in np.flatnonzero(~is_a_step):
         fields[t] = 0.0
-        total += fields.shape[1] * np.log(2)  # which the loop below takes off again
+        totals += np.log(2)  # which the loop below takes off again
+    n_rows = min(max(_ENTRIES_AT_ONCE // max(n, 1), 32), _MOST_FACTORS)
     all_spins = spins.ravel()
     all_fields = fields.reshape(-1)
-    room = np.empty(_ENTRIES_AT_ONCE)
-    for first in range(0, len(all_fields), _ENTRIES_AT_ONCE):
-        field = all_fields[first : first + _ENTRIES_AT_ONCE]
-        spin = all_spins[first : first + _ENTRIES_AT_ONCE]
-        odds = room[: len(field)]
+    room = np.empty((2, n_rows * n))
+    products = np.empty(n)
+    for first in range(0, len(fields), n_rows):
+        field = all_fields[first * n : (first + n_rows) * n]
+        spin = all_spins[first * n : (first + n_rows) * n]
+        odds, misses = room[0, : len(field)], room[1, : len(field)]
         for i in range(len(field)):
             odds[i] = -2 * abs(field[i])
         exp_in_place(odds)
-        product = 1.0
         for i in range(len(field)):
-            product *= 1 + odds[i]
-            total += min(2 * spin[i] * field[i], 0.0)
+            misses[i] = min(2 * spin[i] * field[i], 0.0)
             field[i] = spin[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
-        total -= np.log(product)
+        products[:] = 1.0
+        for t in range(min(n_rows, len(fields) - first)):
+            start = np.uint64(t * n)  # an index without a sign lets the loop be vectorised
+            for i in range(np.uint64(n)):
+                products[i] *= 1 + odds[start + i]
+                totals[i] += misses[start + i]
+        for i in range(n):
+            totals[i] -= np.log(products[i])
     for t in np.flatnonzero(~is_a_step):
         fields[t] = 0.0
-    return total
+    return totals
+
+
+def steps_to_residuals(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> float:
+    """`residuals_by_target`, with the log likelihood of all."""
+    return float(residuals_by_target(spins, is_a_step, fields).sum())
 
 
 def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
@@ -62,31 +76,36 @@ def weighted_sums(design: Design, weights: np.ndarray) -> np.ndarray:
     return sums_over_steps(design, len(weights), variances)[1]
 
 
-def of_targets(design: Design, weights: np.ndarray, targets: slice) -> tuple[float, np.ndarray]:
-    """The log likelihood of some targets, and its gradient in the weights onto them."""
-    field = Field(design, weights)
+def of_targets(design: Design, weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log likelihood of each of some targets, and its gradient in the weights onto them."""
+    values = design.bins.trials.values
+    size = size_of_a_group(design)
 
-    def residuals(stretch: Stretch) -> tuple[float, np.ndarray]:
-        fields = field.on(stretch)
-        spins = np.ascontiguousarray(design.bins.trials.values[stretch.rows, targets])
-        return steps_to_residuals(spins, stretch.is_a_step, fields), fields
+    def of_a_group(group: slice) -> tuple[np.ndarray, np.ndarray]:
+        field = Field(design, weights[group])
 
-    return sums_over_steps(design, len(weights), residuals)
+        def residuals(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+            fields = field.on(stretch)
+            spins = values[stretch.rows]
+            spins = spins if field.n_targets == design.n_spins else spins.take(targets[group], axis=1)
+            return residuals_by_target(spins, stretch.is_a_step, fields), fields
+
+        return sums_over_steps(design, field.n_targets, residuals)
+
+    found = [of_a_group(slice(first, first + size)) for first in range(0, len(targets), size)]
+    return np.concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
 
 
-def groups_of_targets(design: Design) -> list[slice]:
-    """All at once, unless many sparse units would push their weights out of the cache."""
+def size_of_a_group(design: Design) -> int:
+    """All targets at once, unless many sparse units would push their weights out of the cache."""
     n = design.n_spins
-    size = _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > 2 * _TARGETS_IN_A_GROUP else n
-    return [slice(first, first + size) for first in range(0, n, size)]
+    return _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > 2 * _TARGETS_IN_A_GROUP else n
 
 
 def value_and_gradient(steps: Steps, parameters: Parameters) -> tuple[float, Parameters]:
     """For complete data. It holds a few thousand rows at a time, however long the recording."""
-    design = steps.design
-    parts = (of_targets(design, parameters.matrix[targets], targets) for targets in groups_of_targets(design))
-    values, gradients = zip(*parts, strict=True)
-    return sum(values), Parameters(np.vstack(gradients))
+    values, gradient = of_targets(steps.design, parameters.matrix, np.arange(steps.design.n_spins))
+    return float(values.sum()), Parameters(gradient)
 
 
 def value_by_trial(steps: Steps, parameters: Parameters) -> np.ndarray:
