@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 # Two test processes of one thread each keep two cores busier than one process of two.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-all test-bounds test-arviz test-oldest lint docs notebooks bench
+.PHONY: install demo test test-slow test-all test-bounds test-arviz test-oldest lint docs site notebooks bench
 
 install: $(VENV)/.core
 
@@ -46,7 +46,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# It runs the manual's code first, and stores the outputs and the pictures in its pages.
 docs: $(VENV)/.dev
+	$(BIN)/python docs/examples.py
+	$(MAKE) site
+
+site: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev

@@ -7,8 +7,10 @@ extra_css:
 hooks:
   - docs/hooks.py
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__
+markdown_extensions:
+  - md_in_html
 validation:
   anchors: warn
   omitted_files: warn
@@ -40,11 +42,13 @@ nav:
       - recordings.md
       - fitting.md
       - spike-trains.md
+      - counts.md
       - checks.md
       - edges.md
+      - unrecorded.md
+      - reporting.md
       - changes.md
       - forecasts.md
-      - retina.md
       - bayesian.md
       - own-models.md
       - methods.md
@@ -55,6 +59,10 @@ nav:
       - sparse.md
       - learning-curves.md
       - unknown-couplings.md
+  - Real recordings:
+      - synapse.md
+      - w-maze.md
+      - retina.md
   - The mathematics:
       - mathematics.md
   - Evidence:
@@ -63,6 +71,8 @@ nav:
       - methods-measured.md
       - continuous-measured.md
       - edges-measured.md
+      - unrecorded-measured.md
+      - counts-measured.md
       - changes-measured.md
       - unknown-couplings-measured.md
   - Reference:

@@ -1,9 +1,14 @@
-"""MkDocs hook: a line `@names kp.plot` becomes the reference of that module's public names."""
+"""MkDocs hook: typeset mathematics, unfold long tables, and turn `@names kp.plot` into that module's reference."""
 
+import csv
+import html
 import inspect
 import operator
 import re
+from pathlib import Path
 from typing import Any
+
+from latex2mathml.converter import convert
 
 import kinising_ppl as kp
 from kinising_ppl.core.results import Result
@@ -28,5 +33,25 @@ def _entries(found: re.Match[str]) -> str:
     )
 
 
-def on_page_markdown(markdown: str, **_context: Any) -> str:
+def _table(link: re.Match[str]) -> str:
+    header, *rows = csv.reader((Path(__file__).parent / link[2]).read_text("utf-8").splitlines())
+    lines = [f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]]
+    return "\n".join([f'<details markdown="1"><summary>{link[1]}</summary>', "", *lines, "", "</details>"])
+
+
+def on_page_content(content: str, **_context: object) -> str:
+    """As MathML, which needs no script. Each line of a `math` block stands alone."""
+
+    def typeset(found: re.Match[str]) -> str:
+        if found["inline"]:
+            return convert(html.unescape(found["inline"]))
+        lines = html.unescape(found["block"]).strip().split("\\\\\n")
+        return f'<div class="equations">{"".join(convert(line, display="block") for line in lines)}</div>'
+
+    block = r'<pre><code class="language-math">(?P<block>(?s:.*?))</code></pre>'
+    return re.sub(rf"{block}|\$<code>(?P<inline>.*?)</code>\$", typeset, content)
+
+
+def on_page_markdown(markdown: str, **_context: object) -> str:
+    markdown = re.sub(r"^\[(All \d+ rows)\]\((tables/.*)\)$", _table, markdown, flags=re.MULTILINE)
     return re.sub(r"^@names (kp\.?(\w*))$", _entries, markdown, flags=re.MULTILINE)

@@ -132,6 +132,24 @@ def claims() -> None:
         for length, truth in itertools.product(LENGTHS[family], TRUTHS)
     )
     publish("claims", HEADER, (row_of(cell, range(n_runs_of(cell))) for cell in cells))
+    worst()
+
+
+def worst() -> None:
+    """The worst cell of each family, with a hidden spin and without."""
+    table = pd.DataFrame(headlines.table("calibration", "claims"))
+    choices = {"Covered, non-zero": min, "Covered, zero": min, "False calls": max}
+    rows = (
+        [
+            *key,
+            *(
+                pick(filter(None, part[name]), key=lambda cell: float(cell.split()[0]))
+                for name, pick in choices.items()
+            ),
+        ]
+        for key, part in table.groupby(["Family", "Hidden"], sort=False)
+    )
+    publish("worst claims", ["Family", "Hidden", *choices], rows)
 
 
 def second_look() -> None:
@@ -165,4 +183,4 @@ def sparse_error() -> None:
 
 
 if __name__ == "__main__":
-    run(claims, second_look, sparse_error)
+    run(claims, worst, second_look, sparse_error)

@@ -1,4 +1,4 @@
-"""Counts: their calibration, their peers, and decoding. Writes the tables and the figure of docs/counts-measured.md."""
+"""Counts: their calibration, their peers, and decoding. Writes the tables of docs/counts-measured.md."""
 
 import itertools
 import os
@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pandas as pd
 from claims import share
-from measure import DOCS, duration, publish, run, timed
+from measure import duration, publish, run, timed
 from peers import nemos_filters, nemos_glm_hmm, pynapple_positions
 from releases import w_maze_trains
 
@@ -142,8 +142,6 @@ def decoding() -> None:
             error, covered = np.median(found.error[is_running]), (found.level_needed[is_running] <= 0.9).mean()
             label = f"`decode`, {emission or 'spins'}"
             yield [label, duration(width), f"{error:.1f}", f"{float(covered):.0%}", duration(to_fit + to_decode)]
-            if emission == "negative_binomial":
-                kp.plot.decoding(found).flat[0].figure.savefig(DOCS / "figures" / "decoding.png", dpi=100)
         for width in (0.25, 0.5, 1.0, 2.0):
             (moments, estimate), seconds = timed(
                 pynapple_positions, w_maze_trains(), (times, xy), trials[~is_held_out], trials[is_held_out], width

@@ -1,5 +1,6 @@
 """The README's figures, from the tables that the studies have written. Each study ends by running this."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -9,8 +10,11 @@ ROOT = Path(__file__).resolve().parent.parent
 def table(page: str, name: str) -> list[dict[str, str]]:
     """The rows of one of the manual's tables."""
     text = (ROOT / "docs" / f"{page}.md").read_text("utf-8").split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
-    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in text.strip().splitlines())
-    return [dict(zip(header, row, strict=True)) for row in rows]
+    if link := re.search(r"\((tables/.*)\)", text):
+        header, *rows = csv.reader((ROOT / "docs" / link[1]).read_text("utf-8").splitlines())
+    else:
+        header, _, *rows = (line[2:-2].split(" | ") for line in text.strip().splitlines())
+    return [dict(zip(header, (cell.strip(" *") for cell in row), strict=True)) for row in rows]
 
 
 def span(rows: list[dict[str, str]], code: str) -> str:

@@ -1,5 +1,6 @@
 """What the studies share: timing, memory, and writing a table into its place in the manual."""
 
+import csv
 import multiprocessing
 import re
 import sys
@@ -13,6 +14,7 @@ import headlines
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+_MOST_ROWS_IN_A_PAGE = 8
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -57,13 +59,26 @@ def apart(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
         return pool.submit(_with_peak, function, args).result()
 
 
-def publish(name: str, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Print a table as its rows come, and put it between the manual's marks `<!-- name -->` and `<!-- end -->`."""
-    lines = [f"| {' | '.join(header)} |", "|" + "---|" * len(header)]
-    print("", *lines, sep="\n")
+def show(header: list[str], rows: Iterable[Iterable[object]]) -> list[list[str]]:
+    """Print a table as its rows come, and return those."""
+    print("", " | ".join(header), sep="\n")
+    cells = []
     for row in rows:
-        lines.append(f"| {' | '.join(map(str, row))} |")
-        print(lines[-1], flush=True)
+        cells.append(list(map(str, row)))
+        print(" | ".join(cells[-1]), flush=True)
+    return cells
+
+
+def publish(name: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    """Put a table between the manual's marks `<!-- name -->` and `<!-- end -->`. A long one goes into a linked file."""
+    cells = show(header, rows)
+    lines = [f"| {' | '.join(row)} |" for row in [header, *cells]]
+    lines.insert(1, "|" + "---|" * len(header))
+    if len(cells) > _MOST_ROWS_IN_A_PAGE:
+        path = f"tables/{name.replace(' ', '-')}.csv"
+        with (DOCS / path).open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([header, *cells])
+        lines = [f"[All {len(cells)} rows]({path})"]
     place = re.compile(f"(<!-- {name} -->).*?(<!-- end -->)", re.DOTALL)
     pages = [page for page in DOCS.glob("*.md") if place.search(page.read_text("utf-8"))]
     if not pages:

@@ -1,18 +1,14 @@
 """`SpinChain` beside Pyro's own tools. Writes a table of docs/benchmarks.md, and the pictures of two pages."""
 
-import re
 import warnings
 from collections.abc import Callable
 
-import matplotlib.pyplot as plt
 import pyro
 import pyro.distributions as dist
 import torch
-from measure import DOCS, duration, publish, run, timed
+from measure import duration, publish, run, timed
 
 import kinising_ppl as kp
-
-PICTURES = {"own-models.md": {1: "own-channel", 2: "own-calcium", 3: "own-mixture"}, "forecasts.md": {0: "forecast"}}
 
 
 def speed(n_spins: int = 6, n_rows: int = 2000) -> None:
@@ -81,18 +77,6 @@ def calibration() -> None:
     print(kp.calibrate(simulate, estimate, seed=0))
 
 
-def pictures() -> None:
-    for page, figures in PICTURES.items():
-        names: dict[str, object] = {}
-        for number, code in enumerate(
-            re.findall(r"^```python\n(.*?)^```", (DOCS / page).read_text("utf-8"), re.S | re.M)
-        ):
-            exec(code, names)
-            if number in figures:
-                plt.gcf().savefig(DOCS / "figures" / f"{figures[number]}.png", dpi=90, bbox_inches="tight")
-            plt.close("all")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kp.DataWarning)
-    run(speed, calibration, pictures)
+    run(speed, calibration)

@@ -1,4 +1,4 @@
-"""Fits beside those of the last release, in one run. Writes the last table of docs/benchmarks.md.
+"""Fits beside those of the last release, in one run. It prints a table, to catch a loss of speed or accuracy.
 
 It needs the project's git history, and the public recordings in the folder that KINISING_RECORDINGS names.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from measure import DOCS, duration, publish, run, timed
+from measure import DOCS, duration, run, show, timed
 from scipy.io import loadmat
 from spike_trains import bursting_units, human_recording, splits
 
@@ -54,11 +54,17 @@ def default_fit(data: object, n_hidden: int = 0, **options: object) -> Job:
     return Job(partial(kp.fit, train, n_hidden, seed=0, **options), test)
 
 
+def whole_answer(recording: kp.Recording) -> object:
+    return kp.connections(kp.fit(recording, lags=64, seed=0))
+
+
 def jobs() -> Iterator[tuple[str, Job]]:
     human, _, retina = splits().values()
     dense = kp.KineticIsing.random(20, 1.5, n_hidden=2, seed=0).simulate(200, n_trials=25, seed=0)
     wide = kp.KineticIsing.random(40, 4.0, n_hidden=15, seed=0).simulate(8000, seed=0)[:, :25]
     glauber = kp.Glauber.random(8, 1.5, n_hidden=1, seed=0).simulate(2000.0, seed=0).only(range(7))
+    yield "W-maze, `lags=64`, to `connections`", Job(partial(whole_answer, w_maze()))
+    yield "200 bursting units, the same", Job(partial(whole_answer, bursting_units(200, 5)))
     yield "Dense, N = 20", default_fit(dense)
     yield "Dense, N = 20, 2 hidden", default_fit(dense[..., :18], 2)
     yield "The same, with `edges`", Job(lambda: kp.fit(dense[..., :18], 2, seed=0).edges())
@@ -135,7 +141,7 @@ def release() -> None:
             archive = subprocess.check_output(["git", "archive", RELEASE, "kinising_ppl"], cwd=DOCS.parent)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with _worker(Path(os.environ.get("KINISING_RELEASE", folder))) as old, _worker(DOCS.parent) as new:
-            publish("release", ["Job", "0.3.0", "Now", "Times as fast", "Held-out gain"], rows([old, new]))
+            show(["Job", "0.3.0", "Now", "Times as fast", "Held-out gain"], rows([old, new]))
 
 
 if __name__ == "__main__":

@@ -4,22 +4,18 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.figure import Figure
-from measure import DOCS, duration, publish, run, timed
+from measure import duration, publish, run, timed
 
 import kinising_ppl as kp
 
 
 def learning() -> None:
-    figure = Figure((10, 3.2), layout="constrained")
     rows = []
-    for strength, axis in zip((0.5, 1.0, 2.0), figure.subplots(1, 3, sharey=True), strict=True):
+    for strength in (0.5, 1.0, 2.0):
         comparison = kp.compare(kp.simulate_learning(160, strength, n_samples=6, seed=0))
-        kp.plot.learning_curve(comparison, ax=axis).set_title(f"k = {strength:g}")
         table = comparison.summary()
         ratios = [f"{row.estimate / row.theory:.3f} ± {row.mcse / row.theory:.3f}" for row in table.itertuples()]
         rows.append([f"{strength:g}", *ratios, comparison.verdict])
-    figure.savefig(DOCS / "figures" / "learning.png", dpi=100)
     publish("learning curves", ["k", "α = 1", "3", "10", "30", "Verdict"], rows)
 
 
@@ -48,10 +44,6 @@ def sparse() -> None:
 
     header = ["λ", "k", "Parents", "Theory", "Exact, extrapolated", "Belief propagation", "Dense theory", "Time"]
     publish("sparse theory", header, rows())
-    comparison = kp.compare(kp.simulate_ensemble(400, 100, 2.0, n_samples=60, in_degree=3, method="belief", seed=0))
-    figure = Figure((11, 3.3), layout="constrained")
-    kp.plot.comparison(comparison, ax=figure.subplots(1, 3))
-    figure.savefig(DOCS / "figures" / "sparse.png", dpi=100)
 
 
 def plans() -> None:

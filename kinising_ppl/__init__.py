@@ -10,4 +10,4 @@ from kinising_ppl.core import forking as _forking
 _forking.protect_forked_processes()
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -15,7 +15,7 @@ from kinising_ppl.core.families import FUNCTIONS
 from kinising_ppl.learning import design
 from kinising_ppl.learning.stages import Settings, learn
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[2] / "EXTENDING.md").read_text("utf-8")
 
 
 @pytest.fixture

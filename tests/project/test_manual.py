@@ -3,14 +3,12 @@
 import inspect
 import re
 import runpy
-import shlex
 import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
-from references import command
 
 import kinising_ppl as kp
 from kinising_ppl.core.families import FUNCTIONS
@@ -18,6 +16,7 @@ from kinising_ppl.inference.engines import ENGINES
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+EXAMPLES = runpy.run_path(str(ROOT / "docs" / "examples.py"))
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -25,21 +24,24 @@ PAGES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(code, names)
-        else:
-            for program, *arguments in map(shlex.split, code.splitlines()):
-                assert program == "kinising"
-                command(arguments)
+def test_code_blocks_run_and_draw_their_pictures(page, tmp_path):
+    if not EXAMPLES["can_run"](page):
+        pytest.skip("KINISING_RECORDINGS is not set")
+    text = EXAMPLES["with_outputs"](page, tmp_path)
+    assert page.name == "README.md" or text.count("```output") == page.read_text("utf-8").count("```output")
+
+
+def test_every_task_page_has_an_output_and_a_picture():
+    pages = re.findall(r"\S+\.md", (ROOT / "mkdocs.yml").read_text("utf-8").split("Tasks:")[1].split("The mathem")[0])
+    assert len(pages) > 20
+    for name in pages:
+        text = (ROOT / "docs" / name).read_text("utf-8")
+        assert "```output" in text and "](figures/" in text, name
 
 
 def test_an_engine_can_be_added_as_the_manual_says(monkeypatch):
     module = type(sys)("forward")
-    exec(BLOCK.search((ROOT / "docs" / "architecture.md").read_text("utf-8"))[2], vars(module))
+    exec(BLOCK.search((ROOT / "EXTENDING.md").read_text("utf-8"))[2], vars(module))
     monkeypatch.setitem(sys.modules, "kinising_ppl.inference.forward", module)
     monkeypatch.setitem(ENGINES, "forward", "forward")
     comparison = kp.compare(kp.simulate_ensemble(n_samples=50, method="forward", seed=0))
