@@ -17,6 +17,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parent
 BLOCK = re.compile(
@@ -29,6 +30,16 @@ BLOCK = re.compile(
 
 def can_run(page: Path) -> bool:
     return "KINISING_RECORDINGS" in os.environ or 'environ["KINISING_RECORDINGS"]' not in page.read_text("utf-8")
+
+
+def _save(figure: Figure, path: Path) -> None:
+    """Without its spare panels. What is left of such a figure is small, so it gets more pixels."""
+    figure.canvas.draw()
+    figure.set_layout_engine("none")
+    spare = [axes for axes in figure.axes if not axes.axison and not axes.has_data()]
+    for axes in spare:
+        axes.remove()
+    figure.savefig(path, dpi=180 if len(spare) > 1 else 90, bbox_inches="tight")
 
 
 def with_outputs(page: Path, figures: Path) -> str:
@@ -46,7 +57,7 @@ def with_outputs(page: Path, figures: Path) -> str:
             exec(block["code"], names)
         pictures = re.findall(r"\(figures/(.*)\)", block["pictures"])
         for name, number in zip(pictures, plt.get_fignums()[: len(pictures)], strict=True):
-            plt.figure(number).savefig(figures / name, dpi=90, bbox_inches="tight")
+            _save(plt.figure(number), figures / name)
         plt.close("all")
         text = re.sub(r" +$", "", printed.getvalue(), flags=re.MULTILINE)
         return block["whole"] + (f"\n```output\n{text}```\n" if text else "") + block["pictures"]

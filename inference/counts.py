@@ -112,7 +112,7 @@ def glm_hmm() -> None:
             for emission in ("poisson", "negative_binomial"):
                 fit, seconds = timed(kp.fit, train, n_hidden, emission=emission, drift=False, seed=0)
                 cells.append(f"{fit.score(test).mean:.3f} in {duration(seconds)}")
-            score, seconds = max(timed(nemos_glm_hmm, train, test, 2**n_hidden, ridge) for ridge in (10.0, 100.0))
+            score, seconds = timed(nemos_glm_hmm, train, test, 2**n_hidden, RIDGE)
             yield [name, 2**n_hidden, *cells, f"{score:.3f} in {duration(seconds)}"]
 
     publish("glm hmm", ["Recording", "States", "Poisson", "Negative binomial", "Poisson GLM-HMM"], rows())

@@ -134,7 +134,7 @@ def one() -> None:
 
 
 def other_case(case: str, seed: int) -> dict[str, float]:
-    generator = np.random.default_rng([seed, len(case)])
+    generator = np.random.default_rng([seed, len(case), 1])
     n = int(generator.integers(4, 7))
     places = np.cumsum(generator.uniform(0.0015, 0.003, n))
     synapses = {

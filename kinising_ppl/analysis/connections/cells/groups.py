@@ -22,6 +22,7 @@ _NEIGHBOURHOOD = 17  # bins
 _WIDEST = 4  # bins on each side of a peak
 _FLANK = 8  # bins
 _TAIL = 0.12  # of a peak
+_SHORTEST_SYNAPSE = 0.0005  # seconds
 _SHOWN_LATENCY = 2  # bins; a shorter one is lost among the spikes that coincide
 
 
@@ -38,13 +39,13 @@ class Events(NamedTuple):
 class Group:
     """Units with their delays in seconds. Aligned spikes coincide if they are closer than the `window`.
 
-    `n_windows` is how many windows would give the units their chance coincidences, which a slow drive raises.
+    `may_be_synapses` is `(unit, earlier unit)`: the pairs whose own peak lies far enough from zero lag.
     """
 
     members: np.ndarray
     delays: np.ndarray
     window: float
-    n_windows: float
+    may_be_synapses: np.ndarray
     events: Events
 
 
@@ -68,8 +69,8 @@ def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarr
     width, middle = float(np.diff(counted.lags[:2]).item()), len(counted.lags) // 2
     first, second = np.triu_indices(len(members), 1)
     around = middle + (delays[second] - delays[first])[:, None] + np.arange(-_WIDEST - _FLANK, _WIDEST + _FLANK + 1)
-    profile = counted.counts[members[first, None], members[second, None], around].sum(0)
-    profile = (profile + profile[::-1])[_WIDEST + _FLANK :] / 2
+    of_pairs = counted.counts[members[first, None], members[second, None], around]
+    profile = (of_pairs + of_pairs[:, ::-1]).sum(0)[_WIDEST + _FLANK :] / 2
     level = max(np.median(profile[_WIDEST:]), 0.5)
     is_high = profile[: _WIDEST + 1] - level > _TAIL * (profile[0] - level)
     window = width * max(np.cumprod(is_high).sum() - 0.5, 1.5)
@@ -77,6 +78,7 @@ def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarr
     is_watched = is_seen(screen.data.values[:, members]).all(1)
     own = [each[is_watched[spikes.rows[each]]] for each in (np.flatnonzero(spikes.units == unit) for unit in members)]
     n_spikes = counted.n_spikes[members].astype(float)
+    # So many windows would give the units their chance coincidences, which a slow drive raises.
     n_windows = is_watched.mean() * n_spikes[first] @ n_spikes[second] / (level * 2 * window / width)
     seconds = width * delays
     for _ in range(2):
@@ -91,7 +93,12 @@ def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarr
     fired = np.append(0, codes)[:, None] >> np.arange(len(members)) & 1 == 1
     patterns = Patterns(fired, np.append(max(n_windows - len(starts), 1), counts))
     events = Events(patterns, numbers + 1, np.bincount(event, times) / np.bincount(event), positions[starts])
-    return Group(members, seconds, window, n_windows, events)
+    lags = counted.lags[around]
+    is_near = np.abs(lags - (seconds[second] - seconds[first])[:, None]) < window + width
+    excess = (of_pairs - np.median(of_pairs, axis=1, keepdims=True)) * is_near
+    is_lagged = np.zeros((len(members),) * 2, dtype=bool)
+    is_lagged[first, second] = np.abs((excess * lags).sum(1)) > _SHORTEST_SYNAPSE * excess.sum(1)
+    return Group(members, seconds, window, (is_lagged | is_lagged.T) & (seconds[:, None] > seconds), events)
 
 
 def groups_of(screen: Screen) -> Iterator[tuple[Group, Spikes]]:

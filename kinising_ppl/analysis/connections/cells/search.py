@@ -19,7 +19,6 @@ _REJECTED = -3.0  # nats
 _A_RELAY = 0.9  # a unit that may pass on this share of the cell's spikes may be the cell itself
 _A_TARGET = 3.0  # a z
 _APART = 4.0  # times the other cell's transmission
-_SHORTEST_SYNAPSE = 0.0005  # seconds
 _DOUBT = 0.2  # of what the other pairs' peaks say about one pair's
 _LEFT_BESIDE = 0.03  # of a peak's height
 
@@ -131,7 +130,7 @@ def search(screen: Screen) -> Search:
     candidates = []
     for group, spikes in groups_of(screen):
         lags = group.delays[:, None] - group.delays
-        is_possible = lags > _SHORTEST_SYNAPSE
+        is_possible = group.may_be_synapses
         if (best := _best_account(group, is_possible)) is None:
             continue
         account, price = best
