@@ -43,9 +43,13 @@ def on_page_content(content: str, **_context: object) -> str:
     """As MathML, which needs no script. Each line of a `math` block stands alone."""
 
     def typeset(found: re.Match[str]) -> str:
+        # Only a named operator gets space around it.
+        latex = re.sub(
+            r"\\(cosh|sinh|tanh|log)", r"\\operatorname{\1}", html.unescape(found["inline"] or found["block"])
+        )
         if found["inline"]:
-            return convert(html.unescape(found["inline"]))
-        lines = html.unescape(found["block"]).strip().split("\\\\\n")
+            return convert(latex)
+        lines = latex.strip().split("\\\\\n")
         return f'<div class="equations">{"".join(convert(line, display="block") for line in lines)}</div>'
 
     block = r'<pre><code class="language-math">(?P<block>(?s:.*?))</code></pre>'

@@ -124,6 +124,7 @@ def contrast(change: Contrast, condition: str | None = None, *, ax: Sequence[Axe
     )
     if n_left_out := len(edges) - len(same) - len(changed):
         beside.plot([], [], " ", label=f"{n_left_out} not identified")
+    beside.locator_params(nbins=5)
     finish(beside, as_text(f"coupling in {first}"), as_text(f"coupling in {condition}"))
 
     network = change.networks[first]

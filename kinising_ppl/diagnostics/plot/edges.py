@@ -76,7 +76,7 @@ def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | N
     ax.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
     ax.set_axis_off()
     shown = f", of which the surest {_MOST_ARROWS} are drawn" if len(rows) > _MOST_ARROWS else ""
-    ax.set_title(f"{len(rows)} edges{shown}", fontsize="medium")
+    ax.set_title(f"{len(rows)} edge{'s' * (len(rows) != 1)}{shown}", fontsize="medium")
     return ax
 
 
