@@ -76,7 +76,7 @@ def calibration() -> None:
 
 def nemos() -> None:
     def rows() -> Iterator[list[str]]:
-        for width, lags in ((0.1, 8), (0.02, 16)):
+        for width, lags in [(0.1, 8)]:
             recording = kp.read_recording(w_maze_trains(), bin_width=width)
             options = {"emission": "poisson", "penalty": RIDGE, "lags": lags, "drift": False}
             ours = kp.fit(recording, **options).network.filters.numpy()
