@@ -75,8 +75,9 @@ class Screen:
         is_changed = np.zeros(self.doubt.shape, dtype=bool)
         is_changed[tuple(np.transpose(list(unsure)))] = True
         self.doubt[is_changed] = 0
+        first, second = np.nonzero(np.triu(is_changed))
         with single_threaded_blas():
-            self._test_both_ways(*np.nonzero(np.triu(is_changed)))
+            self._test_both_ways(first, second)
             self._test_the_weaker_directions(is_changed)
             self.sizes = self._sizes()
         for pair, counts in unsure.items():

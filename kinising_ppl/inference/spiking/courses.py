@@ -133,7 +133,7 @@ def _backward(steps: _Steps, laws: np.ndarray, normalisers: np.ndarray) -> tuple
             for pattern in range(len(chances)):
                 chances[pattern] *= weight * later[steps.successors[s, pattern]]
                 total += chances[pattern]
-            for h in range(by_row.shape[1]):
+            for h in range(steps.odds.shape[1]):
                 odds = steps.odds[t + 1, h] * steps.factors[s, h]
                 excess = -total * odds / (1 + odds)
                 for pattern in range(len(chances)):

@@ -75,7 +75,7 @@ def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarr
     is_high = profile[: _WIDEST + 1] - level > _TAIL * (profile[0] - level)
     window = width * max(np.cumprod(is_high).sum() - 0.5, 1.5)
 
-    is_watched = is_seen(screen.data.values[:, members]).all(1)
+    is_watched = np.asarray(is_seen(screen.data.values[:, members]).all(1))
     own = [each[is_watched[spikes.rows[each]]] for each in (np.flatnonzero(spikes.units == unit) for unit in members)]
     n_spikes = counted.n_spikes[members].astype(float)
     # So many windows would give the units their chance coincidences, which a slow drive raises.

@@ -43,8 +43,8 @@ def residuals_by_target(spins: np.ndarray, is_a_step: np.ndarray, fields: np.nda
             misses[i] = min(2 * spin[i] * field[i], 0.0)
             field[i] = spin[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
         products[:] = 1.0
-        for t in range(min(n_rows, len(fields) - first)):
-            start = np.uint64(t * n)  # an index without a sign lets the loop be vectorised
+        for row in range(min(n_rows, len(fields) - first)):
+            start = np.uint64(row * n)  # an index without a sign lets the loop be vectorised
             for i in range(np.uint64(n)):
                 products[i] *= 1 + odds[start + i]
                 totals[i] += misses[start + i]
