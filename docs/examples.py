@@ -48,7 +48,8 @@ def with_outputs(page: Path, figures: Path) -> str:
 
     def run(block: re.Match[str]) -> str:
         if block["language"] == "sh":
-            for _, *arguments in map(shlex.split, block["code"].splitlines()):
+            for program, *arguments in map(shlex.split, block["code"].splitlines()):
+                assert program == "kinising"
                 subprocess.run(
                     [Path(sys.executable).with_name("kinising"), *arguments], check=True, capture_output=True
                 )

@@ -42,7 +42,7 @@ class Echoes:
     def of(cls, counted: Correlograms) -> "Echoes":
         """By the Yule-Walker equations. The lags that are `is_used` have a whole history on both sides."""
         middle = len(counted.lags) // 2
-        n_lags = round(OWN_HISTORY / counted.lags[middle + 1])
+        n_lags = round(OWN_HISTORY / counted.width)
         autocorrelograms = counted.counts.diagonal().T[:, middle:].astype(np.float64)
         excess = autocorrelograms - autocorrelograms[:, -_FLANK:].mean(1, keepdims=True)
         covariances = excess[:, : n_lags + 1] / counted.n_spikes.clip(1)[:, None]

@@ -23,13 +23,19 @@ class Correlograms(NamedTuple):
     lags: np.ndarray
     n_spikes: np.ndarray
 
+    @property
+    def width(self) -> float:
+        """That of a bin, in seconds."""
+        return float(self.lags[len(self.lags) // 2 + 1])
+
 
 class Spikes(NamedTuple):
-    """For each spike: its time with all trials end to end, its unit, its row, and its time on the recording's clock."""
+    """For each spike: its time with all trials end to end, its unit, row and trial, and its time on the clock."""
 
     times: np.ndarray
     units: np.ndarray
     rows: np.ndarray
+    trials: np.ndarray
     clock: np.ndarray
 
 
@@ -46,7 +52,7 @@ def spikes_in_order(recording: Recording, reach: float) -> Spikes:
     times = rows * recording.bin_width + within_bins + trials * (2 * reach + recording.bin_width)
     order = np.argsort(times, kind="stable")
     clock = recording.row_times[rows] + within_bins
-    return Spikes(times[order], units[order].astype(np.int64), rows[order], clock[order])
+    return Spikes(times[order], units[order].astype(np.int64), rows[order], trials[order] - 1, clock[order])
 
 
 def _tick(recording: Recording) -> float:

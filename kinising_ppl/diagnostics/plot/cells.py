@@ -32,9 +32,8 @@ def unrecorded_cell(cell: UnrecordedCell, recording: Recording, *, ax: Sequence[
     expect(recording, Recording)
     filters, raster = axes = several_axes(ax, 1, 2, (10, 3))
     spikes = spikes_in_order(recording, REACH)
-    trials = np.searchsorted(recording.starts, spikes.rows, side="right") - 1
     shifts = np.zeros(recording.n_trials)
-    shifts[trials] = spikes.times - spikes.clock
+    shifts[spikes.trials] = spikes.times - spikes.clock
     events = cell.spikes.assign(end_to_end=cell.spikes.time + shifts[cell.spikes.trial])
     likeliest = events[events.probability >= min(0.5, events.probability.max())]
     first = int(np.argmin(likeliest.end_to_end.diff(-_SPIKES_SHOWN + 1).abs().fillna(np.inf)))  # of the densest run
@@ -49,7 +48,7 @@ def unrecorded_cell(cell: UnrecordedCell, recording: Recording, *, ax: Sequence[
         ]
         look = {"color": COLOURS[row % 5], "linestyle": DASHES[row // 5], "label": as_text(cell.targets.target[row])}
         filters.stairs(1000 * np.diff(sums) / _BIN / cell.n_spikes, lags, **look)
-        times = spikes.clock[is_own & (trials == shown.trial.iloc[0])]
+        times = spikes.clock[is_own & (spikes.trials == shown.trial.iloc[0])]
         raster.vlines(times[(start < times) & (times < stop)], row - 0.4, row + 0.4, color=COLOURS[row % 5])
     bottom = len(cell.targets) - 0.4
     near = events[(events.trial == shown.trial.iloc[0]) & events.time.between(start, stop)]

@@ -66,7 +66,7 @@ def _aligned(spikes: Spikes, own: list[np.ndarray], delays: np.ndarray, window: 
 def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarray) -> Group:
     """From delays in bins, which it refines."""
     counted = screen.counted
-    width, middle = float(np.diff(counted.lags[:2]).item()), len(counted.lags) // 2
+    width, middle = counted.width, len(counted.lags) // 2
     first, second = np.triu_indices(len(members), 1)
     around = middle + (delays[second] - delays[first])[:, None] + np.arange(-_WIDEST - _FLANK, _WIDEST + _FLANK + 1)
     of_pairs = counted.counts[members[first, None], members[second, None], around]
@@ -104,7 +104,7 @@ def _group(screen: Screen, spikes: Spikes, members: np.ndarray, delays: np.ndarr
 def groups_of(screen: Screen) -> Iterator[tuple[Group, Spikes]]:
     """Each grows from the surest call that no earlier group holds. Most of its pairs must look like synapses."""
     counted = screen.counted
-    width, middle = float(np.diff(counted.lags[:2]).item()), len(counted.lags) // 2
+    width, middle = counted.width, len(counted.lags) // 2
     reach = round(LONGEST_LATENCY / width)
     spikes = cache(lambda: spikes_in_order(screen.data, REACH))
 

@@ -83,7 +83,7 @@ def described(cells: list[Found], data: Recording, level: float) -> list[Unrecor
         targets = targets[is_a_target].sort_values("latency", ignore_index=True)
         firsts = group.events.firsts
         events = {
-            "trial": np.searchsorted(data.starts, spikes.rows[firsts], side="right") - 1,
+            "trial": spikes.trials[firsts],
             "time": group.events.times - spikes.times[firsts] + spikes.clock[firsts] - lead,
             "probability": cell.chances,
         }

@@ -105,8 +105,9 @@ def _may_be_recorded(account: Account) -> bool:
     return bool((transmissions + 2 * errors).max() > _A_RELAY)
 
 
-def _best_account(group: Group, is_possible: np.ndarray) -> tuple[Account, float] | None:
+def _best_account(group: Group) -> tuple[Account, float] | None:
     """With the nats that a second cell must pay. Two cells count only if they reach different units."""
+    is_possible = group.may_be_synapses
     one = by_cells(group.events.patterns, is_possible, 1)
     if _may_be_recorded(one):
         return None
@@ -131,7 +132,7 @@ def search(screen: Screen) -> Search:
     for group, spikes in groups_of(screen):
         lags = group.delays[:, None] - group.delays
         is_possible = group.may_be_synapses
-        if (best := _best_account(group, is_possible)) is None:
+        if (best := _best_account(group)) is None:
             continue
         account, price = best
         gain = account.log_likelihood - price - by_synapses(group.events.patterns, is_possible).log_likelihood
