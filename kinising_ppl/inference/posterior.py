@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -73,6 +73,17 @@ class Posterior(Result):
         "log_evidence": ("trial",),
         "row_times": ("row",),
     }
+
+    def __getattribute__(self, name: str) -> Any:
+        """Where all is seen, the magnetization is the data, at a byte an entry. It becomes floats on its first use."""
+        value = super().__getattribute__(name)
+        if name == "magnetization" and (value[0] if isinstance(value, list) else value).dtype == torch.int8:
+            value = [trial.double() for trial in value] if isinstance(value, list) else value.double()
+            object.__setattr__(self, name, value)
+        return value
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: vars(self)[field.name] for field in fields(self)}
 
     @cached_property
     def layout(self) -> Layout:
@@ -156,19 +167,19 @@ def posterior_of(
     magnetization: np.ndarray | torch.Tensor,
     method: str,
     log_evidence: np.ndarray | torch.Tensor | None = None,
-    **fields: Any,
+    **others: Any,
 ) -> Posterior:
-    """Wrap an engine's `(row, N)` magnetization and its evidence for each trial. `fields` are those of `Posterior`."""
+    """Wrap an engine's `(row, N)` magnetization and its evidence for each trial. `others` are fields of `Posterior`."""
     trials = problem.trials
     return Posterior(
         magnetization=trials.restore(magnetization),
-        unseen=trials.restore(trials.unseen),
+        unseen=trials.restore(np.zeros(trials.values.shape, dtype=bool) if trials.is_complete else trials.unseen),
         method=method,
         log_evidence=None if log_evidence is None else trials.per_trial(log_evidence),
         names=trials.names,
         row_times=trials.times,
         bin_width=trials.bin_width,
-        **fields,
+        **others,
     )
 
 

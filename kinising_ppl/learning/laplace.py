@@ -179,8 +179,7 @@ class BlockCurvature:
         deviation = np.zeros(self.free.shape)
         while True:
             drawn = point + self.design.point(deviation)
-            imputer.redraw(drawn, generator)
-            gradient = imputer.value_and_gradient(drawn)[1] - self.prior.penalty_gradient(drawn - point)
+            gradient = imputer.fresh_gradient(drawn, generator) - self.prior.penalty_gradient(drawn - point)
             score = self.design.matrix(gradient - slope)
             for target, (free, factor) in enumerate(zip(self.free, self._kept, strict=True)):
                 step = solve_triangular(factor, score[target, free], lower=True, check_finite=False)

@@ -129,11 +129,7 @@ class _Stopped(Exception):
 
 def _watcher(likelihood: Likelihood, callback: Callback | None, bar: tqdm | None) -> Callable[[Monitor], None]:
     def watch(monitor: Monitor) -> None:
-        if bar is not None:
-            seconds = monitor.seconds_left()
-            left = "" if seconds is None else f", about {bar.format_interval(seconds)} left in this stage"
-            bar.set_postfix_str(f"objective {monitor.history[-1]:.1f}{left}", refresh=False)
-            bar.update()
+        monitor.show_on(bar)
         if callback is None:
             return
         answer = callback(len(monitor.history), likelihood.network(monitor.point), monitor.history[-1])

@@ -47,6 +47,13 @@ class Spikes(NamedTuple):
 
 
 @compiled()
+def spikes_between(spikes: Spikes, first: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, the units and the heights of the spikes on some rows."""
+    among = slice(spikes.first_of_row[first], spikes.first_of_row[stop])
+    return spikes.rows[among], spikes.units[among], spikes.heights[among]
+
+
+@compiled()
 def filtered_spikes(spikes: Spikes, rows: np.ndarray, basis: np.ndarray, out: np.ndarray) -> None:
     """Add to `out[k, j * n_functions + b]` the sum over lags of `basis[lag - 1, b]` times the height of unit j."""
     n_lags, n_functions = basis.shape

@@ -14,17 +14,17 @@ from scipy import stats
 
 from kinising_ppl.analysis.drive.confounding import Confounding, UnseenDrive, confounding
 from kinising_ppl.analysis.edges import support
+from kinising_ppl.analysis.edges.candidates import spreads_among_many
 from kinising_ppl.analysis.edges.profiles import Profiles
+from kinising_ppl.analysis.edges.spreads import Spreads, inverse_among
 from kinising_ppl.analysis.edges.unshrunk import Unshrunk, unshrunk
 from kinising_ppl.core.errors import DataWarning, warn
 from kinising_ppl.core.executors import check_executor
 from kinising_ppl.core.likelihood_ratio import statistic_of_no_effect
-from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.significance import combined, with_discoveries
-from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.fitted import FittedModel
-from kinising_ppl.learning.laplace import Gaussian, maximum_and_gaussian
+from kinising_ppl.learning.laplace import maximum_and_gaussian
 from kinising_ppl.learning.likelihoods.abilities import (
     Caveats,
     SmallSample,
@@ -46,61 +46,26 @@ def _contrasts(design: Design) -> np.ndarray:
     return design.by_pair(np.hstack([[each[:, 0], each.sum(1)] for each in profiles]))
 
 
-class _Spreads(NamedTuple):
-    """What a Gaussian says of each pair. All are `(target, source, ...)`, in the units of a point."""
-
-    covariances: np.ndarray  # given the logarithms, if those rescale the couplings
-    from_the_logs: np.ndarray  # the rest
-    priors: np.ndarray
-    from_the_prior: np.ndarray  # the part of the covariance that the prior decides, and not the data
-
-    @classmethod
-    def of(cls, gaussian: Gaussian, apart_from_logs: bool, progress: bool) -> "_Spreads":
-        design = gaussian.prior.design
-        n, width = design.shape
-
-        def of_target(target: int) -> np.ndarray:
-            whole = gaussian.covariance(target)
-            ties = whole[:width, width:] * apart_from_logs
-            from_the_logs = ties @ np.linalg.solve(whole[width:, width:], ties.T)
-            covariance = whole[:width, :width] - from_the_logs
-            prior = np.diag(gaussian.prior.precision[target])
-            return design.pair_blocks(np.stack([covariance, from_the_logs, prior, covariance @ prior @ covariance]))
-
-        with single_threaded_blas():
-            found = cls(*np.stack(list(progress_bar(thread_map(of_target, range(n)), "Edges", progress, n)), axis=1))
-        # Where counts scatter more than the model says, a pair's log posterior counts for less (Wedderburn, 1974).
-        factors = gaussian.information.overdispersion()[..., None, None]
-        return cls(
-            found.covariances * factors, found.from_the_logs, found.priors / factors, found.from_the_prior * factors
-        )
-
-
 def _variances(design: Design, blocks: np.ndarray) -> np.ndarray:
     """`(2, target, source)`: those of the contrasts."""
     contrasts = _contrasts(design)
     return np.einsum("csk,tskl,csl->cts", contrasts, blocks, contrasts).clip(0)
 
 
-def _profiles(design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> Profiles:
+def _profiles(design: Design, mode: np.ndarray, spreads: Spreads) -> Profiles:
     """Of both contrasts, each without its own prior. Only a contrast that is a single weight has a skew."""
     is_free = design.by_pair(design.free)
     centre = (design.by_pair(design.matrix(mode)) * _contrasts(design)[:, None]).sum(-1)
     variance = _variances(design, spreads.covariances)
-    prior_variance = _variances(design, _inverse(spreads.priors, is_free))
+    prior_variance = _variances(design, inverse_among(spreads.priors, is_free))
     precision, prior = (1 / np.where(each > 0, each, np.inf) for each in (variance, prior_variance))
     contrasts = _contrasts(design)[:, None] * is_free
-    own_skew = np.where(np.count_nonzero(contrasts, axis=-1) == 1, (skew * (contrasts == 1)).sum(-1), 0)
+    own_skew = np.where(np.count_nonzero(contrasts, axis=-1) == 1, (spreads.skew * (contrasts == 1)).sum(-1), 0)
     information = np.maximum(precision - prior, _LEAST_INFORMATION)
     is_cross = ~np.eye(design.n_spins, dtype=bool)
-    slope = np.where(information > _SAYS_NOTHING * prior, prior * centre, 0)
+    left = precision * (spreads.moves * _contrasts(design)[:, None]).sum(-1)
+    slope = np.where(information > _SAYS_NOTHING * prior, prior * centre + left, 0)
     return Profiles(centre, slope, information, own_skew, _variances(design, spreads.from_the_logs), is_cross)
-
-
-def _inverse(blocks: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """Among the free weights of each pair."""
-    both_free = is_free[..., None] & is_free[..., None, :]
-    return np.linalg.inv(np.where(both_free, blocks, np.eye(is_free.shape[-1]))) * both_free
 
 
 class Filters(NamedTuple):
@@ -112,12 +77,13 @@ class Filters(NamedTuple):
     skew: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, mode: np.ndarray, spreads: _Spreads, skew: np.ndarray) -> "Filters":
+    def of(cls, design: Design, mode: np.ndarray, spreads: Spreads) -> "Filters":
         is_free = design.by_pair(design.free)
         weights = design.by_pair(design.matrix(mode))
         priors = spreads.priors * is_free[..., None] * is_free[..., None, :]
-        slopes = (spreads.priors @ weights[..., None])[..., 0]
-        return cls(weights, slopes, _inverse(spreads.covariances, is_free) - priors, skew)
+        precisions = inverse_among(spreads.covariances, is_free)
+        slopes = (spreads.priors @ weights[..., None] + precisions @ spreads.moves[..., None])[..., 0]
+        return cls(weights, slopes, precisions - priors, spreads.skew)
 
     def allowing_for(self, shifts: np.ndarray, covariances: np.ndarray) -> "Filters":
         """Those of the weights less a Gaussian with these means and covariances."""
@@ -189,11 +155,11 @@ def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFra
     return pd.DataFrame(table | {name: matrix[targets, sources] for name, matrix in matrices.items()})
 
 
-def _confounding(second: Unshrunk, spreads: _Spreads) -> Confounding:
+def _confounding(second: Unshrunk, spreads: Spreads) -> Confounding:
     """Among all spins. The couplings of hidden ones are left as they are."""
     design = second.optimum.log_posterior.prior.design
     seen = np.ix_(design.data.seen, design.data.seen)
-    weights, is_free = design.by_pair(design.matrix(second.optimum.point)), design.by_pair(design.free)
+    weights, is_free = design.by_pair(design.matrix(second.optimum.point)) + spreads.moves, design.by_pair(design.free)
     from_hidden = weights[np.ix_(design.data.seen, design.data.hidden)][..., 0]
     found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls, from_hidden)
     whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:3]]
@@ -231,16 +197,18 @@ def _tests(
 def edges_of(fit: FittedModel, progress: bool = False, executor: Executor | None = None) -> Edges:
     """The estimates, intervals and tests of the likelihood. They mean the same whatever prior the fit had."""
     check_executor(executor)
-    second = unshrunk(fit, executor)
+    second = unshrunk(fit, executor, progress)
     weak, mode, path = second.optimum
     likelihood = weak.likelihood
     design = likelihood.design
-    mode, gaussian = maximum_and_gaussian(weak, mode, path, progress)
-    second = replace(second, optimum=second.optimum._replace(point=mode))
-    spreads = _Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
-    skew = design.by_pair(gaussian.information.skew)
+    if second.candidates is None:
+        mode, gaussian = maximum_and_gaussian(weak, mode, path, progress)
+        second = replace(second, optimum=second.optimum._replace(point=mode))
+        spreads = Spreads.of(gaussian, likelihood.logs_rescale_couplings, progress)
+    else:
+        spreads = spreads_among_many(weak, mode, second.candidates, progress)
     sample = likelihood.small_sample(mode) if isinstance(likelihood, Caveats) else SmallSample()
-    plain = _profiles(design, mode, spreads, skew).allowing_for(sample.bias, sample.inflation)
+    plain = _profiles(design, mode, spreads).allowing_for(sample.bias, sample.inflation)
     variance, from_the_prior = (_variances(design, each)[0] for each in (spreads.covariances, spreads.from_the_prior))
     found = support.judge(likelihood, fit.network, plain, from_the_prior / variance.clip(1e-300))
 
@@ -253,7 +221,7 @@ def edges_of(fit: FittedModel, progress: bool = False, executor: Executor | None
         )
     filters = None
     if design.pair_columns.shape[1] > 1:
-        filters = Filters.of(design, mode, spreads, skew).allowing_for(faked.shifts, faked.covariances)
+        filters = Filters.of(design, mode, spreads).allowing_for(faked.shifts, faked.covariances)
     return Edges(
         network=fit.network,
         allowed=design.allowed,

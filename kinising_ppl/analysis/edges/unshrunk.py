@@ -13,7 +13,10 @@ import numpy as np
 from kinising_ppl.analysis.drive.confounding import DRIVE_LEVEL
 from kinising_ppl.analysis.drive.controls import Controls, chance_without_a_drive, controls_of
 from kinising_ppl.analysis.drive.response import Response, has_repeats, response_of
+from kinising_ppl.analysis.edges.candidates import Candidates, candidates_at
 from kinising_ppl.core.data.trials import Trials
+from kinising_ppl.core.progress import progress_bar
+from kinising_ppl.learning.climbing import by_unit
 from kinising_ppl.learning.climbing.log_posterior import LogPosterior
 from kinising_ppl.learning.epochs import epochs_of
 from kinising_ppl.learning.fitted import FittedModel, Optimum
@@ -21,6 +24,7 @@ from kinising_ppl.learning.likelihoods.abilities import Caveats, Innovations
 from kinising_ppl.learning.likelihoods.families import likelihood_of
 from kinising_ppl.learning.prediction import with_further_inputs
 from kinising_ppl.learning.priors.fixed import FixedPrior
+from kinising_ppl.learning.stages import Settings, learn
 from kinising_ppl.learning.terms.binned import Binned
 from kinising_ppl.learning.terms.term import NONE
 
@@ -68,6 +72,23 @@ def under_a_weak_prior(optimum: Optimum) -> Optimum:
     return Optimum(weak, *weak.mode_near(_with_a_fair_rate(weak, point) if weak.holds_logs else point, path))
 
 
+def _with_weak_candidates(optimum: Optimum, fit: FittedModel) -> tuple[Optimum, np.ndarray, np.ndarray]:
+    """`under_a_weak_prior` for many units, with the pairs that were freed and their skew."""
+    log_posterior, point, _ = optimum
+    likelihood = log_posterior.likelihood
+    design = likelihood.design
+    if not fit.penalty_from_data:  # the table must not depend on the fit's prior
+        outcome = learn(likelihood, None, Settings(executor=log_posterior.executor), fit.seed, bar=log_posterior.bar)
+        assert outcome.chosen is not None
+        log_posterior, point = replace(log_posterior, prior=FixedPrior.of(design, outcome.chosen)), outcome.point
+    chosen, skew = candidates_at(log_posterior, point)
+    weak = _weakened(log_posterior).prior.precision
+    is_freed = (design.sources == NONE) | chosen[:, design.sources]
+    prior = FixedPrior(design, np.where(is_freed, weak, np.maximum(weak, log_posterior.prior.precision)))
+    second = replace(log_posterior, prior=prior)
+    return Optimum(second, *second.mode_near(point, None)), chosen, skew
+
+
 def _innovations(optimum: Optimum) -> Iterator[np.ndarray]:
     likelihood = optimum.log_posterior.likelihood
     assert isinstance(likelihood, Innovations)
@@ -93,6 +114,7 @@ class Unshrunk:
     optimum: Optimum
     response: Response | None
     controls: Controls
+    candidates: Candidates | None = None  # if only those were freed
 
     @classmethod
     def at(cls, optimum: Optimum, response: Response | None) -> "Unshrunk":
@@ -100,10 +122,22 @@ class Unshrunk:
         return cls(optimum, response, controls)
 
 
-def unshrunk(fit: FittedModel, executor: Executor | None = None) -> Unshrunk:
-    """Rows in which nothing was seen would stand in for any drive, so under one the recording is cut there."""
+def unshrunk(fit: FittedModel, executor: Executor | None = None, progress: bool = False) -> Unshrunk:
+    """The second fit, on all threads or on the executor."""
     log_posterior, point, path = fit.optimum()
-    optimum = under_a_weak_prior(Optimum(replace(log_posterior, executor=executor), point, path))
+    likelihood = log_posterior.likelihood
+    with progress_bar(None, "Fitting under a weak prior", progress) as bar:
+        first = Optimum(replace(log_posterior, executor=executor, bar=bar), point, path)
+        if likelihood.regressions is None or not by_unit.suits(likelihood.design) or fit.modulation_basis is not None:
+            return _with_any_drive(fit, under_a_weak_prior(first))
+        optimum, chosen, skew = _with_weak_candidates(first, fit)
+        found = _with_any_drive(fit, optimum)
+    weak = _weakened(found.optimum.log_posterior).prior.precision
+    return replace(found, candidates=Candidates(chosen, weak, skew))
+
+
+def _with_any_drive(fit: FittedModel, optimum: Optimum) -> Unshrunk:
+    """Rows in which nothing was seen would stand in for any drive, so under one the recording is cut there."""
     data = optimum.log_posterior.prior.design.data
     if not isinstance(data, Binned):
         return Unshrunk.at(optimum, None)

@@ -99,14 +99,34 @@ def _swap(distance: int) -> Callable[..., Definition]:
     return define
 
 
-def _sum(_context: object, _lanes: types.Type) -> Definition:
-    def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
-        vector = arguments[0]
-        for distance in (8, 4, 2, 1):
-            vector = builder.fadd(vector, _shuffled(builder, vector, (lane ^ distance for lane in range(WIDTH))))
-        return builder.extract_element(vector, cgutils.int32_t(0))
+def _reduction(instruction: str) -> Callable[..., Definition]:
+    def define(_context: object, _lanes: types.Type) -> Definition:
+        def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
+            vector = arguments[0]
+            for distance in (8, 4, 2, 1):
+                swapped = _shuffled(builder, vector, (lane ^ distance for lane in range(WIDTH)))
+                vector = getattr(builder, instruction)(vector, swapped)
+            return builder.extract_element(vector, cgutils.int32_t(0))
 
-    return types.float64(_LANES), emit
+        return types.float64(_LANES), emit
+
+    return define
+
+
+def _where_positive(_context: object, _test: types.Type, _chosen: types.Type, _other: types.Type) -> Definition:
+    def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(">", arguments[0], ir.Constant(_VECTOR, None)), *arguments[1:])
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+def _as_exponent(_context: object, _lanes: types.Type) -> Definition:
+    def emit(_context: BaseContext, builder: ir.IRBuilder, _signature: Signature, arguments: Values) -> ir.Value:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        shifted = builder.shl(builder.bitcast(arguments[0], integers), ir.Constant(integers, [52] * WIDTH))
+        return builder.bitcast(shifted, _VECTOR)
+
+    return _LANES(_LANES), emit
 
 
 def _prefetch(_context: object, array: types.Array, _offset: types.Type) -> Definition:
@@ -119,13 +139,17 @@ def _prefetch(_context: object, array: types.Array, _offset: types.Type) -> Defi
     return types.void(array, types.int64), emit
 
 
+Lanes: TypeAlias = Any  # it exists only in compiled code
 Intrinsic: TypeAlias = Any  # numba calls it with other arguments than those that it is written with
 prefetch: Intrinsic = intrinsic(_prefetch)  # a hint that array[offset] is needed soon; any offset is safe
 load: Intrinsic = intrinsic(_load)  # load(array, offset)
 store: Intrinsic = intrinsic(_store)  # store(array, offset, lanes)
 splat: Intrinsic = intrinsic(_splat)  # one float in every lane
 reverse: Intrinsic = intrinsic(_reverse)
-lane_sum: Intrinsic = intrinsic(_sum)
+lane_sum: Intrinsic = intrinsic(_reduction("fadd"))
+lane_product: Intrinsic = intrinsic(_reduction("fmul"))
+where_positive: Intrinsic = intrinsic(_where_positive)  # where_positive(test, chosen, other)
+as_exponent: Intrinsic = intrinsic(_as_exponent)  # the float whose biased exponent is the lowest bits of this one
 swap_1: Intrinsic = intrinsic(_swap(1))  # each lane changes places with the one whose number differs in this bit
 swap_2: Intrinsic = intrinsic(_swap(2))
 swap_4: Intrinsic = intrinsic(_swap(4))

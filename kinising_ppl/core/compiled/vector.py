@@ -10,11 +10,12 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from kinising_ppl.core.compiled.compiler import compiled
-from kinising_ppl.core.compiled.lanes import Definition, Values
+from kinising_ppl.core.compiled.lanes import WIDTH, Definition, Lanes, Values, as_exponent, splat, where_positive
 
 # log 2 in two parts; the first multiplies exactly
 _LOG2_HIGH = 0.693145751953125
 _LOG2_LOW = 1.4286068203094173e-06
+_ROUNDER = 1.5 * 2**52 + 1023  # adding it rounds to a whole number, and leaves a biased exponent in the lowest bits
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 
 
@@ -53,14 +54,39 @@ def softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
+@compiled(reorder=False, inline=True)
+def lane_exp(x: Lanes) -> Lanes:
+    """`exp_in_place` for lanes."""
+    x = where_positive(x - splat(708.0), splat(708.0), x)
+    x = where_positive(splat(-708.0) - x, splat(-708.0), x)
+    rounded = x * splat(1.4426950408889634) + splat(_ROUNDER)
+    n = rounded - splat(_ROUNDER)
+    remainder = (x - n * splat(_LOG2_HIGH)) - n * splat(_LOG2_LOW)
+    square = remainder * remainder
+    odd, even = splat(_TAYLOR[0]), splat(_TAYLOR[1])  # two short chains of products run side by side
+    for k in range(2, len(_TAYLOR), 2):
+        odd, even = odd * square + splat(_TAYLOR[k]), even * square + splat(_TAYLOR[k + 1])
+    return (odd * remainder + even) * as_exponent(rounded)
+
+
+def in_whole_lanes(n: int) -> int:
+    """The number of columns that hold `n` in lanes."""
+    return -(-n // WIDTH) * WIDTH
+
+
 @compiled()
-def add_looked_up(table: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
-    """`rows[r] += table[index[r]]` for each r."""
-    for r in range(len(index)):
-        entry = table[index[r]]
-        row = rows[r]
-        for i in range(len(row)):
-            row[i] += entry[i]
+def aligned_zeros(n_rows: int, n_columns: int) -> np.ndarray:
+    """Zeros that start on a line of the cache, where lanes load and store twice as fast."""
+    room = np.zeros(n_rows * n_columns + 8)
+    first = (8 - np.int64(room.ctypes.data) // 8 % 8) % 8
+    return room[first : first + n_rows * n_columns].reshape(n_rows, n_columns)
+
+
+def padded(matrix: np.ndarray) -> np.ndarray:
+    """An aligned copy, with columns of zeros up to `in_whole_lanes`."""
+    wide = aligned_zeros(len(matrix), in_whole_lanes(matrix.shape[1]))
+    wide[:, : matrix.shape[1]] = matrix
+    return wide
 
 
 @compiled()

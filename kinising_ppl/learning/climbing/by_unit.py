@@ -7,13 +7,15 @@ executor can share them out. A block of curvature for each target would cost too
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from kinising_ppl.core.executors import as_they_finish
+from kinising_ppl.core.executors import as_they_finish, sent_ahead
 from kinising_ppl.core.threads import in_chunks, single_threaded_blas
 from kinising_ppl.learning.climbing.whitening import FLOATS_FOR_BLOCKS, RIDGE
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.likelihood import Evaluation, Regressions
 from kinising_ppl.learning.likelihoods.parallel import regression
 from kinising_ppl.learning.likelihoods.parallel.field import means_of_regressors
 from kinising_ppl.learning.optimisers import lbfgs, separable
@@ -28,20 +30,19 @@ _FLAT = 0.01  # standard errors; among a million weights, the last digits would 
 _LARGEST_RATIO = 1e3  # of a target's variance where a regressor is active, to its usual one
 
 
-def problems_of(design: Design, precision: np.ndarray, first: int = 0) -> separable.Problems:
+def problems_of(regressions: Regressions, precision: np.ndarray, first: int = 0) -> separable.Problems:
     """The log posteriors of the targets from the `first` on, whose weights have these precisions."""
 
     def problems(weights: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = regression.of_targets(design, weights, first + numbers)
+        values, gradients = regressions(weights, first + numbers)
         by_the_prior = precision[numbers] * weights
         return values - (by_the_prior * weights).sum(1) / 2, gradients - by_the_prior
 
     return problems
 
 
-def suits(prior: FixedPrior) -> bool:
+def suits(design: Design) -> bool:
     """Whether a logistic regression is better climbed a few targets at a time."""
-    design = prior.design
     n, width = design.shape
     has_few_others = (design.sources == NONE).sum() <= _MOST_OTHER_REGRESSORS
     is_wide = n * width**2 > FLOATS_FOR_BLOCKS
@@ -82,18 +83,29 @@ def _inverse_factors(curvatures: np.ndarray, precisions: np.ndarray, free: np.nd
     return np.linalg.inv(np.linalg.cholesky(blocks)) * free[..., None, :]
 
 
+class _Group(NamedTuple):
+    """Some neighbouring targets, with their rows of the prior, of the point and of what their regressions know."""
+
+    targets: np.ndarray
+    precision: np.ndarray
+    start: np.ndarray
+    at_the_spikes: np.ndarray
+    last: dict[int, Evaluation]
+
+
 class _PairAxes(lbfgs.Axes):
     """Centred regressors, whitened within each pair by the source's covariance times the target's variance."""
 
-    def __init__(
-        self, design: Design, targets: slice, precision: np.ndarray, spreads: _Spreads, origin: np.ndarray
-    ) -> None:
+    def __init__(self, regressions: Regressions, group: _Group, spreads: _Spreads, origin: np.ndarray) -> None:
         super().__init__(origin)
-        self.design = design
+        self.design = design = regressions.design
+        targets, precision = group.targets, group.precision
         self.is_other = design.sources == NONE
         n = design.n_spins
         free = design.free[targets]
-        sums = regression.weighted_sums(design, origin.reshape(free.shape))
+        # The weight sech^2 g is 1 + tanh g, whose sums the gradient holds, times 1 - tanh g, which is near its mean.
+        sums = group.at_the_spikes - regressions(origin.reshape(free.shape), targets)[1]
+        sums *= 2 - sums[:, n, None] / design.bins.trials.n_steps
         totals = sums[:, n, None].clip(1e-300)  # the bias's regressor is 1
         means = sums / totals
         at_rest = np.where(np.arange(len(spreads.means)) < n, -1.0, 0.0)
@@ -122,34 +134,44 @@ class _PairAxes(lbfgs.Axes):
 
 
 def _climb_some(
-    design: Design, targets: slice, precision: np.ndarray, start: np.ndarray, spreads: _Spreads, stopping: Stopping
-) -> tuple[Monitor, float]:
-    """The run of some targets, and what it gained."""
-    monitor = Monitor(start.ravel())
-    axes_at = partial(_PairAxes, design, targets, precision, spreads)
+    group: _Group, spreads: _Spreads, stopping: Stopping, design: Design
+) -> tuple[Monitor, float, dict[int, Evaluation]]:
+    """The run of some targets, what it gained, and its last evaluations."""
+    monitor = Monitor(group.start.ravel())
+    regressions = regression.LogisticRegressions(design, dict(group.last))
+    problems = problems_of(regressions, group.precision, group.targets[0])
+    axes_at = partial(_PairAxes, regressions, group, spreads)
     with single_threaded_blas():
-        level = separable.maximise(
-            monitor, problems_of(design, precision, targets.start), len(start), axes_at, stopping
-        )
-    return monitor, monitor.history[-1] - level
+        level = separable.maximise(monitor, problems, len(group.targets), axes_at, stopping)
+    return monitor, monitor.history[-1] - level, regressions.last
 
 
-def maximise(monitor: Monitor, level: float, prior: FixedPrior, stopping: Stopping, executor: Executor | None) -> None:
-    """From the monitor's point, where the objective is `level`. Each group of targets that ends is one iteration."""
-    design = prior.design
+def maximise(
+    monitor: Monitor, regressions: Regressions, prior: FixedPrior, stopping: Stopping, executor: Executor | None
+) -> None:
+    """From the monitor's point. Each group of targets that ends is one iteration."""
+    design = regressions.design
     matrix = design.matrix(monitor.point).copy()
+    everyone = np.arange(design.n_spins)
+    level = problems_of(regressions, prior.precision)(matrix, everyone)[0].sum()
     spreads = _Spreads.of(design)
-    size = regression.size_of_a_group(design)
-    groups = [slice(first, first + size) for first in range(0, design.n_spins, size)]
-    stopping = stopping._replace(least_gain=stopping.least_gain / len(groups), flat=max(stopping.flat, _FLAT))
-    jobs = [
-        partial(_climb_some, design, group, prior.precision[group], matrix[group], spreads, stopping)
-        for group in groups
+    groups = [
+        _Group(
+            some,
+            prior.precision[some],
+            matrix[some],
+            regressions.at_the_spikes[some],
+            {t: regressions.last[t] for t in some.tolist()},
+        )
+        for some in np.split(everyone, everyone[:: regression.size_of_a_group(design)][1:])
     ]
+    stopping = stopping._replace(least_gain=stopping.least_gain / len(groups), flat=max(stopping.flat, _FLAT))
+    jobs = [partial(_climb_some, group, spreads, stopping) for group in groups]
     gains = np.zeros(len(groups))
     have_converged = []
-    for number, (end, gain) in as_they_finish(jobs, executor):
-        matrix[groups[number]] = end.point.reshape(-1, design.shape[1])
+    for number, (end, gain, last) in as_they_finish(jobs, executor, sent_ahead(design, executor)):
+        matrix[groups[number].targets] = end.point.reshape(-1, design.shape[1])
+        regressions.last.update(last)
         gains[number] = gain
         have_converged.append(end.converged)
         monitor.n_left = len(groups) - len(have_converged)

@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.learning.climbing import by_unit
@@ -28,6 +29,7 @@ class LogPosterior:
     seed: int
     holds_logs: bool = False  # where they are, while it climbs
     executor: Executor | None = None  # for groups of targets
+    bar: tqdm | None = None  # on which `mode_near` shows its progress
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the smooth part, which lacks any L1 or group penalty."""
@@ -52,7 +54,7 @@ class LogPosterior:
         prior = self.prior
         smooth = self.value_and_gradient
         stopping = self.likelihood.convergence.stopping(tolerance, max_iterations)
-        is_logistic = self.likelihood.is_logistic and not prior.corners.any()
+        regressions = None if prior.corners.any() else self.likelihood.regressions
 
         def axes_at(point: np.ndarray) -> lbfgs.Axes:
             return axes_of(self._information(point), prior, point)
@@ -60,10 +62,10 @@ class LogPosterior:
         with single_threaded_blas():  # its idle threads would fight ours and torch's for the cores
             if estimator is not None:
                 adam.maximise(monitor, estimator.sweep, prior, estimator.centring, stopping)
-            elif is_logistic and by_unit.suits(prior):
-                by_unit.maximise(monitor, smooth(monitor.point)[0], prior, stopping, self.executor)
-            elif is_logistic:
-                problems = by_unit.problems_of(prior.design, prior.precision)
+            elif regressions is not None and by_unit.suits(prior.design):
+                by_unit.maximise(monitor, regressions, prior, stopping, self.executor)
+            elif regressions is not None:
+                problems = by_unit.problems_of(regressions, prior.precision)
                 separable.maximise(monitor, problems, prior.design.n_spins, axes_at, stopping)
             elif prior.on_filters:
                 proximal.maximise(
@@ -76,4 +78,5 @@ class LogPosterior:
     def mode_near(self, point: np.ndarray, path: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
         """Go on from a fit under another prior. Beyond the exact range, a likely path goes along."""
         estimator = estimator_of(self.likelihood, point, self.seed, path)
-        return self.climb(Monitor(point), estimator=estimator), None if estimator is None else estimator.path
+        monitor = Monitor(point, lambda monitor: monitor.show_on(self.bar))
+        return self.climb(monitor, estimator=estimator), None if estimator is None else estimator.path

@@ -51,6 +51,9 @@ class Imputer(Protocol):
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
 
+    def fresh_gradient(self, point: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The gradient after a `redraw`, whose path it need not keep."""
+
     def information(self, point: np.ndarray) -> Information: ...
 
 

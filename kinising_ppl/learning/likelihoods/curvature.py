@@ -11,6 +11,7 @@ import numpy as np
 
 from kinising_ppl.core.threads import ROWS_IN_A_CHUNK, in_chunks
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.pair_information import PairInformation, PairSums, skew_of
 
 # A rough block only steers the optimiser and sizes the prior, and neither needs it to better than some percent.
 _MOST_ROWS = 20_000  # for each spin, drawn mostly in proportion to their weight
@@ -139,10 +140,9 @@ class Information:
         if self.tilts is None:
             return np.zeros(self.design.shape)
         totals, means, variances = self.moments
-        first, second, third = self._sums_of_powers(3, self.tilts) / totals
-        centred = third - 3 * means * second + 3 * means**2 * first - means**3 * first[:, self.design.n_spins, None]
-        varies = variances > 1e-12 * means**2
-        return varies * centred / np.where(varies, variances, 1)
+        tilted = self._sums_of_powers(3, self.tilts) / totals
+        zeroth = np.broadcast_to(tilted[:1, :, self.design.n_spins, None], (1, *means.shape))
+        return skew_of(means, variances, np.concatenate([zeroth, tilted]))
 
     def overdispersion(self) -> np.ndarray:
         """`(target, source)`: how much more each pair's score varies than the model says (White, 1982), and at least 1.
@@ -159,24 +159,17 @@ class Information:
         of_pairs = design.by_pair(ratios).sum(-1) / design.by_pair(ratios > 0).sum(-1).clip(1)
         return np.maximum(of_pairs, overall).clip(1)
 
-    def pair_blocks(self) -> np.ndarray:
-        """`(target, source, depth, depth)`: each pair's own part of the blocks, with the bias profiled out."""
-        design = self.design
-        totals, means, _ = self.moments
-        first, second = np.triu_indices(design.pair_columns.shape[1])
-
-        def of_chunk(positions: np.ndarray) -> np.ndarray:
-            regressors = design.by_pair(self._in_single_precision(positions, None))
-            products = (regressors[..., first] * regressors[..., second]).reshape(len(positions), -1)
-            return self.weights[:, positions].astype(np.float32) @ products
-
-        sums = sum(
-            in_chunks(of_chunk, np.arange(len(self.rows))), np.zeros((design.n_spins, design.n_spins * len(first)))
-        )
-        means = design.by_pair(means)
-        blocks = np.empty((*means.shape, means.shape[-1]))
-        blocks[..., first, second] = blocks[..., second, first] = sums.reshape(*means.shape[:2], -1)
-        return blocks - totals[..., None, None] * means[..., None] * means[..., None, :]
+    @cached_property
+    def of_pairs(self) -> PairInformation:
+        """Each pair's own part of the blocks."""
+        centre = self.regressors(self.rows[:: 1 + len(self.rows) // ROWS_IN_A_CHUNK], None).mean(0)
+        sums = PairSums.of_nothing(self.design, centre, self.tilts is not None)
+        for first in range(0, len(self.rows), ROWS_IN_A_CHUNK):
+            chunk = slice(first, first + ROWS_IN_A_CHUNK)
+            centred = sums.centred(self.regressors(self.rows[chunk], None))
+            tilts = None if self.tilts is None else self.tilts[:, chunk].astype(np.float32)
+            sums.add(centred, self.weights[:, chunk].astype(np.float32), tilts)
+        return sums.information()
 
     def block(self, target: int) -> np.ndarray:
         """The precise block. Each variance comes from every row, and in a large fit the correlations from a sample."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -35,11 +35,28 @@ class Convergence(NamedTuple):
         return Stopping(least_gain, self.flat, max_iterations or self.max_iterations)
 
 
+Evaluation = tuple[np.ndarray, float, np.ndarray]  # some weights, with their value and gradient
+
+
+class Regressions(Protocol):
+    """Logistic regressions on one design. `last` has each target's latest evaluation."""
+
+    design: Design
+    last: dict[int, Evaluation]
+
+    def __call__(self, weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood of each of some targets, and its gradient in the weights onto them."""
+
+    @property
+    def at_the_spikes(self) -> np.ndarray:
+        """`(target, width)`: each regressor's sum over the steps, with the factor 1 + x."""
+
+
 class Objective(ABC):
     """log P(data | each trial's first state), as a function of a point of the design."""
 
     design: Design
-    _last: tuple[np.ndarray, float, np.ndarray] | None = None  # kept, since each climb starts where the last one ended
+    _last: Evaluation | None = None  # kept, since each climb starts where the last one ended
 
     @abstractmethod
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -79,7 +96,7 @@ class Likelihood(Objective, Parametrisation):
         e_step: `"exact"`, unless a fit must use an estimator.
         is_complete: whether every spin is always seen.
         is_regression: whether the `information` is the whole curvature, so that each spin is a concave problem.
-        is_logistic: whether it is that of complete spins in bins, whose targets `by_unit` can climb apart.
+        regressions: for complete spins in bins, each target's own likelihood, so that `by_unit` can climb them apart.
         is_separable: whether each target's weights have a term of their own, given the logarithms.
         is_thread_safe: whether several points may be evaluated at once.
         logs_rescale_couplings: whether they trade against the self-couplings, which multiplies the other couplings.
@@ -94,7 +111,7 @@ class Likelihood(Objective, Parametrisation):
     e_step = "exact"
     is_complete = True
     is_regression = False
-    is_logistic = False
+    regressions: Regressions | None = None
     is_separable = False
     is_thread_safe = False
     logs_rescale_couplings = False

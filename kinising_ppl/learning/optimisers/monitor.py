@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from tqdm.auto import tqdm
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a value and its gradient
 _WINDOW = 10  # iterations over which the gain is averaged, since a single one may gain nothing by chance
@@ -66,6 +67,14 @@ class Monitor:
     def seconds_left(self) -> float | None:
         """At the pace so far."""
         return None if self.n_left is None else self.n_left * (time.monotonic() - self.started) / len(self.history)
+
+    def show_on(self, bar: tqdm | None) -> None:
+        """The last iteration, with the time left."""
+        if bar is not None:
+            seconds = self.seconds_left()
+            left = "" if seconds is None else f", about {bar.format_interval(seconds)} left in this stage"
+            bar.set_postfix_str(f"objective {self.history[-1]:.1f}{left}", refresh=False)
+            bar.update()
 
     def has_settled(self, least_gain: float) -> bool:
         """Whether the last iterations gained less than so many nats each."""

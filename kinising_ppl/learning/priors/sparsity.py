@@ -26,16 +26,17 @@ class _Pairs:
     def __init__(self, information: Information, point: np.ndarray, gradient: np.ndarray) -> None:
         self.design = design = information.design
         self.weights = design.by_pair(design.matrix(point))
-        self.skew = design.by_pair(information.skew)
         self.is_free = design.by_pair(design.free)
         n, width = design.shape
         self.quadratic = None
         if n * width**3 <= _OPERATIONS_FOR_WHOLE_BLOCKS:
-            self.quadratic = Quadratic.of(information, point, gradient, np.arange(n))
+            self.skew = design.by_pair(information.skew)
+            with single_threaded_blas():
+                self.quadratic = Quadratic.of(information, point, gradient, np.arange(n))
         else:
-            slopes = design.matrix(gradient) - information.moments[1] * design.matrix(gradient)[:, n, None]
-            curvatures = information.pair_blocks()
-            self.fixed = Cavities(curvatures, design.by_pair(slopes) + (curvatures @ self.weights[..., None])[..., 0])
+            _, curvatures, self.skew = own = information.of_pairs
+            slopes = own.slopes(design, design.matrix(gradient))
+            self.fixed = Cavities(curvatures, slopes + (curvatures @ self.weights[..., None])[..., 0])
 
     def _of_whole_blocks(self, quadratic: Quadratic, prior: FixedPrior) -> Cavities:
         of_the_prior, covariances, modes = quadratic.posterior(prior)
@@ -71,8 +72,7 @@ def sparser(
     classes = [in_class for in_class in (among_the_seen & ~is_own, among_the_seen & is_own) if in_class.sum() > 1]
     if not classes:
         return None
-    with single_threaded_blas():
-        pairs = _Pairs(information, point, gradient)
+    pairs = _Pairs(information, point, gradient)
     groups = [design.by_pair(design.groups)[in_class][0] for in_class in classes]
     precisions = choice.precisions.copy()
     factors = np.ones(is_own.shape) if choice.pair_factors is None else choice.pair_factors.copy()

@@ -1,6 +1,7 @@
 """Ways to compute a term's share of the fields, `(row, target)`, and of the gradient, on a stretch of rows.
 
-Each is linear in a *table*, which holds the weights in the form that it reads fastest.
+Each is linear in a *table*, which holds the weights in the form that it reads fastest. In the fields and in the
+table, columns of zeros make the targets fill whole lanes.
 """
 
 from abc import ABC, abstractmethod
@@ -8,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinising_ppl.core.compiled.vector import add_looked_up, add_rows
 from kinising_ppl.learning.terms import spike_kernels
 from kinising_ppl.learning.terms.binned import Binned, Stretch
 from kinising_ppl.learning.terms.term import Term
@@ -17,7 +17,7 @@ from kinising_ppl.learning.terms.term import Term
 class Kernel(ABC):
     def table(self, weights: np.ndarray) -> np.ndarray:
         """`(table row, target)`."""
-        return np.ascontiguousarray(weights.T)
+        return weights.T
 
     def from_table(self, by_entry: np.ndarray) -> np.ndarray:
         """The gradient in the weights, from that in the table."""
@@ -71,10 +71,10 @@ class LookedUp(Kernel):
         return by_entry.T @ self.values
 
     def add_field(self, stretch: Stretch, table: np.ndarray, fields: np.ndarray) -> None:
-        add_looked_up(table, self.index[stretch.rows], fields)
+        spike_kernels.exchange_with_a_table(table, self.index[stretch.rows], fields, False)
 
     def add_gradient(self, stretch: Stretch, by_field: np.ndarray, by_entry: np.ndarray) -> None:
-        add_rows(by_entry, self.index[stretch.rows], by_field)
+        spike_kernels.exchange_with_a_table(by_entry, self.index[stretch.rows], by_field, True)
 
 
 class Unknown(Kernel):
@@ -103,7 +103,7 @@ class LastBin(Kernel):
 
     def table(self, weights: np.ndarray) -> np.ndarray:
         from_the_seen = weights.T[self.data.seen]
-        return np.ascontiguousarray(np.vstack([from_the_seen, self.data.rest * from_the_seen.sum(0)]))
+        return np.vstack([from_the_seen, self.data.rest * from_the_seen.sum(0)])
 
     def from_table(self, by_entry: np.ndarray) -> np.ndarray:
         gradient = np.zeros((by_entry.shape[1], self.data.n_spins))

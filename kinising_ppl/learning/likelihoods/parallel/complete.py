@@ -11,6 +11,7 @@ from kinising_ppl.inference.engines import exact_is_cheap
 from kinising_ppl.inference.parallel.exact import engine
 from kinising_ppl.inference.parallel.gibbs.sweep import fields_of, influence_of, sweep
 from kinising_ppl.learning.likelihoods.curvature import Information
+from kinising_ppl.learning.likelihoods.parallel.few_hidden import smoother_at
 from kinising_ppl.learning.likelihoods.parallel.field import Field, FieldGradient, over_stretches, stretches_of
 from kinising_ppl.learning.likelihoods.parallel.regression import steps_to_residuals
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
@@ -50,6 +51,9 @@ class CompleteData:
     def redraw(self, point: np.ndarray, generator: np.random.Generator) -> None:
         if not len(self.columns):
             return
+        if drawn := smoother_at(self.steps, point, generator):
+            self._adopt(drawn.magnetization(np.int8))
+            return
         problem = self.steps.problem(point)
         if self.draws_exactly:
             self._adopt(engine.paths(problem, generator.random((1, len(self.spins))))[0])
@@ -57,6 +61,12 @@ class CompleteData:
             spins = self.spins.astype(np.float64)
             gibbs_sweeps(problem, spins, _SWEEPS, generator)
             self._adopt(spins)
+
+    def fresh_gradient(self, point: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        if len(self.columns) and (drawn := smoother_at(self.steps, point, generator)):
+            return drawn.gradient().matrix.ravel()
+        self.redraw(point, generator)
+        return self.value_and_gradient(point)[1]
 
     def information(self, point: np.ndarray) -> Information:
         return self.steps.rows.information(point, self.spins, "errors")

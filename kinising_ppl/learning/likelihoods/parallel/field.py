@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from kinising_ppl.core.compiled.vector import aligned_zeros, in_whole_lanes, padded
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.learning.design import Design
@@ -24,7 +25,7 @@ _MOST_JOBS = 8
 def stretches_of(design: Design, n_targets: int | None = None) -> list[slice]:
     """All rows but the first. For a few targets they are longer, or calling the kernels would take most of the time."""
     n_rows = design.bins.trials.n_rows
-    fitting = min(_FIELDS_IN_THE_CACHE // (n_targets or design.n_spins), 8 * _ROWS_IN_A_STRETCH, n_rows // _MOST_JOBS)
+    fitting = min(_FIELDS_IN_THE_CACHE // in_whole_lanes(n_targets or design.n_spins), n_rows // _MOST_JOBS)
     length = max(_ROWS_IN_A_STRETCH, fitting, _FEWEST_HISTORIES_IN_A_STRETCH * design.n_lags)
     return [slice(first, min(first + length, n_rows)) for first in range(1, n_rows, length)]
 
@@ -52,11 +53,17 @@ class Field:
 
     def __init__(self, design: Design, matrix: np.ndarray, first_term: int = 0) -> None:
         self.n_targets = len(matrix)
-        self.tables = [(kernel, kernel.table(matrix[:, columns])) for kernel, columns in design.kernels[first_term:]]
+        self.tables = [
+            (kernel, padded(kernel.table(matrix[:, columns]))) for kernel, columns in design.kernels[first_term:]
+        ]
 
     def on(self, stretch: Stretch) -> np.ndarray:
         """`(row, target)`. It is zero on a trial's first row."""
-        fields = np.zeros((len(stretch.is_a_step), self.n_targets))
+        return np.ascontiguousarray(self.in_lanes(stretch)[:, : self.n_targets])
+
+    def in_lanes(self, stretch: Stretch) -> np.ndarray:
+        """The same, with columns of zeros up to whole lanes."""
+        fields = aligned_zeros(len(stretch.is_a_step), in_whole_lanes(self.n_targets))
         for kernel, table in self.tables:
             kernel.add_field(stretch, table, fields)
         fields[~stretch.is_a_step] = 0
@@ -70,12 +77,14 @@ class FieldGradient:
         self.shape = n_targets or design.n_spins, design.shape[1]
         self.kernels = design.kernels[first_term:]
         self.sums = [
-            np.zeros((len(kernel.table(np.zeros((0, columns.stop - columns.start)))), self.shape[0]))
+            aligned_zeros(len(kernel.table(np.zeros((0, columns.stop - columns.start)))), in_whole_lanes(self.shape[0]))
             for kernel, columns in self.kernels
         ]
 
     def add(self, stretch: Stretch, by_field: np.ndarray) -> None:
-        """`by_field` must be zero on a trial's first row."""
+        """`by_field` must be zero on a trial's first row. It may have further columns, up to whole lanes."""
+        if by_field.shape[1] != in_whole_lanes(self.shape[0]) or not by_field.flags.c_contiguous:
+            by_field = padded(by_field)
         for (kernel, _), by_entry in zip(self.kernels, self.sums, strict=True):
             kernel.add_gradient(stretch, by_field, by_entry)
 
@@ -88,7 +97,7 @@ class FieldGradient:
     def total(self) -> Parameters:
         gradient = np.zeros(self.shape)
         for (kernel, columns), by_entry in zip(self.kernels, self.sums, strict=True):
-            gradient[:, columns] = kernel.from_table(by_entry)
+            gradient[:, columns] = kernel.from_table(by_entry[:, : self.shape[0]])
         return Parameters(gradient)
 
 

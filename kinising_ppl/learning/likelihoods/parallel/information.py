@@ -82,6 +82,7 @@ class Rows:
         data = design.bins
         values = data.trials.values
         matrix = design.matrix(point)
+        single = matrix.T.astype(np.float32)
         is_precise = purpose == "errors"
         rows, chances, leverage = self.chosen_for(purpose)
         written_out = None if is_precise else self._written_out
@@ -100,17 +101,15 @@ class Rows:
             if tilts is not None:
                 tilts[:, positions] = -2 * means.T
 
-        if written_out is not None:
-            if len(columns):
-                written_out = written_out.copy()  # restarts may share these rows
-                written_out[:, columns] = spins[np.ix_(rows - 1, columns)]
-            single = matrix.T.astype(np.float32)
-            list(
-                in_chunks(
-                    lambda chunk: weigh(slice(chunk[0], chunk[-1] + 1), written_out[chunk] @ single),
-                    np.arange(len(rows)),
-                )
-            )
+        def of_chunk(chunk: np.ndarray) -> None:
+            regressors = design.regressors(rows[chunk], spins) if written_out is None else written_out[chunk]
+            weigh(slice(chunk[0], chunk[-1] + 1), regressors.astype(np.float32, copy=False) @ single)
+
+        if written_out is not None and len(columns):
+            written_out = written_out.copy()  # restarts may share these rows
+            written_out[:, columns] = spins[np.ix_(rows - 1, columns)]
+        if written_out is not None or len(rows) < len(self.steps):
+            list(in_chunks(of_chunk, np.arange(len(rows))))
         else:
             field = Field(design, matrix)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -78,15 +77,14 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
         self.steps = steps
         self.design = steps.design
         self.epochs = epochs
-        self.is_complete = self.is_regression = self.is_logistic = self.is_separable = steps.trials.is_complete
+        self.is_complete = self.is_regression = self.is_separable = steps.trials.is_complete
         self.constant = float(steps.blank.first_row_log_probability().sum())
         self.e_step = "exact" if self.is_complete else e_step
         if self.e_step == "auto":
             self.e_step = "exact" if exact_is_cheap(steps.blank, in_a_fit=True) else "gibbs"
         self.convergence = self._convergence()
-        # Whether to pass over the recording in stretches, which pays with history or with sparse spikes.
-        suits = not steps.drive_repeats or steps.data.is_sparse
-        self._streams = suits and not steps.has_gaps and len(steps.hidden) <= few_hidden.MOST_HIDDEN
+        self.regressions = regression.LogisticRegressions(self.design) if self.is_complete else None
+        self._streams = few_hidden.streams(steps)
 
     def require_reach(self) -> None:
         """Refuse an E-step that is out of reach, before any work is done."""
@@ -113,19 +111,13 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
     def _chain(self) -> Chain:
         return as_chain(self.steps.blank)._replace(drive_row=self.steps.drive_rows)
 
-    def _smoother(self, point: np.ndarray) -> few_hidden.Smoother | None:
-        """None if the general engine must do the work."""
-        if self._streams:
-            with suppress(few_hidden.OutOfRange):
-                return few_hidden.Smoother(self.steps, self.steps.parameters(point))
-        return None
-
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         steps = self.steps
         parameters = steps.parameters(point)
-        if self._streams and self.is_complete:
-            value, gradient = regression.value_and_gradient(steps, parameters)
-        elif smoother := self._smoother(point):
+        if self._streams and self.regressions is not None:
+            values, gradients = self.regressions(parameters.matrix, np.arange(steps.n_spins))
+            return float(values.sum()), gradients.ravel()
+        if smoother := few_hidden.smoother_at(self.steps, point):
             value, gradient = smoother.log_steps.sum(), smoother.gradient()
         else:
             chain = self._chain._replace(couplings=parameters.couplings[None].copy(), drive=steps.drive(parameters))
@@ -136,7 +128,7 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
     def _magnetization(self, point: np.ndarray) -> np.ndarray:
         if self.is_complete:
             return self.steps.trials.values
-        if smoother := self._smoother(point):
+        if smoother := few_hidden.smoother_at(self.steps, point):
             return smoother.magnetization(np.float32)
         return engine.marginals(self.steps.problem(point))[0]
 
@@ -176,8 +168,8 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
         steps = self.steps
         if self._streams and self.is_complete:
             by_trial = regression.value_by_trial(steps, steps.parameters(point))
-            magnetization = steps.trials.values.astype(np.float64)
-        elif smoother := self._smoother(point):
+            magnetization = steps.trials.values
+        elif smoother := few_hidden.smoother_at(self.steps, point):
             by_trial = smoother.value_by_trial()
             magnetization = smoother.magnetization()
         else:
@@ -189,7 +181,10 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
     ) -> tuple[KineticIsing, Posterior, list[str]]:
         """The network and the posterior that a fit returns, and any reasons to doubt the latter."""
         posterior, doubts = (self._posterior(point), []) if estimator is None else estimator.posterior(point, seed)
-        rates = ((1 + flat_rows(posterior.magnetization).mean(0)) / 2).clamp(0, 1)
+        if self.is_complete:
+            rates = torch.from_numpy(self.steps.trials.mean_events)
+        else:
+            rates = ((1 + flat_rows(posterior.magnetization).mean(0)) / 2).clamp(0, 1)
         network = self.network(point).replace(start_rates=rates)
         return network, posterior if self.epochs is None else self.epochs.in_whole_layout(posterior), doubts
 

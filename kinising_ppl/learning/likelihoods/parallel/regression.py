@@ -1,63 +1,94 @@
 """The likelihood of spins that are all known, which is one logistic regression for each."""
 
+import dataclasses
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch.nn.functional import logsigmoid
 
 from kinising_ppl.core.compiled.compiler import compiled
-from kinising_ppl.core.compiled.vector import exp_in_place
+from kinising_ppl.core.compiled.lanes import WIDTH, load, splat, store, where_positive
+from kinising_ppl.core.compiled.vector import aligned_zeros, lane_exp
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.likelihoods.likelihood import Evaluation
 from kinising_ppl.learning.likelihoods.parallel.field import Field, over_stretches, sums_over_steps
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 from kinising_ppl.learning.terms.binned import Stretch
+from kinising_ppl.models.history import Spikes, spikes_between
 
-_TARGETS_IN_A_GROUP = 64
-_ENTRIES_AT_ONCE = 1536
+_TARGETS_IN_A_GROUP = 32
+_CERTAIN_FIELD = 50.0
 _MOST_FACTORS = 512  # a product of so many factors up to 2 fits in a float
 
 
 @compiled()
-def residuals_by_target(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> np.ndarray:
-    """Replace the fields on steps by x - tanh g and the others by zero, and return each target's log likelihood."""
+def _as_if_all_down(fields: np.ndarray) -> np.ndarray:
+    """Replace each field by -1 - tanh g, and return each column's sum of log P(-1). The columns fill whole lanes."""
     n = fields.shape[1]
-    totals = np.zeros(n)
-    for t in np.flatnonzero(~is_a_step):
-        fields[t] = 0.0
-        totals += np.log(2)  # which the loop below takes off again
-    n_rows = min(max(_ENTRIES_AT_ONCE // max(n, 1), 32), _MOST_FACTORS)
-    all_spins = spins.ravel()
-    all_fields = fields.reshape(-1)
-    room = np.empty((2, n_rows * n))
-    products = np.empty(n)
-    for first in range(0, len(fields), n_rows):
-        field = all_fields[first * n : (first + n_rows) * n]
-        spin = all_spins[first * n : (first + n_rows) * n]
-        odds, misses = room[0, : len(field)], room[1, : len(field)]
-        for i in range(len(field)):
-            odds[i] = -2 * abs(field[i])
-        exp_in_place(odds)
-        for i in range(len(field)):
-            misses[i] = min(2 * spin[i] * field[i], 0.0)
-            field[i] = spin[i] - np.copysign((1 - odds[i]) / (1 + odds[i]), field[i])
-        products[:] = 1.0
-        for row in range(min(n_rows, len(fields) - first)):
-            start = np.uint64(row * n)  # an index without a sign lets the loop be vectorised
-            for i in range(np.uint64(n)):
-                products[i] *= 1 + odds[start + i]
-                totals[i] += misses[start + i]
+    totals, products = np.zeros(n), np.empty(n)
+    zero, one = splat(0.0), splat(1.0)
+    for first in range(0, len(fields), _MOST_FACTORS):
+        for lane in range(0, n, WIDTH):
+            total, product = load(totals, lane), one
+            for at in range(first * n + lane, min((first + _MOST_FACTORS) * n, fields.size), n):
+                log_odds = splat(2.0) * load(fields, at)
+                odds = lane_exp(where_positive(log_odds, zero - log_odds, log_odds))  # of the less likely value
+                total = total - where_positive(log_odds, log_odds, zero)
+                product = product * (one + odds)
+                store(fields, at, splat(-2.0) * where_positive(log_odds, one, odds) / (one + odds))
+            store(totals, lane, total)
+            store(products, lane, product)
         for i in range(n):
             totals[i] -= np.log(products[i])
-    for t in np.flatnonzero(~is_a_step):
-        fields[t] = 0.0
     return totals
 
 
+@compiled()
+def _residuals_of_spikes(
+    spikes: Spikes, columns: np.ndarray, first: int, is_a_step: np.ndarray, fields: np.ndarray
+) -> np.ndarray:
+    """`steps_to_residuals` for fields in lanes from row `first` on, with the log likelihood of each column.
+
+    `columns` has that of each unit, or -1 if it is no target.
+    """
+    rows, units, _ = spikes_between(spikes, first, first + len(fields))
+    totals = np.zeros(fields.shape[1])
+    for spike in range(len(rows)):
+        column = columns[units[spike]]
+        if column >= 0:
+            totals[column] += 2 * fields[rows[spike] - first, column]
+    totals += _as_if_all_down(fields)
+    for spike in range(len(rows)):
+        column = columns[units[spike]]
+        if column >= 0:
+            fields[rows[spike] - first, column] += 2
+    for t in range(len(fields)):
+        if not is_a_step[t]:
+            fields[t] = 0.0
+            totals += np.log(2)  # which its field of zero took off
+    return totals
+
+
+@compiled()
 def steps_to_residuals(spins: np.ndarray, is_a_step: np.ndarray, fields: np.ndarray) -> float:
-    """`residuals_by_target`, with the log likelihood of all."""
-    return float(residuals_by_target(spins, is_a_step, fields).sum())
+    """Replace the fields on steps by x - tanh g and the others by zero, and return the log likelihood."""
+    n = fields.shape[1]
+    in_lanes = aligned_zeros(-(-fields.size // WIDTH), WIDTH)
+    against = in_lanes.reshape(-1)  # -x g, under which a spin is as likely to be down as it is to be x under g
+    n_idle = in_lanes.size - n * np.count_nonzero(is_a_step)
+    for t in range(len(fields)):
+        start = np.uint64(t * n)  # an index without a sign lets the loop be vectorised
+        for i in range(np.uint64(n * is_a_step[t])):
+            against[start + i] = -spins[t, i] * fields[t, i]
+    value = _as_if_all_down(in_lanes).sum() + n_idle * np.log(2)
+    for t in range(len(fields)):
+        start = np.uint64(t * n)
+        for i in range(np.uint64(n)):
+            fields[t, i] = -spins[t, i] * against[start + i] * is_a_step[t]
+    return value
 
 
 def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) -> float:
@@ -66,29 +97,20 @@ def to_residuals(spins: np.ndarray, has_next: np.ndarray, fields: np.ndarray) ->
     return steps_to_residuals(spins[1:], has_next[:-1], fields[1:])
 
 
-def weighted_sums(design: Design, weights: np.ndarray) -> np.ndarray:
-    """For the weights onto some targets, each regressor's sum over the steps with the factor sech^2 g."""
-    field = Field(design, weights)
-
-    def variances(stretch: Stretch) -> tuple[float, np.ndarray]:
-        return 0.0, (1 - np.tanh(field.on(stretch)) ** 2) * stretch.is_a_step[:, None]
-
-    return sums_over_steps(design, len(weights), variances)[1]
-
-
 def of_targets(design: Design, weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood of each of some targets, and its gradient in the weights onto them."""
-    values = design.bins.trials.values
+    spikes = design.bins.spikes
     size = size_of_a_group(design)
 
     def of_a_group(group: slice) -> tuple[np.ndarray, np.ndarray]:
         field = Field(design, weights[group])
+        columns = np.full(design.n_spins, -1)
+        columns[targets[group]] = range(field.n_targets)
 
         def residuals(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
-            fields = field.on(stretch)
-            spins = values[stretch.rows]
-            spins = spins if field.n_targets == design.n_spins else spins.take(targets[group], axis=1)
-            return residuals_by_target(spins, stretch.is_a_step, fields), fields
+            fields = field.in_lanes(stretch)
+            values = _residuals_of_spikes(spikes, columns, stretch.rows.start, stretch.is_a_step, fields)
+            return values[: field.n_targets], fields
 
         return sums_over_steps(design, field.n_targets, residuals)
 
@@ -102,10 +124,31 @@ def size_of_a_group(design: Design) -> int:
     return _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > 2 * _TARGETS_IN_A_GROUP else n
 
 
-def value_and_gradient(steps: Steps, parameters: Parameters) -> tuple[float, Parameters]:
-    """For complete data. It holds a few thousand rows at a time, however long the recording."""
-    values, gradient = of_targets(steps.design, parameters.matrix, np.arange(steps.design.n_spins))
-    return float(values.sum()), Parameters(gradient)
+@dataclasses.dataclass
+class LogisticRegressions:
+    """`Regressions`: `of_targets` with a memory, since each climb starts where the last one ended."""
+
+    design: Design
+    last: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = np.empty(len(targets)), np.empty(weights.shape)
+        is_new = np.ones(len(targets), dtype=bool)
+        for k, target in enumerate(targets.tolist()):
+            if (known := self.last.get(target)) and np.array_equal(known[0], weights[k]):
+                is_new[k], values[k], gradients[k] = False, *known[1:]
+        if is_new.any():
+            values[is_new], gradients[is_new] = of_targets(self.design, weights[is_new], targets[is_new])
+        for k in np.flatnonzero(is_new):
+            self.last[int(targets[k])] = weights[k].copy(), values[k], gradients[k].copy()
+        return values, gradients
+
+    @cached_property
+    def at_the_spikes(self) -> np.ndarray:
+        """That is the gradient where no spike is expected."""
+        never = np.zeros(self.design.shape)
+        never[:, len(never)] = -_CERTAIN_FIELD
+        return of_targets(self.design, never, np.arange(len(never)))[1]
 
 
 def value_by_trial(steps: Steps, parameters: Parameters) -> np.ndarray:

@@ -87,6 +87,10 @@ class CompleteData:
         if self.bound.states.n_hidden:
             (self.path,) = self.bound.smoother(point).course.paths(generator.random((1, len(self.path))))
 
+    def fresh_gradient(self, point: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        self.redraw(point, generator)
+        return self.value_and_gradient(point)[1]
+
     def _units(self, rows: np.ndarray | slice, fields: np.ndarray, law: Emission) -> Iterator[_Units]:
         readings = self.bound.readings
         kinds = [(readings.seen, law, readings.events[rows], readings.is_scored[rows])]
