@@ -150,7 +150,10 @@ class Bumps(NamedTuple):
 def _plain_sign(roots: np.ndarray, bank: Bank) -> np.ndarray:
     """That of each pair's most striking bin if it is strong, or else 0. A bump of the other sign is then its echo."""
     is_looked_at = (bank.lags > 0) & (bank.lags <= bank.peaks.max())
-    over_the_flanks = (roots - median_filter(roots, _NEIGHBOURHOOD, axes=1))[:, is_looked_at]
+    may_be_strong = np.ptp(roots, axis=1) > STRONG
+    flanks = roots.copy()
+    flanks[may_be_strong] = median_filter(roots[may_be_strong], _NEIGHBOURHOOD, axes=1)
+    over_the_flanks = (roots - flanks)[:, is_looked_at]
     most = over_the_flanks[range(len(roots)), np.abs(over_the_flanks).argmax(1)]
     return np.sign(most) * (np.abs(most) > STRONG)
 

@@ -160,7 +160,7 @@ def connections(
     table = _from_the_model(edges.table(level, fdr))
     of_the_model = table.columns.drop([*_PAIR, *_OF_THE_CALL, "joint_p_value", "joint_q_value"])
     if isinstance(data, Recording) and data.n_units > 1 and not correlograms.refusal(data):
-        table = _with_spike_times(table, fit, edges, Screen(data, max_latency), level, fdr)
+        table = _with_spike_times(table, fit, edges, Screen(data, max_latency, progress=progress), level, fdr)
     for columns in (_OF_A_COUPLING, _OF_A_TOTAL) if "total" in table else (_OF_A_COUPLING,):
         table.loc[table[columns[0]] * table.sign < 0, columns] = np.nan
     table["sign"] = (table.sign.where(table.connected, 0)).astype(np.int64)

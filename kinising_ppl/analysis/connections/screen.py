@@ -16,10 +16,11 @@ from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import by_family
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.significance import probability, with_discoveries
 from kinising_ppl.core.spike_times import suspects
 from kinising_ppl.core.spike_times.correlograms import REACH, correlograms, spikes_while_seen
-from kinising_ppl.core.threads import single_threaded_blas
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
 
 LONGEST_LATENCY = 0.025  # seconds
 MOST_LATENCY = 0.1
@@ -28,7 +29,7 @@ DOUBT = 0.5  # of a linear explanation, since neurons are not linear
 _LEFT_IN_REVERSE = 0.03  # of a synapse's height: the standard deviation of what it leaves before zero all the same
 SURE = 1e-3  # the p-value of a bump that counts as real when others are tested
 _PAIRS_THAT_TEACH = 1500  # the fullest correlograms, which say what is usual
-_PAIRS_AT_ONCE = 8192
+_PAIRS_AT_ONCE = 4096
 _LEAST_BASELINE = 0.1  # spikes in a bin; with fewer, a gain means nothing
 
 Pairs = tuple[np.ndarray, np.ndarray]  # sources and targets
@@ -38,13 +39,16 @@ class Screen:
     """The bumps of some pairs of a recording. Its arrays are `(source, target)`.
 
     Attributes:
+        signs: of artefacts, from `suspects.of_pairs`.
         found: each pair's bump.
         sizes: of those.
         p_values: of those, given any stronger bump in the other direction.
         doubt: the variance that this stronger bump adds to each height.
     """
 
-    def __init__(self, data: Recording, max_latency: float | None, is_wanted: np.ndarray | None = None) -> None:
+    def __init__(
+        self, data: Recording, max_latency: float | None, is_wanted: np.ndarray | None = None, progress: bool = False
+    ) -> None:
         """Of the pairs that a `(source, target)` mask picks and their reverses, or by default of all."""
         longest = LONGEST_LATENCY
         if max_latency is not None:
@@ -53,7 +57,9 @@ class Screen:
             raise InputError("Connections need two units or more, but the recording has one.")
         shape = (data.n_units,) * 2
         self.data = data
+        self._progress = progress
         self.counted = correlograms(data, max(REACH, longest + LONGEST_LATENCY) + OWN_HISTORY)
+        self.signs = suspects.of_pairs(self.counted)
         self.found = Bumps.empty(shape)
         self.doubt = np.zeros(shape)
         self._baseline = np.zeros(shape, dtype=np.int64)  # its number; that of a pair below the diagonal is mirrored
@@ -109,13 +115,17 @@ class Screen:
 
     def _test_both_ways(self, first: np.ndarray, second: np.ndarray, n_baselines: int | None = None) -> None:
         """Each unordered pair under the likeliest of so many baselines."""
-        for start in range(0, len(first), _PAIRS_AT_ONCE):
+
+        def test_some(start: int) -> None:
             pairs = first[start : start + _PAIRS_AT_ONCE], second[start : start + _PAIRS_AT_ONCE]
             versions = self.echoes.versions(*pairs)
             evidence = bumps.log_evidence(versions.white, self.baselines, self.bank, n_baselines)
             self._baseline[pairs] = self._baseline[pairs[::-1]] = (evidence + self._log_prior[:n_baselines]).argmax(1)
             self._test(pairs, versions)
             self._test(pairs[::-1], self.echoes.versions(*pairs[::-1]))
+
+        starts = range(0, len(first), _PAIRS_AT_ONCE)
+        list(progress_bar(thread_map(test_some, starts), "Correlograms", self._progress, len(starts)))
 
     def _search(self, first: np.ndarray, second: np.ndarray) -> None:
         """Learn from the fullest pairs. Any others try every kind of drive only if they show a bump without one."""
@@ -215,7 +225,7 @@ class Screen:
             columns |= zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True)
         columns |= {
             "latency": np.round(sizes.latency / 1000, 6),
-            "suspect": suspects.in_words(self.counted, *pairs),
+            "suspect": suspects.in_words(self.counted, self.signs, *pairs),
             "score": np.copysign(self.found.z[pairs], sizes.total),
             "p_value": self.p_values[pairs],
         }

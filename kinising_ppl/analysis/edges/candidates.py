@@ -126,13 +126,15 @@ def spreads_among_many(
     priors = design.by_pair(candidates.weak)[..., None] * np.eye(is_free.shape[-1])
     covariances = inverse_among(own.blocks + priors, is_free)
     from_the_prior = covariances @ priors @ covariances
-    slopes = own.slopes(design, design.matrix(log_posterior.likelihood.value_and_gradient(mode)[1]))
-    moves = (covariances @ (slopes[..., None] - priors @ weights[..., None]))[..., 0] * ~candidates.chosen[..., None]
+    gradient = design.matrix(log_posterior.likelihood.value_and_gradient(mode)[1])
+    moves = (covariances @ (own.slopes(design, gradient)[..., None] - priors @ weights[..., None]))[..., 0]
+    left = gradient - centre * gradient[:, design.n_spins, None] - candidates.weak * matrix
     for target, (block, some) in enumerate(zip(blocks, columns, strict=True)):
         covariance = np.linalg.inv(block)
         sources = np.flatnonzero(candidates.chosen[target])
         places = np.searchsorted(some, design.pair_columns[sources]).clip(max=len(some) - 1)
         both_free = is_free[target, sources, :, None] & is_free[target, sources, None]
+        moves[target, sources] = (covariance @ left[target, some])[places] * is_free[target, sources]
         by_the_prior = covariance * candidates.weak[target, some] @ covariance
         for found, whole in ((covariances, covariance), (from_the_prior, by_the_prior)):
             found[target, sources] = whole[places[:, :, None], places[:, None]] * both_free

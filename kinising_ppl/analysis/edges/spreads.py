@@ -17,7 +17,7 @@ class Spreads(NamedTuple):
     priors: np.ndarray
     from_the_prior: np.ndarray  # the part of the covariance that the prior decides, and not the data
     skew: np.ndarray
-    moves: np.ndarray  # the Newton step to each pair's mode, which is zero unless the fit held the pair back
+    moves: np.ndarray  # the Newton step to each pair's mode, if the second fit did not go there
 
     @classmethod
     def of(cls, gaussian: Gaussian, apart_from_logs: bool, progress: bool) -> "Spreads":

@@ -9,6 +9,7 @@ from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.data.encoding import count_seen, is_seen
 from kinising_ppl.core.data.recording import Recording
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.threads import thread_map
 
 _BIN = 0.001  # seconds
 REACH = 0.05
@@ -81,18 +82,30 @@ def refusal(recording: Recording) -> str | None:
 
 
 @compiled()
-def count_pairs(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
-    """Add each pair of spikes, whose times are in order, to `(source, target, lag)` counts."""
+def _count_around(sources: np.ndarray, times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
+    """Add the spikes around each of some spikes to the counts of its unit."""
     middle = counts.shape[2] // 2
-    for first in range(len(times)):
-        for second in range(first + 1, len(times)):
-            lag = (times[second] - times[first]) / width
-            if lag > middle + 1:
-                break
-            for source, target, signed in ((first, second, lag), (second, first, -lag)):
-                k = middle + int(np.floor(signed + 0.5 - 1e-4))  # lags on an edge all go one way, whatever the rounding
-                if 0 <= k < counts.shape[2]:
-                    counts[units[source], units[target], k] += 1
+    for source in sources:
+        of_the_source, reach = counts[units[source]], (middle + 1) * width
+        first, stop = source, source
+        while first > 0 and times[first - 1] > times[source] - reach:
+            first -= 1
+        while stop < len(times) and times[stop] < times[source] + reach:
+            stop += 1
+        for target in range(first, stop):
+            lag = (times[target] - times[source]) / width
+            k = middle + int(np.floor(lag + 0.5 - 1e-4))  # lags on an edge all go one way, whatever the rounding
+            if 0 <= k < counts.shape[2] and target != source:
+                of_the_source[units[target], k] += 1
+
+
+def count_pairs(times: np.ndarray, units: np.ndarray, width: float, counts: np.ndarray) -> None:
+    """Add each pair of spikes, whose times are in order, to `(source, target, lag)` counts.
+
+    It takes one source at a time, whose counts then stay in the cache.
+    """
+    of_units = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+    list(thread_map(lambda sources: _count_around(sources, times, units, width, counts), of_units))
 
 
 def correlograms(recording: Recording, reach: float = REACH) -> Correlograms:

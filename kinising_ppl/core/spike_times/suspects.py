@@ -86,9 +86,8 @@ def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     )
     share_refractoriness = next_to_it.is_below(around, 0.3) & second.is_below(around, 0.3)
     # A synapse raises the lags on one side of zero, and must not pass for a gap at zero.
-    sides = (np.where(side * counted.lags > 0, counted.counts, 0) for side in (-1, 1))
-    before, after = (_Window.of(each, counted.lags, 0.4, 11) for each in sides)
-    lower_side = _Window(np.minimum(before.counts, after.counts), before.n_bins // 2)
+    before, after = (_Window.of(counted.counts, (side * counted.lags).clip(0), 0.4, 11) for side in (-1, 1))
+    lower_side = _Window(np.minimum(before.counts, after.counts), before.n_bins)
     share_refractoriness &= next_to_it.is_below(lower_side, 0.5)
     found = {
         SHARED_SPIKES: share_spikes,
@@ -99,9 +98,11 @@ def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     return {sign: pairs & ~np.eye(len(pairs), dtype=bool) for sign, pairs in found.items()}
 
 
-def in_words(counted: Correlograms, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """For each of these pairs, its signs and those of its units, or an empty text."""
-    signs = {sign: pairs[sources, targets] for sign, pairs in of_pairs(counted).items()}
+def in_words(
+    counted: Correlograms, pair_signs: dict[str, np.ndarray], sources: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """For each of these pairs, its signs `of_pairs` and those of its units, or an empty text."""
+    signs = {sign: pairs[sources, targets] for sign, pairs in pair_signs.items()}
     for sign, units in of_units(counted).items():
         signs |= {f"source {sign}": units[sources], f"target {sign}": units[targets]}
     words = np.array(list(signs))

@@ -23,14 +23,16 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("pw,pw->p", first, second)
 
 
-def _directions(gradients: np.ndarray, axes: Axes, memory: deque[tuple[np.ndarray, ...]]) -> np.ndarray:
+def _directions(
+    gradients: np.ndarray, axes: Axes, scales: np.ndarray, memory: deque[tuple[np.ndarray, ...]]
+) -> np.ndarray:
     """The two-loop recursion. Each entry of the memory has steps, falls of the gradient, and 1 over their products."""
     left = gradients.copy()
     shares = []
     for steps, falls, inverses in reversed(memory):
         shares.append(inverses * _dots(steps, left))
         left -= shares[-1][:, None] * falls
-    found = axes.move(axes.pull_back(left.ravel())).reshape(left.shape)
+    found = scales[:, None] * axes.move(axes.pull_back(left.ravel())).reshape(left.shape)
     for (steps, falls, inverses), share in zip(memory, reversed(shares), strict=True):
         found += (share - inverses * _dots(falls, found))[:, None] * steps
     return found
@@ -50,9 +52,13 @@ def maximise(
         if iteration == renewal:
             axes = axes_at(weights.ravel())
             renewal = 2 * renewal + FIRST_ROUND
-            memory.clear()
-        slopes = np.abs(axes.pull_back(gradients.ravel())).reshape(n, -1).max(1)
-        directions = lengths[:, None] * _directions(gradients, axes, memory)
+            scales, whitened = np.ones(n), None
+        before, whitened = whitened, axes.pull_back(gradients.ravel()).reshape(n, -1)
+        if before is not None:  # axes that promise too long a step are scaled to the curvature along the last one
+            sizes = memory[-1][2] * _dots(before - whitened, before - whitened)
+            scales = np.where(sizes > 0, 1 / sizes.clip(1), scales)
+        slopes = np.abs(whitened).max(1)
+        directions = lengths[:, None] * _directions(gradients, axes, scales, memory)
         promised = _dots(gradients, directions)
         is_at_the_top = is_going & (slopes <= stopping.flat)
         weights[is_at_the_top] += directions[is_at_the_top]  # so short a step needs no trial

@@ -16,7 +16,7 @@ _LEAST_GAIN = 4.0  # nats
 _OPERATIONS_FOR_WHOLE_BLOCKS = 4e9  # beyond this, a pair's cavity holds the other pairs at their estimates
 _UPDATES = 8
 _UPDATES_TO_TELL = 2  # whether the mixture has any chance
-_UPDATES_OF_FIXED_CAVITIES = 3
+_PAIRS_FOR_THE_RATIOS = 20_000  # of the variances of a pair's weights
 _DAMPING = 0.5  # two sources that are alike would otherwise be set free together, and then crushed together
 
 
@@ -76,7 +76,7 @@ def sparser(
     groups = [design.by_pair(design.groups)[in_class][0] for in_class in classes]
     precisions = choice.precisions.copy()
     factors = np.ones(is_own.shape) if choice.pair_factors is None else choice.pair_factors.copy()
-    n_updates = _UPDATES_OF_FIXED_CAVITIES if pairs.quadratic is None else _UPDATES
+    n_updates = 1 if pairs.quadratic is None else _UPDATES
     gains = np.zeros(len(classes))
     for update in range(n_updates):
         if update == _UPDATES_TO_TELL and choice.pair_factors is None and gains.max() < _LEAST_GAIN / 2:
@@ -84,15 +84,21 @@ def sparser(
         cavities = pairs.cavities(Choice(precisions, factors).prior(design), classes)
         for k, (in_class, class_groups, class_cavities) in enumerate(zip(classes, groups, cavities, strict=True)):
             variances = 1 / precisions[class_groups]
+            if pairs.quadratic is None:  # these cavities stay as they are, so the first steps need only some
+                some = Cavities(*(each[:: 1 + len(each) // _PAIRS_FOR_THE_RATIOS] for each in class_cavities))
+                for _ in range(_UPDATES_TO_TELL):
+                    variances = best_mixture(some, variances, 1 / weakest).variances
             mixture = best_mixture(class_cavities, variances, 1 / weakest)
-            gains[k] = mixture.log_evidence - gaussian_log_evidence(class_cavities, 1 / choice.precisions[class_groups])
+            if choice.pair_factors is None or (choice.pair_factors[in_class] == 1).all():
+                one_gaussian = gaussian_log_evidence(class_cavities, 1 / choice.precisions[class_groups])
+                gains[k] = mixture.log_evidence - one_gaussian
+            else:  # a class that has the mixture keeps it
+                gains[k] = np.inf
             kept = 0.0 if pairs.quadratic is None else _DAMPING
             before = np.exp(np.log(variances / mixture.variances).mean()) / factors[in_class]
             precisions[class_groups] = 1 / mixture.variances
             factors[in_class] = 1 / (kept * before + (1 - kept) * mixture.factors)
     is_sparse = gains > _LEAST_GAIN
-    if choice.pair_factors is not None:  # a class that has the mixture keeps it
-        is_sparse |= [(choice.pair_factors[in_class] != 1).any() for in_class in classes]
     for in_class, class_groups, keeps_the_mixture in zip(classes, groups, is_sparse, strict=True):
         if not keeps_the_mixture:
             precisions[class_groups] = choice.precisions[class_groups]

@@ -107,15 +107,16 @@ def groups_of(screen: Screen) -> Iterator[tuple[Group, Spikes]]:
     width, middle = counted.width, len(counted.lags) // 2
     reach = round(LONGEST_LATENCY / width)
     spikes = cache(lambda: spikes_in_order(screen.data, REACH))
-
-    signs = suspects.of_pairs(counted)
+    signs = screen.signs
+    margin = _NEIGHBOURHOOD // 2 + _PEAK // 2
 
     @cache
     def peaks_of(unit: int) -> np.ndarray:
-        sums = _PEAK * uniform_filter1d(counted.counts[unit].astype(np.float32), _PEAK).clip(0)
+        near_zero = counted.counts[unit, :, middle - reach - margin : middle + reach + margin + 1]
+        sums = _PEAK * uniform_filter1d(near_zero.astype(np.float32), _PEAK).clip(0)
         z = 2 * (np.sqrt(sums + 1) - np.sqrt(median_filter(sums, _NEIGHBOURHOOD, axes=1) + 1))
         z[signs[suspects.SHARED_SPIKES][unit] | signs[suspects.SHARED_REFRACTORINESS][unit]] = 0
-        return z[:, middle - reach : middle + reach + 1]
+        return z[:, margin:-margin]
 
     is_called = (screen.p_values < WORTH_A_LOOK) & (screen.sizes.total > 0)
     is_sure = is_called & (screen.p_values < SURE)

@@ -124,7 +124,7 @@ def size_of_a_group(design: Design) -> int:
     return _TARGETS_IN_A_GROUP if design.bins.is_sparse and n > 2 * _TARGETS_IN_A_GROUP else n
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class LogisticRegressions:
     """`Regressions`: `of_targets` with a memory, since each climb starts where the last one ended."""
 
