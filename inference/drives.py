@@ -32,10 +32,10 @@ def _rhythm(generator: np.random.Generator, n_steps: int, n: int) -> np.ndarray:
     return generator.uniform(0.4, 1, n) * np.sin(phases + generator.uniform(0, 2 * np.pi, n))
 
 
-def _fields_on_a_track(generator: np.random.Generator, n_steps: int, n: int) -> np.ndarray:
+def _fields_on_a_track(generator: np.random.Generator, n_steps: int, n: int, width: float = 0.15) -> np.ndarray:
     places = np.cumsum(0.002 * (1 + 0.5 * wandering(generator, n_steps, 80)), axis=0)
     distances = (places - generator.random(n) + 0.5) % 1 - 0.5
-    return 2.5 * np.exp(-((distances / 0.15) ** 2)) - 0.9
+    return 2.5 * np.exp(-((distances / width) ** 2)) - 0.9
 
 
 def _bursts(generator: np.random.Generator, n_steps: int, n: int) -> np.ndarray:
@@ -51,6 +51,16 @@ def _unrecorded_cells(generator: np.random.Generator, n_steps: int, n: int) -> n
 def _wave(generator: np.random.Generator, n_steps: int, n: int) -> np.ndarray:
     course = wandering(generator, n_steps, 12)[:, 0]
     return 0.7 * np.column_stack([np.roll(course, delay) for delay in generator.integers(0, 4, n)])
+
+
+def _local_waves(generator: np.random.Generator, n_steps: int, n: int) -> np.ndarray:
+    """Each spreads from a random point of a unit square, and fades within a third of its side."""
+    places, drive = generator.random((n, 2)), np.zeros((n_steps + 200, n))
+    for onset in np.flatnonzero(generator.random(n_steps) < 0.01):
+        distances = np.linalg.norm(places - generator.random(2), axis=1)
+        from_the_front = np.arange(200)[:, None] - 20 - 100 * distances
+        drive[onset : onset + 200] += 3 * np.exp(-((distances / 0.3) ** 2) - (from_the_front / 10) ** 2)
+    return drive[:n_steps].clip(max=3.5) - 0.3
 
 
 DRIVES: dict[str, Drive] = {
@@ -69,6 +79,8 @@ DRIVES: dict[str, Drive] = {
         0.8 * wandering(generator, n_steps, 8, n)[:, np.arange(n) // 2]
     ),
     "a wave with delays": _wave,
+    "narrow place fields": lambda generator, n_steps, n: _fields_on_a_track(generator, n_steps, n, 0.04) + 0.6,
+    "local waves": _local_waves,
 }
 
 

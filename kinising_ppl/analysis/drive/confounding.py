@@ -15,7 +15,8 @@ from kinising_ppl.analysis.drive.controls import (
     chance_of_the_pattern,
     chance_without_a_drive,
 )
-from kinising_ppl.analysis.drive.low_rank import Matrices, low_rank
+from kinising_ppl.analysis.drive.local import chance_of_slow_pairs, may_be_driven
+from kinising_ppl.analysis.drive.low_rank import Matrices, low_rank, mean_prediction
 
 DRIVE_LEVEL = 1e-3  # of the test for a drive; a false alarm costs some power
 _PAIR_LEVEL = 0.01  # for any single pair of a recording
@@ -24,6 +25,7 @@ _WIDTH_OF_A_COUPLING = 5.0  # standard errors
 # Candidates for the misfit: in standard errors, as a share of the prediction, and as one of the reverse weight.
 # None is zero, since a few factors never describe a drive exactly.
 _GRID = np.array(list(product(np.geomspace(0.4, 400, 16), [0.05, 0.1, 0.2, 0.4, 0.8], [0, 0.3, 0.6, 1]))) ** 2
+_AT_THE_FIRST_LAG = 0.3  # the z that a slow drive gives the first lag, over the z that it gives the slowest part
 _PAIRS_FOR_THE_MISFIT = 2000
 
 
@@ -60,6 +62,7 @@ class Confounding(NamedTuple):
         shifts: `(target, source, depth)`, the weights that the drive alone would give.
         covariances: `(target, source, depth, depth)`, of the error of those.
         is_private: `(target, source)`, where the pair shows signs of a drive that the others do not share.
+        is_slow: `(target, source)`, where a clear slow filter may be that of a local drive.
         loadings: `(spin, factor)`.
         p_value: of there being no drive.
     """
@@ -67,6 +70,7 @@ class Confounding(NamedTuple):
     shifts: np.ndarray
     covariances: np.ndarray
     is_private: np.ndarray
+    is_slow: np.ndarray
     loadings: np.ndarray
     p_value: float
 
@@ -139,32 +143,44 @@ def confounding(
     is_a_pair = is_cross & is_free.any(-1)
     limit = stats.norm.isf(_PAIR_LEVEL / max(controls.z.size, 1))
     is_private = (np.abs(controls.z) > limit).any(0)
+    is_slow = np.zeros((n, n), dtype=bool)
     loadings = np.zeros((n, 0))
     p_value = chance_without_a_drive(controls)
     if not is_a_pair.any():
-        return Confounding(0 * weights, 0 * covariances, is_private, loadings, p_value)
+        return Confounding(0 * weights, 0 * covariances, is_private, is_slow, loadings, p_value)
 
     values, variances, scales, to_weights = _Components.of(weights, covariances, is_free, is_a_pair)
     z = values / np.sqrt(variances)
-    p_value = min(1.0, 2 * min(p_value, chance_of_the_pattern(controls, z), chance_beside_hidden_spins(from_hidden, z)))
+    can_be_slow = len(z) > 1 and len(controls.z) > 0
+    of_slow_pairs = chance_of_slow_pairs(z[-1], controls.z[0]) if can_be_slow else 1.0
+    chances = p_value, chance_of_the_pattern(controls, z), chance_beside_hidden_spins(from_hidden, z), of_slow_pairs
+    p_value = min(1.0, 2 * min(chances))
+    same_bin = controls.z[:1]
     predictions, uncertainty = np.zeros((2, *values.shape))
     if p_value < DRIVE_LEVEL:
         n_controls = len(controls.values)
         all_values = np.concatenate([controls.values, values], dtype=np.float32) * is_cross
         all_variances = np.concatenate([np.where(is_cross, controls.variances, np.inf), variances], dtype=np.float32)
-        found = low_rank(Matrices(all_values, all_variances, n_controls))
+        fits = low_rank(Matrices(all_values, all_variances, n_controls))
         (of_controls, predictions), (spread, uncertainty) = (
-            np.split(each, [n_controls]) for each in found.predictions()
+            np.split(each, [n_controls]) for each in mean_prediction(fits)
         )
+        z = (values - predictions) / np.sqrt(variances + uncertainty)
         uncertainty += [
             _misfit(*each) for each in zip(values - predictions, variances + uncertainty, predictions, strict=True)
         ]
-        left = np.abs(controls.values - of_controls) / np.sqrt(all_variances[:n_controls] + spread)
-        is_private = (np.minimum(left, np.abs(controls.z)) > limit).any(0)
-        loadings = found.factors * np.exp(np.log(scales[0]).mean(1))[:, None]
+        left = (controls.values - of_controls) / np.sqrt(all_variances[:n_controls] + spread)
+        is_private = (np.minimum(np.abs(left), np.abs(controls.z)) > limit).any(0)
+        same_bin = left[:1]
+        loadings = fits[-1].factors * np.exp(np.log(scales[0]).mean(1))[:, None]
     uncertainty += is_private * _in_reverse(values - predictions, variances)
+    if can_be_slow and may_be_driven(z[-1], z[0], same_bin[0], p_value < DRIVE_LEVEL):
+        # Then only a sharp first lag is evidence of a coupling.
+        is_slow = stats.chi2.sf((z[1:] ** 2).sum(0), len(z) - 1) < _PAIR_LEVEL / n
+        slow = ((values - predictions)[1:] ** 2 - variances[1:]).clip(0)
+        uncertainty += [_AT_THE_FIRST_LAG**2 * slow[-1], *slow]
     shifts = np.moveaxis(predictions * scales, 0, -1) @ to_weights.T
     errors = np.einsum("ak,kts,bk->tsab", to_weights, uncertainty * scales**2, to_weights, optimize=True)
     return Confounding(
-        shifts * is_free, errors * is_free[..., None] * is_free[..., None, :], is_private, loadings, p_value
+        shifts * is_free, errors * is_free[..., None] * is_free[..., None, :], is_private, is_slow, loadings, p_value
     )

@@ -18,6 +18,7 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _ITERATIONS = 60
 _SETTLED = 0.02  # standard errors
 _MOST_LEVERAGE = 0.8
+_SPINS_FOR_A_FACTOR = 5
 
 
 class Matrices(NamedTuple):
@@ -53,8 +54,11 @@ class LowRank:
         variances = self.matrices.variances
         sizes = np.abs(residuals) / np.sqrt(variances)
         stride = 1 + len(self.factors) ** 2 // 20_000
-        sample = np.where(np.isfinite(variances), sizes, np.nan).reshape(len(sizes), -1)[:, ::stride]
-        scatter = np.maximum(np.nanmedian(sample, axis=1) / _MEDIAN_SIZE, 1)[:, None, None]
+        medians = [
+            np.median(each.flat[::stride][np.isfinite(of.flat[::stride])])
+            for each, of in zip(sizes, variances, strict=True)
+        ]
+        scatter = np.maximum(np.array(medians) / _MEDIAN_SIZE, 1)[:, None, None]
         return (1 - (sizes / (_BISQUARE * scatter)) ** 2).clip(0) ** 2 / np.maximum(variances, 1), scatter
 
     def refine(self) -> None:
@@ -105,16 +109,25 @@ class LowRank:
         return fitted - residuals * weights * leverage / (1 - weights * leverage), leverage / (1 - leverage)
 
 
-def low_rank(matrices: Matrices) -> LowRank:
-    """One factor, and then more for as long as one stands out. They never have half as many numbers as a matrix has."""
+def low_rank(matrices: Matrices) -> list[LowRank]:
+    """One factor, and then more for as long as one stands out. They never have half as many numbers as a matrix has.
+
+    Many factors among few spins are poorly fixed. So it then also returns the fits with down to half as many.
+    """
     k, n, _ = matrices.values.shape
-    found = LowRank(matrices, np.zeros((n, 0), dtype=np.float32), np.zeros((k, 0, 0), dtype=np.float32))
+    fits = [LowRank(matrices, np.zeros((n, 0), dtype=np.float32), np.zeros((k, 0, 0), dtype=np.float32))]
     for rank in range(min(MOST_FACTORS, math.isqrt(n * (n - 1) // 2))):
-        direction, stands_out = found.next_factor()
+        direction, stands_out = fits[-1].next_factor()
         if rank and not stands_out:
             break
-        fitted = found.fitted
-        factors = np.linalg.qr(np.column_stack([found.factors, direction]))[0]
-        found = LowRank(matrices, factors, factors.T @ fitted @ factors)
-        found.refine()
-    return found
+        factors = np.linalg.qr(np.column_stack([fits[-1].factors, direction]))[0]
+        fits.append(LowRank(matrices, factors, factors.T @ fits[-1].fitted @ factors))
+        fits[-1].refine()
+    rank = len(fits) - 1
+    return fits[min(rank, 1 + max(rank // 2, n // _SPINS_FOR_A_FACTOR)) :]
+
+
+def mean_prediction(fits: list[LowRank]) -> tuple[np.ndarray, np.ndarray]:
+    """Their `predictions` together. Where they disagree, the variance is larger by as much."""
+    means, variances = map(np.array, zip(*(fit.predictions() for fit in fits), strict=True))
+    return means.mean(0), variances.mean(0) + means.var(0)

@@ -162,10 +162,10 @@ def _confounding(second: Unshrunk, spreads: Spreads) -> Confounding:
     weights, is_free = design.by_pair(design.matrix(second.optimum.point)) + spreads.moves, design.by_pair(design.free)
     from_hidden = weights[np.ix_(design.data.seen, design.data.hidden)][..., 0]
     found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls, from_hidden)
-    whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:3]]
+    whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:4]]
     for array, part in zip(whole, found, strict=False):
         array[seen] = part
-    return Confounding(whole[0], whole[1], whole[2], found.loadings, found.p_value)
+    return Confounding._make([*whole, found.loadings, found.p_value])
 
 
 def _drive(second: Unshrunk, faked: Confounding, network: Network) -> UnseenDrive:
@@ -239,7 +239,7 @@ def edges_of(fit: FittedModel, progress: bool = False, executor: Executor | None
         degrees_of_freedom=sample.degrees_of_freedom,
         drive=_drive(second, faked, fit.network),
         is_private=faked.is_private,
-        is_confounded=inflation[0] > 2,
+        is_confounded=(inflation[0] > 2) | faked.is_slow,
         doubts=found.doubts,
     )
 
