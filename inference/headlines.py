@@ -35,7 +35,7 @@ def headlines() -> str:
     """The table, in Markdown."""
     dynamax = table("benchmarks", "dynamax")
     record = table("fitting-measured", "record")[0]
-    hour = next(row for row in table("fitting-measured", "hour") if (row["Units"], row["Minutes"]) == ("100", "60"))
+    hour = table("fitting-measured", "scale")[-1]
     cells = table("calibration", "claims")
     nemos = span(table("benchmarks", "nemos"), "NeMoS")
     paper = table("paper", "paper cost")[0]
@@ -47,8 +47,8 @@ def headlines() -> str:
             f"{span(dynamax, 'dynamax')} as fast; {helped} if it is given our factorisation"
         ),
         "[Fitting spike trains](docs/benchmarks.md#beside-nemos) against NeMoS": f"{nemos} as fast",
-        "[An hour of 100 bursting units](docs/fitting-measured.md#spike-trains) in bins of 5 ms, with history": (
-            f"{hour['`fit`']}, {hour['Peak GB']} GB"
+        "[An hour of 1,000 bursting units](docs/fitting-measured.md#the-whole-answer), to one call for each pair": (
+            f"{hour['In all']}, {hour['Peak GB']} GB"
         ),
         "[Learning](docs/fitting-measured.md#simulated-networks) 40 spins with 15 hidden, k = 4": (
             f"{right} of hidden states right; the true couplings give {record['With the true couplings']}"

@@ -35,7 +35,7 @@ def repeated(function: Callable[..., Any], *args: Any, seconds: float = 2.0, **k
 def duration(seconds: float) -> str:
     """A time in the unit that suits it."""
     scale, unit = (1, "s") if seconds >= 0.9995 else (1e3, "ms")
-    return f"{seconds * scale:.3g} {unit}"
+    return f"{seconds / 60:.3g} min" if seconds >= 999.5 else f"{seconds * scale:.3g} {unit}"
 
 
 def spread(times: np.ndarray) -> str:

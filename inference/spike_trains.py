@@ -1,13 +1,12 @@
 """How well and how fast spike trains are fitted. Writes the tables of docs/fitting-measured.md."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import apart, duration, publish, run, timed
+from measure import publish, run
 
 import kinising_ppl as kp
 
@@ -45,42 +44,40 @@ def gains() -> None:
     publish("gains", ["Recording", "`penalty=2`", "Default", "`lags=64`"], rows())
 
 
-def bursting_units(n_units: int, minutes: float) -> kp.Recording:
-    """Spike times that are not from our model, in bins of 5 ms.
+def bursting_trains(n_units: int, minutes: float, drive: float = 0.0) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    """Spike times that are not from our model, and the synapses `(target, source)`.
 
     Rates are log-normal around 1.5 Hz, from 0.02 to 100 Hz. Spikes come in bursts, whose mean length differs between
-    units. Each unit passes on a twentieth of the spikes of three others, 2 to 8 ms later.
+    units. Each unit passes on a twentieth of the spikes of three others, 2 to 8 ms later. Shared down states, of 0.3 s
+    on average, take up half of the time. In them each unit loses a share of its bursts, which is up to `drive`.
     """
-    generator = np.random.default_rng(0)
+    generator, of_the_drive = np.random.default_rng(0), np.random.default_rng(1)
     seconds = 60 * minutes
+    switches = np.sort(of_the_drive.uniform(0, seconds, round(seconds / 0.3)))
     own = []
     for rate in np.exp(generator.normal(np.log(1.5), 1.5, n_units)).clip(0.02, 100):
-        mean_length = generator.uniform(1, 2.5)
-        lengths = generator.geometric(1 / mean_length, 1 + generator.poisson(rate * seconds / mean_length))
+        mean_length, loss = generator.uniform(1, 2.5), drive * of_the_drive.uniform(0.3, 1)
+        n_bursts = 1 + generator.poisson(rate * seconds / mean_length / (1 - loss / 2))
+        lengths = generator.geometric(1 / mean_length, n_bursts)
         place_in_burst = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
-        intervals = np.repeat(generator.uniform(0.004, 0.012, len(lengths)), lengths)
-        own.append(np.repeat(generator.uniform(0, seconds, len(lengths)), lengths) + place_in_burst * intervals)
-    trains = {}
+        intervals = np.repeat(generator.uniform(0.004, 0.012, n_bursts), lengths)
+        onsets = generator.uniform(0, seconds, n_bursts)
+        is_kept = of_the_drive.random(n_bursts) >= loss * (np.searchsorted(switches, onsets) % 2)
+        own.append((np.repeat(onsets, lengths) + place_in_burst * intervals)[np.repeat(is_kept, lengths)])
+    trains, synapses = {}, np.zeros((n_units, n_units), dtype=bool)
     for unit, times in enumerate(own):
-        arriving = np.concatenate([own[source] for source in (unit + generator.integers(1, n_units, 3)) % n_units])
+        sources = (unit + generator.integers(1, n_units, 3)) % n_units
+        synapses[unit, sources] = True
+        arriving = np.concatenate([own[source] for source in sources])
         passed = arriving[generator.random(len(arriving)) < 0.05]
         trains[unit] = np.sort(np.append(times, passed + generator.uniform(0.002, 0.008, len(passed))))
-    return kp.read_recording(trains, bin_width=0.005)
+    return trains, synapses
 
 
-def fit_an_hour(n_units: int, minutes: int, n_hidden: int) -> list[object]:
-    warnings.simplefilter("ignore")
-    kp.fit(bursting_units(4, 1), n_hidden, lags=64, seed=0).edges()  # loads the compiled code
-    fit, seconds = timed(kp.fit, bursting_units(n_units, minutes), n_hidden, lags=64, seed=0)
-    edges = "" if n_hidden else duration(timed(fit.edges)[1])
-    return [n_units, minutes, n_hidden, "yes" if fit.converged else "no", duration(seconds), edges]
-
-
-def speed() -> None:
-    cases = [(100, 15, 0), (100, 30, 0), (100, 60, 0), (100, 60, 2), (300, 60, 0)]
-    rows = ([*cells, f"{peak:.2f}"] for cells, peak in (apart(fit_an_hour, *case) for case in cases))
-    publish("hour", ["Units", "Minutes", "Hidden spins", "Converged", "`fit`", "`edges`", "Peak GB"], rows)
+def bursting_units(n_units: int, minutes: float) -> kp.Recording:
+    """`bursting_trains` without a drive, in bins of 5 ms."""
+    return kp.read_recording(bursting_trains(n_units, minutes)[0], bin_width=0.005)
 
 
 if __name__ == "__main__":
-    run(gains, speed)
+    run(gains)
