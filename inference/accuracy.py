@@ -6,7 +6,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from measure import apart, duration, peak_gigabytes, publish, repeated, run, timed
+from measure import apart, duration, peak_gigabytes, publish, repeated, run, show, timed
 
 import kinising_ppl as kp
 
@@ -218,7 +218,7 @@ def scaling() -> None:
         ]
         for method in ("cavity", "gibbs", "particle filter")
     )
-    publish("scaling", ["Method", *(f"N = {n:,}, T = {steps:,}" for n, steps in sizes)], rows)
+    show(["Method", *(f"N = {n:,}, T = {steps:,}" for n, steps in sizes)], rows)
 
 
 if __name__ == "__main__":

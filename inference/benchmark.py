@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from measure import apart, duration, publish, repeated, run, spread, timed
+from measure import apart, duration, publish, repeated, run, show, spread, timed
 from peers import dynamax_smoother, dynamax_soft, nemos_filters, pyro_marginals, scipy_glauber
 
 import kinising_ppl as kp
@@ -114,7 +114,7 @@ def pyro() -> None:
         ),
     }
     rows = [[name, spread(a), spread(b), f"**{np.median(a) / np.median(b):,.0f}**"] for name, (a, b) in pairs.items()]
-    publish("pyro", ["Through Pyro", "Time", "`exact`", "Ratio"], rows)
+    show(["Through Pyro", "Time", "`exact`", "Ratio"], rows)
 
 
 def retina() -> kp.Recording:

@@ -136,16 +136,6 @@ def simulations() -> None:
     publish("simulated connectivity", HEADER, rows())
 
 
-def screen_time() -> None:
-    def rows() -> Iterator[list[object]]:
-        generator = np.random.default_rng(0)
-        for n_units in (30, 300):
-            trains = {unit: generator.uniform(0, 3600, 18_000) for unit in range(n_units)}
-            yield [n_units, duration(timed(kp.screen_connections, kp.read_recording(trains, bin_width=0.02))[1])]
-
-    publish("screen time", ["Units", "Time"], rows())
-
-
 def past_the_exact_range() -> None:
     def rows() -> Iterator[list[str]]:
         truth = kp.KineticIsing.random(40, 4.0, n_hidden=15, seed=0)
@@ -162,4 +152,4 @@ def past_the_exact_range() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kp.DataWarning)
-    run(real_synapses, connectivity, simulations, screen_time, past_the_exact_range)
+    run(real_synapses, connectivity, simulations, past_the_exact_range)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from measure import duration, publish, run, timed
+from measure import duration, publish, run, show, timed
 
 import kinising_ppl as kp
 
@@ -83,8 +83,29 @@ def selection() -> None:
         "Squared error among seen spins",
         "With hidden spins ignored",
     ]
-    publish("selection", header, rows())
+    show(header, rows())
+
+
+def short_record(seed: int) -> tuple[float, float, float]:
+    """What the default fit loses against a start at the truth, with its error; and that fit's time."""
+    generator = np.random.default_rng([seed, 1])
+    n = int(generator.integers(20, 41))
+    n_hidden = round(n * generator.uniform(0.1, 0.25))
+    network = kp.KineticIsing.random(n, generator.uniform(2, 4), n_hidden=n_hidden, seed=seed)
+    seen, fresh = (network.simulate(n_steps, seed=seed + k)[:, :-n_hidden] for k, n_steps in ((0, 20 * n), (100, 1000)))
+    with warnings.catch_warnings(action="ignore"):
+        default, seconds = timed(kp.fit, seen, n_hidden, seed=seed)
+        best = kp.fit(seen, n_hidden, initial=network, seed=seed)
+    loss, error = best.score(fresh).gain_over(default.score(fresh))
+    return loss / seen.shape[1], error / seen.shape[1], seconds
+
+
+def short_records() -> None:
+    losses, errors, seconds = np.transpose([short_record(seed) for seed in range(24)])
+    n_trapped = np.count_nonzero(losses > np.maximum(3 * errors, 0.01))
+    row = [f"{n_trapped} of {len(losses)}", f"{np.median(losses):.4f}", f"{losses.max():.4f}", duration(seconds.mean())]
+    publish("short records", ["Trapped", "Median loss", "Worst loss", "Mean time"], [row])
 
 
 if __name__ == "__main__":
-    run(record, selection)
+    run(record, selection, short_records)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from measure import duration, publish, run, timed
+from measure import duration, publish, run, show, timed
 
 import kinising_ppl as kp
 
@@ -91,7 +91,7 @@ def errors() -> None:
     for name, error in (("overlap", "overlap_error"), ("bayes_error", "error_of_bayes_error")):
         values, stated = (np.array([getattr(theory, field) for theory in theories]) for field in (name, error))
         rows.append([f"`{name}`", f"{np.sqrt(np.mean(stated**2)):.4f}", f"{np.sqrt(values.var(0, ddof=1).mean()):.4f}"])
-    publish("two-time errors", ["Quantity", "Stated error", "Spread over seeds"], rows)
+    show(["Quantity", "Stated error", "Spread over seeds"], rows)
 
 
 if __name__ == "__main__":

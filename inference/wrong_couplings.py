@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import joblib
 import numpy as np
-from measure import DOCS, publish, run
+from measure import DOCS, publish, run, show
 
 import kinising_ppl as kp
 from kinising_ppl.diagnostics.plot.style import curve, finish, new_figure, points
@@ -86,7 +86,7 @@ def verdicts() -> None:
         options = ({"assumed_strength": k, "correlation": correlation} for k in (0.5, 1.0, 2.0))
         return [correlation, *(kp.compare(kp.simulate_ensemble(**own, seed=0)).verdict for own in options)]
 
-    publish("wrong verdicts", ["ρ", "k / k* = 0.5", "1", "2"], map(row, (0.0, 0.5, 0.9, 1.0)))
+    show(["ρ", "k / k* = 0.5", "1", "2"], map(row, (0.0, 0.5, 0.9, 1.0)))
 
 
 def _refitted_quietly(network: kp.KineticIsing, n_steps: int, seed: int) -> tuple[float, float]:
@@ -105,7 +105,7 @@ def plans() -> None:
                 yield [n_hidden, strength, f"{n_steps:,}", *(f"{value:.4f}" for value in values)]
 
     header = ["Hidden", "k", "Steps", "`coupling_error`", "Refits", "`hidden_error`", "Refits"]
-    publish("plans", header, rows())
+    show(header, rows())
 
 
 def _rates(seed: int) -> list[object]:
@@ -138,7 +138,7 @@ def arrow() -> None:
         theory = kp.replica.irreversibility(0.95, 1.0)
         return [n_spins, f"{np.mean(rates):.4f} ± {np.std(rates) / len(rates) ** 0.5:.4f}", f"{theory:.4f}"]
 
-    publish("irreversibility", ["N", "Rate / N", "Theory"], map(row, (20, 40, 80, 160)))
+    show(["N", "Rate / N", "Theory"], map(row, (20, 40, 80, 160)))
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ from kinising_ppl.models.spiking.network import SpikingNetwork
 
 _ROWS_FOR_GIBBS = 50  # of the past; many hidden spins forget their states far sooner
 _ENTRIES_AT_ONCE = 4e6
+DEFAULT_PATHS = 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -212,3 +213,17 @@ def forecast(
     mean, error, continuations = map(torch.from_numpy, arrays)
     counted = () if network.emission == SPINS else tuple(sorted(set(range(n)) - set(network.hidden)))
     return Forecast(mean, error, continuations, network.names, seed, counted)
+
+
+def of_blank_last_rows(fit: FittedModel, data: Trials, seed: int) -> np.ndarray:
+    """`(row, spin)`: the forecast of any rows after the last in which something was seen, if they were cut off.
+
+    It has no rows for several trials, whose blank ends are padding.
+    """
+    epochs = epochs_of(data)
+    n_blank = 0 if epochs is None else data.n_rows - 1 - int(epochs.rows[-1])
+    if not n_blank or data.n_trials > 1 or fit.modulation_basis is not None:
+        return np.zeros((0, fit.network.n_spins))
+    past = data.take(Pieces(*np.array([[0], [0], [data.n_rows - n_blank]])))
+    inputs = None if data.inputs is None else data.inputs[data.input_rows()[-n_blank:]]
+    return forecast(fit, past, n_blank, inputs, None, DEFAULT_PATHS, seed).mean.numpy()

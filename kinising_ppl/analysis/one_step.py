@@ -48,6 +48,4 @@ def chances_of_up(
         return chances
     whole = np.full((data.n_rows, network.n_spins), np.nan)
     whole[epochs.rows] = chances
-    if not np.isin(data.starts[1:] - 1, epochs.rows).any():
-        warn("The blank rows at the end have too many states to sum over, so they are NaN. fit.forecast predicts them.")
     return whole

@@ -13,7 +13,7 @@ import xarray as xr
 
 from kinising_ppl.analysis.drive.confounding import UnseenDrive
 from kinising_ppl.analysis.edges.table import edges_of, edges_with_warnings
-from kinising_ppl.analysis.forecast import Forecast, forecast
+from kinising_ppl.analysis.forecast import DEFAULT_PATHS, Forecast, forecast, of_blank_last_rows
 from kinising_ppl.analysis.one_step import chances_of_up
 from kinising_ppl.analysis.varying import VaryingCouplings, varying_couplings_of
 from kinising_ppl.core.checks import check_options, require_memory
@@ -111,7 +111,7 @@ class AnyFit(FittedModel):
 
         Returns:
             An array shaped like the spins. The first row of a trial or an epoch has nothing before it, and is NaN.
-            To look beyond the data, use `forecast`.
+            Blank rows at the end of a single trial get their `forecast`.
 
         Examples:
             >>> spins = kp.KineticIsing([[0.0, 0.0], [1.0, 0.0]]).simulate(5000, seed=0)
@@ -122,7 +122,11 @@ class AnyFit(FittedModel):
         units = positions("units", [] if held_out is None else held_out, data.n_columns, data.names or self.data.names)
         units = np.unique(units)
         network, trials = self.predictor.in_bins(data.hiding(units))
-        chances = chances_of_up(network, trials, units, method, n_particles, self.seed if seed is None else seed)
+        seed = self.seed if seed is None else seed
+        chances = chances_of_up(network, trials, units, method, n_particles, seed)
+        if np.isnan(chances[-1]).all() and not len(units):
+            ahead = of_blank_last_rows(self, data, seed)
+            chances[len(chances) - len(ahead) :] = ahead
         return data.restore(np.ascontiguousarray(chances[:, : data.n_columns]))
 
     def forecast(
@@ -133,7 +137,7 @@ class AnyFit(FittedModel):
         clamp: Clamp | None = None,
         seed: int | None = None,
         *,
-        n_paths: int = 2000,
+        n_paths: int = DEFAULT_PATHS,
     ) -> Forecast:
         """What happens after some data, at any size, with hidden spins, history and inputs. Drift keeps its last value.
 

@@ -10,24 +10,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize.elementwise import find_root
 
 from kinising_ppl.core.checks import Numbers, real_tensor, require_memory
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.tracing import refuse_transforms
 
-_BISECTIONS = 60
 _PANELS = 40
+Array = TypeVar("Array", np.ndarray, torch.Tensor)
 
 
-def _balance(
-    c: torch.Tensor, w: torch.Tensor, fraction: torch.Tensor, k: torch.Tensor, eta: torch.Tensor
-) -> torch.Tensor:
+def _balance(c: Array, w: Array, fraction: Array, k: Array, eta: Array) -> Array:
     """c times the right side, less 1. It rises with c, so it has one root."""
     d = 1 + (1 - fraction) * k**2 * c
     u = 1 - 1 / d
@@ -35,15 +34,11 @@ def _balance(
 
 
 def _spectrum(w: torch.Tensor, *point: torch.Tensor) -> torch.Tensor:
-    """c, by bisection in its logarithm. A last Newton step carries the derivatives."""
+    """c, from the root in its logarithm. A last Newton step carries the derivatives."""
     with torch.no_grad():
-        low = torch.full(torch.broadcast_shapes(w.shape, point[0].shape), -120.0, dtype=torch.float64)
-        high = torch.full_like(low, 40.0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_above = _balance(middle.exp(), w, *point) > 0
-            low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
-        c = high.exp()
+        given = [each.detach().numpy() for each in (w, *point)]
+        root = find_root(lambda log_c, *rest: np.arcsinh(_balance(np.exp(log_c), *rest)), (-120.0, 40.0), args=given)
+        c = torch.as_tensor(np.exp(root.x))
         slope = (_balance(c * (1 + 1e-5), w, *point) - _balance(c * (1 - 1e-5), w, *point)) / (2e-5 * c)
     return c - _balance(c, w, *point) / slope
 

@@ -13,6 +13,11 @@ from kinising_ppl.models.spiking.fields import spikes_with_gaps
 _MOST_SHARE_OF_SPARSE_SPIKES = 0.12
 
 
+def are_sparse(trials: Trials, n_seen: int) -> bool:
+    """Whether adding up spikes beats multiplying matrices."""
+    return bool(np.count_nonzero(trials.values == 1) <= _MOST_SHARE_OF_SPARSE_SPIKES * trials.n_rows * n_seen)
+
+
 class Columns:
     """Which of a network's spins are ever seen, and the values `(input row, input)` that any inputs take."""
 
@@ -41,11 +46,7 @@ class Binned(Columns):
         self.input_rows = trials.input_rows()
         self.is_a_step = np.roll(trials.has_next, 1)  # false on a trial's first row, on which no field acts
         self.has_gaps = trials.n_unseen > len(self.hidden) * trials.n_rows
-        n_spikes = np.count_nonzero(trials.values == 1)
-        # Then adding up spikes beats multiplying matrices.
-        self.is_sparse = bool(
-            not self.has_gaps and n_spikes <= _MOST_SHARE_OF_SPARSE_SPIKES * trials.n_rows * len(self.seen)
-        )
+        self.is_sparse = not self.has_gaps and are_sparse(trials, len(self.seen))
 
     def acting(self, rows: np.ndarray) -> np.ndarray:
         """`(row, spin)`: the values with which the seen entries of some rows act. Any other has 0."""

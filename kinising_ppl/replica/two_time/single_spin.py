@@ -1,6 +1,17 @@
 """The effective single spin, and its true paths (Eissfeller and Opper, 1992).
 
-Paths are vectors over rows 0 to T, and a population is `(path, row)`. docs/mathematics.md derives the equations.
+Paths are vectors over rows 0 to T, and a population is `(path, row)`. docs/mathematics.md has the equations.
+
+They come from adding spin 0 to a large network. Q~ and D~ are the overlaps of all spins, seen and hidden.
+
+1. Its incoming field splits into the posterior mean psi_0 = sum_j J_0j m_j and a rest zeta, as in the paper.
+2. It multiplies the probability of the others' paths by exp(sum_j J_j0 gamma_j . sigma), and by a term of second order.
+   Under the posterior the exponent has the mean phi_0 . sigma, where phi_0 sums J_j0 times the mean scores.
+3. The exponent's variance and the second-order term together give -k^2 sigma . q sigma / 2, because a score's mean
+   square is minus its mean slope.
+4. The exponent's fluctuation has the covariance eta k^2 (R - D~) sigma with zeta. Weighting a Gaussian by such an
+   exponential shifts it by just that.
+5. The data was made with the true path in place, which shifts both known fields.
 """
 
 from typing import NamedTuple

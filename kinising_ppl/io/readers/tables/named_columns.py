@@ -8,7 +8,9 @@ from kinising_ppl.io.readers.tables.cells import Column
 
 
 def _matching(columns: list[Column], given: object) -> list[Column]:
-    by_name = [column for column in columns if column.name == given]
+    """By its name, in any letter case if that leaves one column, or else by its position."""
+    alike = [column for column in columns if column.name and column.name.casefold() == str(given).casefold()]
+    by_name = alike if len(alike) == 1 else [column for column in alike if column.name == given]
     return (by_name or [column for column in columns if str(column.position) == str(given).strip()])[:1]
 
 

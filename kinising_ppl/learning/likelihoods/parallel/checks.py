@@ -10,10 +10,12 @@ from kinising_ppl.core.data.quality import count_units
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.learning.design import Design
+from kinising_ppl.learning.terms.binned import are_sparse
 from kinising_ppl.learning.terms.term import COPIES_OF_THE_WEIGHTS
 from kinising_ppl.models.network import Network
 
 _COPIES_OF_THE_SPINS = 3
+_COPIES_OF_SPARSE_SPIKES = 0.5
 _COPIES_OF_COMPLETE_SPINS = 1.5  # the posterior, and the weights of the curvature in single precision
 
 
@@ -31,7 +33,9 @@ def size_of_network(trials: Trials, n_hidden: int | None) -> int:
             "There is nothing to learn from: no seen entry follows another row. A trial needs two rows or more."
         )
     n = trials.n_columns + n_further
-    copies = _COPIES_OF_COMPLETE_SPINS if not n_further and trials.is_complete else _COPIES_OF_THE_SPINS
+    copies: float = _COPIES_OF_THE_SPINS
+    if not n_further and trials.is_complete:
+        copies = _COPIES_OF_SPARSE_SPIKES if are_sparse(trials, n) else _COPIES_OF_COMPLETE_SPINS
     n_floats = n * (COPIES_OF_THE_WEIGHTS * (n + 1 + trials.n_inputs) + math.ceil(copies * trials.n_rows))
     advice = "Use fewer units, or a shorter recording."
     require_memory(

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kinising_ppl.core.checks import require_memory
 from kinising_ppl.core.data.encoding import is_unseen
 from kinising_ppl.core.threads import in_chunks
 from kinising_ppl.learning.design import Design
@@ -87,6 +88,7 @@ class Rows:
         rows, chances, leverage = self.chosen_for(purpose)
         written_out = None if is_precise else self._written_out
         columns = np.arange(design.n_spins) if data.has_gaps else data.hidden  # those with unseen entries
+        require_memory(6.0 * design.n_spins * len(rows), "The curvature", "Use fewer units, or a shorter recording.")
         weights = np.empty((design.n_spins, len(rows)), dtype=np.float32)
         tilts = None if purpose == "steps" else np.empty(weights.shape, dtype=np.float16)
 
