@@ -138,7 +138,7 @@ def coverage() -> None:
             z = np.abs(gaps) / errors
             yield [f"{strength:g}", f"{rms(gaps):.4f}", f"{rms(errors):.4f}", f"{np.mean(z > 3):.2%}", f"{z.max():.1f}"]
 
-    publish("coverage of gibbs", ["k", "RMS gap", "RMS stated error", "Entries with z above 3", "Largest z"], rows())
+    show(["k", "RMS gap", "RMS stated error", "Entries with z above 3", "Largest z"], rows())
 
 
 def large(fraction: float, strength: float) -> list[str]:

@@ -216,8 +216,11 @@ def commands() -> None:
         subprocess.run(arguments, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL, check=True)
 
     with tempfile.TemporaryDirectory() as folder:
-        lines = ("--help", "compare --seed 0", "paper --quick --seed 0")
-        rows = [[f"`kinising {line}`", spread(repeated(command, line))] for line in lines]
+        lines = ("--help", "compare --seed 0 --overwrite", "paper --quick --seed 0 --overwrite")
+        rows = [[f"`kinising {line.split(' --seed')[0]}`", spread(repeated(command, line))] for line in lines]
+        command("example --overwrite")
+        example = "fit example.csv --bin-width 0.005 --lags 8 --n-hidden 1 --seed 0 --overwrite"
+        rows += [["The README's `kinising fit`", spread(repeated(command, example))]]
         rows += [["`kinising compare`, compiling first", duration(timed(command, lines[1], NUMBA_CACHE_DIR=folder)[1])]]
     grid = np.linspace(0.01, 1, 100), np.linspace(0.1, 20, 100)
     rows += [["A stationary replica solution", spread(repeated(kp.replica.solve, 0.4, 1.0))]]

@@ -1,4 +1,4 @@
-"""Is NUTS right on a user's own model in continuous time? Writes the table of docs/calibration.md on that."""
+"""Is NUTS right on a user's own model in continuous time? It prints a table."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from multiprocessing import get_context
 import pyro
 import pyro.distributions as dist
 import torch
-from measure import publish, run
+from measure import run, show
 from pyro.infer import MCMC, NUTS
 
 import kinising_ppl as kp
@@ -73,7 +73,7 @@ def in_time() -> None:
             yield [name, n_runs, f"{summary.p_value.min():.2g}", summary.finding[summary.p_value.idxmin()]]
 
     with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as executor:
-        publish("ranks in time", ["Model", "Runs", "Smallest p-value, corrected", "Finding"], rows(executor))
+        show(["Model", "Runs", "Smallest p-value, corrected", "Finding"], rows(executor))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pandas as pd
-from measure import DOCS, duration, publish, repeated, run, timed
+from measure import DOCS, duration, publish, repeated, run, show, timed
 from releases import w_maze
 
 import kinising_ppl as kp
@@ -236,7 +236,7 @@ def cost() -> None:
             times = [repeated(kp.fit, recording, lags=lags, drift=each, seed=0).min() for each in (False, "auto")]
             yield [title, lags, *map(duration, times), f"{times[1] / times[0]:.2f}"]
 
-    publish("cost of drift", ["Recording", "`lags`", "`drift=False`", "Default", "Ratio"], rows())
+    show(["Recording", "`lags`", "`drift=False`", "Default", "Ratio"], rows())
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from measure import apart, duration, publish, run, timed
+from measure import apart, duration, publish, run, show, timed
 
 import kinising_ppl as kp
 from kinising_ppl.core.statistics import mean_and_error
@@ -91,7 +91,7 @@ def soft_theory() -> None:
             theory = kp.replica.solve_soft(fraction, strength, symmetry=symmetry).mean_squared_error
             yield [f"{fraction}", f"{strength}", f"{symmetry:g}", *map(plus_minus, errors), f"{theory:.7f}"]
 
-    publish("soft theory", ["λ", "k", "η", "Step 2", "Step 1", "Step 0.25", "Theory"], rows())
+    show(["λ", "k", "η", "Step 2", "Step 1", "Step 0.25", "Theory"], rows())
 
 
 def infer_traces(n_steps: int) -> list[str]:

@@ -1,10 +1,12 @@
 """Fits beside those of the last release, in one run. It prints a table, to catch a loss of speed or accuracy.
 
 It needs the project's git history, and the public recordings in the folder that KINISING_RECORDINGS names.
+KINISING_JOBS may hold a regular expression, for only the jobs whose names it matches.
 """
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -17,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from measure import DOCS, duration, run, show, timed
 from scipy.io import loadmat
-from spike_trains import bursting_units, human_recording, splits
+from spike_trains import bursting_trains, bursting_units, human_recording, splits
 
 import kinising_ppl as kp
 
@@ -54,8 +56,10 @@ def default_fit(data: object, n_hidden: int = 0, **options: object) -> Job:
     return Job(partial(kp.fit, train, n_hidden, seed=0, **options), test)
 
 
-def whole_answer(recording: kp.Recording) -> object:
-    return kp.connections(kp.fit(recording, lags=64, seed=0))
+def whole_answer(recording: kp.Recording) -> kp.Fit:
+    fit = kp.fit(recording, lags=64, seed=0)
+    kp.connections(fit)
+    return fit
 
 
 def jobs() -> Iterator[tuple[str, Job]]:
@@ -64,7 +68,8 @@ def jobs() -> Iterator[tuple[str, Job]]:
     wide = kp.KineticIsing.random(40, 4.0, n_hidden=15, seed=0).simulate(8000, seed=0)[:, :25]
     glauber = kp.Glauber.random(8, 1.5, n_hidden=1, seed=0).simulate(2000.0, seed=0).only(range(7))
     yield "W-maze, `lags=64`, to `connections`", Job(partial(whole_answer, w_maze()))
-    yield "200 bursting units, the same", Job(partial(whole_answer, bursting_units(200, 5)))
+    many, held_out = kp.hold_out(kp.read_recording(bursting_trains(200, 5, drive=0.8)[0], bin_width=0.005))
+    yield "200 bursting units, the same", Job(partial(whole_answer, many), held_out)
     yield "Dense, N = 20", default_fit(dense)
     yield "Dense, N = 20, 2 hidden", default_fit(dense[..., :18], 2)
     yield "The same, with `edges`", Job(lambda: kp.fit(dense[..., :18], 2, seed=0).edges())
@@ -79,7 +84,7 @@ def jobs() -> Iterator[tuple[str, Job]]:
         yield name, default_fit(data)
         yield f"{name}, `lags=64`", default_fit(data, lags=64)
     yield "W-maze, 5 ms, `lags=64`", default_fit(w_maze(), lags=64)
-    yield "The same, 2 hidden", default_fit(w_maze(), 2, lags=64)
+    yield "W-maze, 2 hidden", default_fit(w_maze(), 2, lags=64)
     yield "Human, 5 ms, `lags=64`, 2 hidden", default_fit(human_recording(0.005), 2, lags=64)
 
 
@@ -95,6 +100,8 @@ def serve() -> None:
     for family in (kp.Glauber, kp.SoftSpins):
         kp.fit(family.random(2, seed=0).simulate(50.0, seed=0), 1, max_iterations=2, seed=0)
     for name, job in jobs():
+        if not re.search(os.environ.get("KINISING_JOBS", ""), name):
+            continue
         pickle.dump(name, sys.stdout.buffer)
         sys.stdout.flush()
         sys.stdin.readline()

@@ -45,7 +45,7 @@ def settings() -> None:
                 duration(seconds),
             ]
 
-    publish("two-time settings", ["λ", "T", "Other", "Q", "Error on one row", "The paper's Q", "Time"], rows())
+    show(["λ", "T", "Other", "Q", "Error on one row", "The paper's Q", "Time"], rows())
 
 
 def large_networks() -> None:

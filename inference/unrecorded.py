@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from edges import benchmarks
 from matplotlib.figure import Figure
-from measure import DOCS, duration, publish, run, timed
+from measure import DOCS, duration, publish, run, show, timed
 from releases import w_maze
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.signal import fftconvolve
@@ -184,7 +184,7 @@ def recordings() -> None:
                 n_cells = table.source[table.kind == "unrecorded"].nunique()
                 yield [label, n_cells, f"{calls[among].sum()} of {len(among)}", f"{mcc:.2f}"]
 
-    publish("cells left out", ["Recording", "Cells found", "False calls among its targets", "MCC"], rows())
+    show(["Recording", "Cells found", "False calls among its targets", "MCC"], rows())
     screen, to_screen = timed(Screen, w_maze(), None)
     found, seconds = timed(search, screen)
     print(f"W-maze: {len(found.cells)} cells in {duration(seconds)}, after a screen of {duration(to_screen)}")

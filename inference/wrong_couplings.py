@@ -128,7 +128,7 @@ def _rejects(seed: int) -> bool:
 
 def arrow() -> None:
     header = ["Network", "True rate", "Fit with 3 hidden spins", "Fit without"]
-    publish("entropy", header, joblib.Parallel(-1)(map(joblib.delayed(_rates), range(4))))
+    show(header, joblib.Parallel(-1)(map(joblib.delayed(_rates), range(4))))
     rejections = joblib.Parallel(-1)(map(joblib.delayed(_rejects), range(400)))
     publish("reversible", ["Runs", "p < 0.05"], [[len(rejections), f"{np.mean(rejections):.1%}"]])
 

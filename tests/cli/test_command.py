@@ -91,6 +91,7 @@ def test_bad_input_prints_one_line_and_exits_2(run, line, message):
 
 @pytest.mark.filterwarnings("ignore::kinising_ppl.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:These hidden spins do not clearly act")
+@pytest.mark.slow
 def test_fit_writes_a_self_contained_report_in_which_names_stay_text(run, tmp_path):
     names = ["<script>alert(1)</script>", "$x_{$", "神経", "=1+1"]
     spins = kp.KineticIsing.random(5, 2.0, seed=0).simulate(40, n_trials=20, seed=0)[..., :4]

@@ -96,6 +96,7 @@ def test_pynapple_keeps_epochs_and_names():
 
 
 @pytest.mark.filterwarnings("ignore::kinising_ppl.DataWarning")
+@pytest.mark.slow
 def test_a_name_with_dollar_signs_is_text_in_every_plot(tmp_path):
     name = "$x^$"
     first, noise = np.random.default_rng(0).uniform(0, 60, (2, 900))

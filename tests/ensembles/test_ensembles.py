@@ -66,6 +66,7 @@ def test_a_store_notices_each_new_setting(tmp_path):
             run(**settings)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_bias_has_the_two_time_theory():
     table = kp.sweep({"bias": [0.0, 0.8]}, n_observed=18, n_hidden=6, n_steps=4, n_samples=800, seed=0)
     errors = np.hypot(table.overlap_mcse, table.overlap_theory_mcse)
@@ -83,6 +84,7 @@ def test_hide_takes_a_mask_of_entries():
 
 
 @pytest.mark.parametrize("model", ["glauber", "soft"])
+@pytest.mark.slow
 def test_the_checks_at_every_size_pass_and_can_fail_in_continuous_time(model, tmp_path):
     def dense(generator):
         return generator.normal(0, 0.4, (6, 6))

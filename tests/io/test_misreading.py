@@ -98,6 +98,7 @@ def test_no_spare_column_becomes_the_unit():
     with pytest.raises(kp.InputError, match="unit_column='level'"):
         read(table)
     assert np.shape(counts(read(table, unit_column="level"))) == (1, 2)
+    assert counts(read(table, unit_column="LEVEL")) == counts(read(table, unit_column="level"))
     assert np.shape(counts(read(table, trial_column="level"))) == (2, 1)
     assert counts(read(pd.DataFrame({"amplitude": HALVES, "time": TIMES}))) == [[400]]
 

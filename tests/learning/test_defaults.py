@@ -90,6 +90,7 @@ def test_the_edges_of_the_example_do_not_rest_on_a_saddle(tmp_path):
     assert list(calls.source + calls.target) == ["ab", "cg", "eh"]
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_unit_of_an_input():
     stimulus = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=1001))[:, None]
     spins = kp.KineticIsing(np.zeros((2, 2)), input_weights=[[0.6], [0.6]]).simulate(inputs=stimulus, seed=0)
@@ -100,6 +101,36 @@ def test_draws_do_not_depend_on_the_unit_of_an_input():
     np.testing.assert_allclose(weights(1e-3 * stimulus).mean((0, 1)), 1e3 * weights(stimulus).mean((0, 1)), rtol=0.01)
     with pytest.raises(kp.InputError, match="Subtract the input's mean"):
         weights(stimulus + 300)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [kp.Glauber, kp.SoftSpins])
+def test_no_answer_in_continuous_time_depends_on_the_unit_or_the_offset_of_an_input(family):
+    times = np.arange(0, 300, 2.0)
+    levels = np.arange(len(times)) % 2.0
+    data = family(0.3 * np.eye(2, k=-1), [-0.5] * 2, input_weights=[[1.0]] * 2).simulate(
+        300.0, inputs=(times, levels), seed=0
+    )
+
+    def answers(scale, offset):
+        train, test = kp.hold_out(data.with_inputs((times, scale * levels + offset)))
+        fit = kp.fit(train, seed=0)
+        found = {
+            "weights": scale * fit.network.input_weights,
+            "score": fit.score(test).mean,
+            "baselines": kp.score_baselines(fit, test).gain,
+            "connections": kp.connections(fit).connected * 1.0,
+        }
+        if not offset:  # which the sampler refuses
+            with warnings.catch_warnings(action="ignore", category=kp.ConvergenceWarning):
+                draws = kp.sample_couplings(train, method="laplace", seed=0).posterior
+            found["draws"] = scale * draws["input_weights"].values.mean((0, 1))
+        return found
+
+    expected = answers(1, 0)
+    for change in ((1e6, 0), (1e-6, 0), (1, 300)):
+        for name, found in answers(*change).items():
+            np.testing.assert_allclose(found, expected[name], atol=0.01, err_msg=name)
 
 
 def test_a_soft_fit_finds_the_noise_of_its_readings_and_the_unit_of_its_time():

@@ -101,3 +101,13 @@ def test_a_forecast_asks_for_the_inputs_ahead():
         fit.forecast(None, 2)
     low, high = fit.forecast(None, 2, [[-2.0], [2.0]]).mean.ravel()
     assert low < 0.1 and high > 0.9
+
+
+def test_blank_rows_after_many_spins_are_predicted_by_the_forecast():
+    spins = kp.KineticIsing.random(14, 2.0, seed=0).simulate(500, seed=0).numpy()
+    fit = kp.fit(spins, seed=0)
+    ahead = fit.predict(np.vstack([spins[-20:], np.full((3, 14), np.nan)]))[-3:].numpy()
+    np.testing.assert_allclose(
+        ahead[0], expit(2 * (fit.network.couplings.numpy() @ spins[-1] + fit.network.biases.numpy()))
+    )
+    np.testing.assert_allclose(ahead, fit.forecast(spins[-20:], 3, seed=1).mean, atol=4 * 0.5 * (2 / 2000) ** 0.5)

@@ -139,6 +139,7 @@ def test_the_objective_with_history_gaps_and_inputs_is_the_penalised_evidence():
     assert found.history[-1].item() == pytest.approx(expected.item(), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_auto_finds_history_and_hidden_spins_only_where_there_are_some():
     plain = kp.fit(kp.KineticIsing.random(5, seed=0).simulate(3000, seed=0), "auto", lags="auto", seed=0)
     assert plain.lag_basis is None and plain.hidden == ()

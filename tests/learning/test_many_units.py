@@ -1,12 +1,16 @@
-"""Regressions that climb a few targets at a time reach the optimum of the joint climb."""
+"""The short cuts for hundreds of units, held against the whole calculation on a few."""
 
+import os
+import signal
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
 import pytest
 import torch
-from spike_trains import bursting_units
+from distributed import Client, LocalCluster, WorkerPlugin
+from scipy.stats import binom
+from spike_trains import bursting_trains, bursting_units
 
 import kinising_ppl as kp
 from kinising_ppl.learning.climbing import by_unit
@@ -45,6 +49,75 @@ def test_a_prior_from_some_of_the_sources_predicts_as_well(as_if_many):
     as_if_many()
     gain, _ = kp.fit(train, lags=64, seed=0).score(test).gain_over(whole)
     assert abs(gain) < 0.05 * whole.gain_over(kp.fit(train, seed=0).score(test))[0]
+
+
+def test_each_pairs_information_is_its_part_of_the_whole_block():
+    log_posterior, point, _ = kp.fit(UNITS, lags=16, penalty=10.0).optimum()
+    design = log_posterior.likelihood.design
+    information = log_posterior.likelihood.information(point, "errors", 0)
+    for target in (0, 7):
+        block, bias = information.block(target), design.n_spins
+        expected = design.pair_blocks(block - np.outer(block[bias], block[bias]) / block[bias, bias])
+        np.testing.assert_allclose(information.of_pairs.blocks[target], expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(information.of_pairs.skew, design.by_pair(information.skew), atol=0.01)
+
+
+def test_candidates_get_the_estimates_and_errors_of_the_whole_table(as_if_many):
+    trains, synapses = bursting_trains(16, 10)
+    recording = kp.read_recording(trains, bin_width=0.005)
+    whole = kp.fit(recording, lags=16, seed=0).edges().query("kind == 'seen'")
+    as_if_many()
+    screened, penalised = (
+        kp.fit(recording, lags=16, penalty=penalty, seed=0).edges().query("kind == 'seen'") for penalty in (None, 1e4)
+    )
+    is_real = synapses[whole.target.astype(int), whole.source.astype(int)]
+    is_clear = whole.p_value < 1e-6
+    assert is_clear.sum() > 20 and screened.significant[is_clear].all()
+    assert ((screened.coupling - whole.coupling).abs() < 0.5 * whole.standard_error)[is_clear].all()
+    np.testing.assert_allclose(screened.standard_error[is_clear], whole.standard_error[is_clear], rtol=0.1)
+    assert screened.significant[~is_real].sum() <= binom.ppf(0.999, screened.significant.sum(), 0.05)
+    is_covered = ((screened.lower < 0) & (screened.upper > 0))[~is_real]
+    assert is_covered.sum() >= binom.ppf(0.001, len(is_covered), 0.95)
+    assert ((penalised.coupling - screened.coupling).abs() < 0.1 * screened.standard_error).all()
+
+
+def test_the_posterior_of_complete_data_holds_bytes_until_it_is_read(tmp_path):
+    fit = kp.fit(UNITS, penalty=10.0)
+    kp.save(fit, tmp_path / "fit.nc")
+    assert vars(fit.posterior)["magnetization"].element_size() == 1
+    for posterior in (fit.posterior, kp.load(tmp_path / "fit.nc").posterior):
+        assert torch.equal(posterior.magnetization, UNITS.spins.double())
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_serial_calls_and_survives_a_death(as_if_many, tmp_path):
+    class Spy(WorkerPlugin):
+        """It notes each design that reaches a worker. The first worker to start a second job dies."""
+
+        def setup(self, worker):
+            self.worker, self.n_jobs = worker, 0
+
+        def transition(self, key, start, finish, **_):
+            if finish == "memory" and str(key).startswith("Design"):
+                with (tmp_path / "arrivals").open("a") as file:
+                    print(os.getpid(), key, file=file)
+            self.n_jobs += finish == "executing"
+            if self.n_jobs == 2 and not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    as_if_many()
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        client.register_plugin(Spy())
+        shared = kp.fit(UNITS, lags=16, executor=client.get_executor(), seed=0)
+        calls = kp.connections(shared, executor=client.get_executor())
+    serial = kp.fit(UNITS, lags=16, seed=0)
+    torch.testing.assert_close(shared.network.filters, serial.network.filters)
+    np.testing.assert_allclose(calls.p_value, kp.connections(serial).p_value, atol=1e-6)
+    arrivals = [tuple(line.split()) for line in (tmp_path / "arrivals").read_text().splitlines()]
+    assert (tmp_path / "died").exists() and len(set(arrivals)) == len(arrivals)
+    assert len({design for _, design in arrivals}) == 2  # one for the fit, and one for the table
 
 
 @pytest.mark.slow

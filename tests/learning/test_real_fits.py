@@ -174,6 +174,7 @@ def test_inspect_flags_a_stray_time_and_units_that_fire_together():
 
 
 @pytest.mark.filterwarnings("ignore:fit.posterior comes from a short Gibbs run")
+@pytest.mark.slow
 def test_hidden_spins_do_not_make_the_prior_of_a_gibbs_fit_too_strong():
     network = kp.KineticIsing.random(16, 4.0, n_hidden=6, seed=0)
     spins = network.simulate(1500, seed=0)[:, :10]

@@ -61,6 +61,29 @@ def test_value_gradient_and_posterior_equal_the_reference(rate, lags, n_hidden, 
     assert (gradient * direction).sum() == pytest.approx((up - down) / 2e-6, rel=1e-6)
 
 
+def test_the_gradient_of_a_drawn_path_is_the_complete_datas_and_has_the_exact_mean():
+    likelihood, point = likelihood_at_a_point(0.08, 8, 2, "none")
+    imputer = likelihood.imputer(point, None)
+    imputer.redraw(point, np.random.default_rng(0))
+    generator = np.random.default_rng(0)
+    draws = np.array([imputer.fresh_gradient(point, generator) for _ in range(400)])
+    np.testing.assert_allclose(draws[0], imputer.value_and_gradient(point)[1], atol=1e-9)
+    gaps = np.abs(draws.mean(0) - likelihood.value_and_gradient(point)[1])
+    assert (gaps <= 4 * draws.std(0) / np.sqrt(len(draws)) + 1e-9).all()
+
+
+@pytest.mark.parametrize("n_hidden", [0, 2])
+def test_units_that_fill_several_lanes_equal_the_reference(n_hidden):
+    generator = np.random.default_rng(0)
+    spins = [np.where(generator.random((n, 35)) < 0.08, 1.0, -1.0) for n in LENGTHS]
+    likelihood = likelihood_of(as_trials(spins), n_hidden, Specification(lag_basis(8)))
+    point, direction = generator.normal(0, 0.1, (2, likelihood.design.free.size)) * likelihood.design.free.ravel()
+    value, gradient = likelihood.value_and_gradient(point)
+    up, down = (reference(likelihood, point + h * direction)[0] for h in (1e-5, -1e-5))
+    assert value + likelihood.constant == pytest.approx(reference(likelihood, point)[0], abs=1e-8)
+    assert gradient @ direction == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
 @pytest.mark.parametrize("scale", [10, 40, 2000])
 def test_fields_too_strong_for_products_still_give_the_right_value(scale):
     likelihood, point = likelihood_at_a_point(0.08, 8, 2, "none")

@@ -67,6 +67,7 @@ def test_a_cell_replaces_its_false_pairs_and_a_real_synapse_stays(latency):
     assert (abs(rows.transmission - 0.35) < rows.transmission_upper - rows.transmission_lower).all()
 
 
+@pytest.mark.slow
 def test_its_spikes_are_on_the_recordings_clock_and_their_probabilities_hold(tmp_path):
     trains, (true,) = trains_of(1, [cell_onto(range(5))])
     trains, true = {name: 1000 + times for name, times in trains.items()}, 1000 + true

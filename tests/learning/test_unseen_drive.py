@@ -23,6 +23,24 @@ def test_calls_and_intervals_hold_under_each_drive(kind):
         assert (found["rank"] > 0) == (kind != "none")
 
 
+def test_slow_filters_between_neighbouring_place_fields_are_undecided():
+    spikes, couplings = drives.driven("narrow place fields", 0, n_steps=30_000)
+    edges = kp.fit(spikes, lags=16, seed=0).edges().query("kind == 'seen'")
+    absent = edges[couplings[edges.target, edges.source] == 0]
+    assert absent.significant.sum() <= binom.ppf(0.999, edges.significant.sum(), 0.05)
+    assert (absent.undecided != "").sum() > 10
+
+
+def test_real_slow_filters_in_both_directions_are_no_drive():
+    filters = np.zeros((10, 10, 16))
+    ring = np.roll(np.eye(10), 1, axis=0)
+    filters -= 0.12 * (ring + ring.T)[..., None] * np.exp(-np.arange(16) / 10)
+    spins = kp.KineticIsing.from_filters(filters, filters.sum((1, 2)) - 1.0).simulate(40_000, seed=0)
+    fit = kp.fit(spins, lags=16, seed=0)
+    edges = fit.edges()
+    assert fit.unseen_drive.rank == 0 and edges.significant[filters[edges.target, edges.source, 0] != 0].all()
+
+
 def test_the_loadings_are_those_of_the_drive():
     generator = np.random.default_rng(0)
     loadings = np.linspace(-1, 1, 12)

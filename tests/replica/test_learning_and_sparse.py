@@ -89,6 +89,7 @@ def test_belief_propagation_is_exact_on_a_tree():
     assert ours.reason is None and "loops" in kp.infer(dense, trials, method="belief").reason
 
 
+@pytest.mark.slow
 def test_a_sparse_ensemble_agrees_with_its_theory_and_rejects_the_dense_one(tmp_path):
     study = kp.simulate_ensemble(400, 100, 2.0, n_samples=40, in_degree=1.5, method="belief", seed=0)
     comparison = kp.compare(study)

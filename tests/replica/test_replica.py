@@ -43,6 +43,7 @@ def test_reference_values_over_time():
 
 
 @pytest.mark.parametrize(("n_steps", "expected", "digits"), [(20, (1.6525, 1.6645), 4), (60, (4.653, 4.243), 3)])
+@pytest.mark.slow
 def test_the_winner_depends_on_the_length(n_steps, expected, digits):
     theory = kp.replica.solve(0.15, 10.0, n_steps)
     gap, lowest = theory.free_energy_gap.item(), theory.free_energy.item()

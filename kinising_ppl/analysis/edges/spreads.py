@@ -23,6 +23,7 @@ class Spreads(NamedTuple):
     def of(cls, gaussian: Gaussian, apart_from_logs: bool, progress: bool) -> "Spreads":
         design = gaussian.prior.design
         n, width = design.shape
+        skew = design.by_pair(gaussian.information.skew)  # first, so that all threads share the sums that it caches
 
         def of_target(target: int) -> np.ndarray:
             whole = gaussian.covariance(target)
@@ -37,7 +38,6 @@ class Spreads(NamedTuple):
         covariances, from_the_logs, priors, from_the_prior = np.stack(found, axis=1)
         # Where counts scatter more than the model says, a pair's log posterior counts for less (Wedderburn, 1974).
         factors = gaussian.information.overdispersion()[..., None, None]
-        skew = design.by_pair(gaussian.information.skew)
         return cls(covariances * factors, from_the_logs, priors / factors, from_the_prior * factors, skew, 0 * skew)
 
 

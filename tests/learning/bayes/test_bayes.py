@@ -89,7 +89,8 @@ def test_arviz_and_the_package_take_the_draws(draws):
     assert np.corrcoef(hidden.ravel(), best.ravel())[0, 1] > 0.95
 
 
-@pytest.mark.parametrize("method", ["svi", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["svi", "nuts"])
+@pytest.mark.slow
 def test_the_posterior_of_one_coupling_matches_quadrature(method):
     spins = kp.KineticIsing([[0.5]]).simulate(60, seed=0)
     grid, same = np.linspace(-3, 3, 2001), float((spins[1:] * spins[:-1]).sum())

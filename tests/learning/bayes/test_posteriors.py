@@ -36,6 +36,7 @@ def excitatory(n_spins):
 
 @pytest.mark.parametrize("method", ["laplace", "gibbs"])
 @pytest.mark.parametrize("prior", ["normal", excitatory])
+@pytest.mark.slow
 def test_draws_have_the_moments_of_quadrature(method, prior):
     spins = kp.KineticIsing([[0.6]]).simulate(150, seed=0)
     log_prior = norm.logpdf

@@ -51,6 +51,7 @@ def test_the_whole_workflow(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["flips", "traces"])
+@pytest.mark.slow
 def test_a_batch_of_networks_is_its_members(name):
     kind = FAMILIES[name][0]
     couplings = torch.tensor(COUPLINGS * np.linspace(0.2, 1, 6).reshape(2, 3, 1, 1), requires_grad=True)
