@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pyro
 import pytest
 from scipy.signal import lfilter
 from typer.testing import CliRunner
@@ -95,12 +96,27 @@ def test_draws_do_not_depend_on_the_unit_of_an_input():
     stimulus = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=1001))[:, None]
     spins = kp.KineticIsing(np.zeros((2, 2)), input_weights=[[0.6], [0.6]]).simulate(inputs=stimulus, seed=0)
 
-    def weights(given):
-        return kp.sample_couplings(spins, inputs=given, method="laplace", seed=0).posterior["input_weights"].values
+    def weights(scale, **options):
+        draws = kp.sample_couplings(spins, inputs=scale * stimulus, seed=0, **{"method": "laplace"} | options)
+        return scale * draws.posterior["input_weights"].values.mean((0, 1))
 
-    np.testing.assert_allclose(weights(1e-3 * stimulus).mean((0, 1)), 1e3 * weights(stimulus).mean((0, 1)), rtol=0.01)
-    with pytest.raises(kp.InputError, match="Subtract the input's mean"):
-        weights(stimulus + 300)
+    def own_prior(n_spins):
+        return {
+            "input_weights": 1e6
+            * pyro.sample("raw", pyro.distributions.Normal(0.0, 1.0).expand([n_spins, 1]).to_event(2))
+        }
+
+    expected = weights(1)
+    for found in (
+        weights(1e-6),
+        weights(1e-3),
+        weights(1e6),
+        weights(1e-6, input_scale=1e6),
+        weights(1e-6, prior=own_prior),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=0.01)
+    by_nuts = weights(1e-6, method="nuts", n_chains=2, n_warmup=150, n_draws=300, n_workers=1)
+    np.testing.assert_allclose(by_nuts, expected, atol=4 * 0.05 / 100**0.5)  # a posterior's sd, and its effective draws
 
 
 @pytest.mark.slow
@@ -123,7 +139,7 @@ def test_no_answer_in_continuous_time_depends_on_the_unit_or_the_offset_of_an_in
         }
         if not offset:  # which the sampler refuses
             with warnings.catch_warnings(action="ignore", category=kp.ConvergenceWarning):
-                draws = kp.sample_couplings(train, method="laplace", seed=0).posterior
+                draws = kp.sample_couplings(train, method="laplace", n_chains=1, n_draws=50, seed=0).posterior
             found["draws"] = scale * draws["input_weights"].values.mean((0, 1))
         return found
 

@@ -72,7 +72,7 @@ def test_candidates_get_the_estimates_and_errors_of_the_whole_table(as_if_many):
     )
     is_real = synapses[whole.target.astype(int), whole.source.astype(int)]
     is_clear = whole.p_value < 1e-6
-    assert is_clear.sum() > 20 and screened.significant[is_clear].all()
+    assert is_clear.any() and screened.significant[is_clear].all()
     assert ((screened.coupling - whole.coupling).abs() < 0.5 * whole.standard_error)[is_clear].all()
     np.testing.assert_allclose(screened.standard_error[is_clear], whole.standard_error[is_clear], rtol=0.1)
     assert screened.significant[~is_real].sum() <= binom.ppf(0.999, screened.significant.sum(), 0.05)

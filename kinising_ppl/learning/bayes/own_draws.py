@@ -56,7 +56,7 @@ def _with_hidden(networks: Network, data: AnyData, inputs: Inputs | None) -> Net
 def _in_bins(networks: Network, matrices: np.ndarray, data: AnyData, inputs: Inputs | None, seed: int) -> _Group:
     trials = Recording(cast(SpinData, data), inputs=inputs).as_trials()
     first = networks.replace(**Parameters(matrices[0, 0]).blocks())
-    likelihood = likelihood_of(bind(first, trials).trials, None, Specification(rescales=False))
+    likelihood = likelihood_of(bind(first, trials).trials, None, Specification(input_units="given"))
     draws = reporting.as_networks(likelihood.design, matrices, with_biases=bool(networks.biases.any()))
     found = reporting.groups_of(likelihood, {"posterior": draws}, None, seed)
     return _Group(draws, found, reporting.attributes_of(likelihood))

@@ -27,15 +27,23 @@ _START_SPREAD = 0.03  # how near to a fit's parameters the sites are brought
 
 @dataclass(frozen=True)
 class OwnPrior(Prior):
-    """The blocks that `function` returns are its own, and the others keep their `laws`."""
+    """The blocks that `function` returns are its own, and the others keep their `laws`.
+
+    A point holds each input's weights times its entry of `input_sizes`.
+    """
 
     function: PriorFunction
-    n_lagged: int
+    input_sizes: np.ndarray
+
+    @property
+    def n_lagged(self) -> int:
+        """The weights that lie between the biases and those of the inputs."""
+        return self.n_inputs - len(self.input_sizes)
 
     @classmethod
-    def around(cls, default: Prior, function: PriorFunction, n_lagged: int) -> OwnPrior:
+    def around(cls, default: Prior, function: PriorFunction, input_sizes: np.ndarray) -> OwnPrior:
         """The function's blocks get a Gaussian penalty of their typical size, under which a fit finds a start."""
-        prior = cls(default.n_spins, default.n_inputs, default.laws, function, n_lagged)
+        prior = cls(default.n_spins, default.n_inputs, default.laws, function, input_sizes)
         with pyro_scope(0, "scale of a prior"), torch.no_grad():
             draws = [prior._own_blocks() for _ in range(_DRAWS_FOR_THE_SCALE)]
         laws = dict(default.laws)
@@ -83,10 +91,10 @@ class OwnPrior(Prior):
                 law = self.laws[name]
                 if (value := law.value(label, law.sample(label, block.shape))) is not None:
                     others[name] = value
-        if "input_weights" in returned and self.n_lagged:
-            returned["input_weights"] = torch.cat(
-                [others["input_weights"][:, : self.n_lagged], returned["input_weights"]], 1
-            )
+        if "input_weights" in returned:
+            of_inputs = returned["input_weights"] * torch.from_numpy(self.input_sizes)
+            lagged = others.get("input_weights", of_inputs)[:, : self.n_lagged]
+            returned["input_weights"] = torch.cat([lagged, of_inputs], 1)
         return latent | others | returned
 
     def sites_at(self, parameters: Parameters) -> Sites:

@@ -18,6 +18,7 @@ from kinising_ppl.learning.likelihoods.parallel.likelihood import BinnedLikeliho
 from kinising_ppl.learning.prediction import with_further_inputs
 from kinising_ppl.learning.terms.drift import Drift
 from kinising_ppl.learning.terms.history import History
+from kinising_ppl.learning.terms.inputs import InputWeights
 from kinising_ppl.models.continuous import ContinuousNetwork
 from kinising_ppl.models.network import Network
 
@@ -29,7 +30,7 @@ def as_networks(design: Design, matrices: np.ndarray, *, with_biases: bool) -> D
         if isinstance(term, History):
             term.report(matrices[..., columns], blocks)
         else:
-            blocks[term.name] = matrices[..., columns].copy()
+            blocks[term.name] = matrices[..., columns] / (term.sizes if isinstance(term, InputWeights) else 1)
     blocks["biases"] = blocks["biases"][..., 0]
     if not (with_biases or blocks["biases"].any()):
         del blocks["biases"]

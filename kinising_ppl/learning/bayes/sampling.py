@@ -16,8 +16,7 @@ import torch
 from kinising_ppl.core.arviz_versions import ArviZData, to_arviz
 from kinising_ppl.core.checks import Numbers, one_of, real_number, require_memory, whole_number
 from kinising_ppl.core.data.any_family import AnyData, as_data
-from kinising_ppl.core.data.continuous import TimedData
-from kinising_ppl.core.data.trials import Inputs, Trials
+from kinising_ppl.core.data.trials import Inputs
 from kinising_ppl.core.errors import DataWarning, InputError, TooExtreme, warn
 from kinising_ppl.core.progress import shared_progress
 from kinising_ppl.core.pyro_scope import pyro_scope
@@ -43,6 +42,7 @@ from kinising_ppl.learning.new_data import check_inputs
 from kinising_ppl.learning.priors.distributions import Sites
 from kinising_ppl.learning.priors.program import METHODS, Prior
 from kinising_ppl.learning.terms.history import Lags, lag_basis
+from kinising_ppl.learning.terms.inputs import InputWeights
 from kinising_ppl.learning.terms.term import Specification
 
 N_CHAINS = 4
@@ -167,11 +167,11 @@ def _stable(model: Model, drawn: Sequence[Sites], seed: int) -> tuple[np.ndarray
     return np.where(is_possible, np.arange(len(drawn)), copies), [problem] * bool(share > _MOST_UNSTABLE)
 
 
-def _prior_of(
-    prior: str | PriorFunction, from_scales: Callable[..., Prior], likelihood: Likelihood, data: Trials | TimedData
-) -> Prior:
+def _prior_of(prior: str | PriorFunction, from_scales: Callable[..., Prior], likelihood: Likelihood) -> Prior:
     built_in = from_scales(likelihood.design, kind="normal" if callable(prior) else prior)
-    return OwnPrior.around(built_in, prior, built_in.n_inputs - data.n_inputs) if callable(prior) else built_in
+    last = likelihood.design.terms[-1]
+    input_sizes = last.sizes if isinstance(last, InputWeights) else np.ones(0)
+    return OwnPrior.around(built_in, prior, input_sizes) if callable(prior) else built_in
 
 
 @torch.inference_mode(False)
@@ -260,7 +260,13 @@ def sample_couplings(
     )
     basis = lag_basis(lags)
     specification = Specification(
-        basis, mask, leak=leak, activation=activation, reading_noise=reading_noise, rescales=False, emission=emission
+        basis,
+        mask,
+        leak=leak,
+        activation=activation,
+        reading_noise=reading_noise,
+        input_units="round",
+        emission=emission,
     )
     likelihood = likelihood_of(data, n_hidden, specification)
     if (functions := find_drift(likelihood, time_scale_of(drift), seed)) is not None:
@@ -268,7 +274,7 @@ def sample_couplings(
         functions = replace(functions, scales=(functions.scales > 0) * functions.scales.max(0))
         likelihood = likelihood_of(data, n_hidden, replace(specification, drift=functions))
     likelihood = within_reach(likelihood, method, prior, n_chains * n_draws)
-    model = Model(likelihood, _prior_of(prior, scales, likelihood, data))
+    model = Model(likelihood, _prior_of(prior, scales, likelihood))
     for note in likelihood.notes:
         warn(note, DataWarning)
     shape = (n_chains, n_draws)

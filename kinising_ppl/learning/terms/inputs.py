@@ -106,7 +106,7 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
         values = data.inputs
         if not values.shape[1]:
             return None
-        if not specification.rescales:
+        if specification.input_units == "given":
             return cls(data, np.ones(values.shape[1]), np.zeros(values.shape[1]))
         # In continuous time a bias has a prior, so it must not have to cancel even a small offset.
         great = _GREAT_OFFSET if isinstance(data, Binned) else 1.0
@@ -117,6 +117,8 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
                 f"Input {np.argmax(is_extreme)} varies by about {sizes[is_extreme][0]:.0e}, and the square of that "
                 "does not fit in a floating-point number. Give it in another unit."
             )
+        if specification.input_units == "round":
+            return cls(data, 1000 ** np.round(np.log10(sizes) / 3), 0 * offsets)
         return cls(data, sizes, offsets)
 
     @property
@@ -165,7 +167,7 @@ class InputWeights(Term, GroupedPrior, HasKernel, KnownSpread, Recoverable, Samp
 
     def scales(self, of_couplings: float, of_inputs: float | None) -> np.ndarray:
         if of_inputs is not None:
-            return np.full(self.width, of_inputs)
+            return of_inputs * self.sizes
         sizes, offsets = np.transpose([_size_and_offset(column, _OFFSET_FOR_A_SAMPLER) for column in self.values.T])
         if (is_far := (offsets != 0) & (np.ptp(self.values, axis=0) > 0)).any():
             raise InputError(

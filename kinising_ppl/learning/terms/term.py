@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -26,7 +26,8 @@ class Specification:
     Attributes:
         basis: that of the history, from `lag_basis`.
         like: a network, from which soft spins take the settings that are not given.
-        rescales: whether a term may measure its weights in units of its own. A sampler's prior needs the user's.
+        input_units: each input's `"own"` size and offset; or, as a sampler's prior needs the user's zero, a `"round"`
+            size alone; or the units that were `"given"`.
         drift: the functions that the search for drift found.
         modulation: those along which the couplings vary.
     """
@@ -38,7 +39,7 @@ class Specification:
     activation: str | None = None
     reading_noise: bool | None = None
     like: Network | None = None
-    rescales: bool = True
+    input_units: Literal["own", "round", "given"] = "own"
     drift: DriftBasis | None = None
     modulation: ModulationBasis | None = None
     emission: str = SPINS
