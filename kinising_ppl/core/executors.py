@@ -1,18 +1,13 @@
 """Independent jobs, here or on any `concurrent.futures.Executor`."""
 
-import pickle
-import tempfile
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from functools import lru_cache
-from pathlib import Path
+from concurrent.futures import Executor, as_completed
 from typing import TypeVar
 
 from kinising_ppl.core.errors import InputError
+from kinising_ppl.core.sending import call_with, sent_ahead
 
 Value = TypeVar("Value")
-_SENT: dict[tuple[int, int], object] = {}  # by the identities of a value and of a client
 
 
 def check_executor(executor: object) -> None:
@@ -24,45 +19,18 @@ def check_executor(executor: object) -> None:
         )
 
 
-@lru_cache(maxsize=1)
-def _read_once(path: Path) -> object:
-    with path.open("rb") as file:
-        return pickle.load(file)
-
-
-class _InAFile:
-    """It arrives in another process as its value, which that process reads only once."""
-
-    def __init__(self, value: object) -> None:
-        with tempfile.NamedTemporaryFile(prefix="kinising-", delete=False) as file:
-            self.path = Path(file.name)
-            weakref.finalize(self, self.path.unlink, missing_ok=True)
-            pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
-
-    def __reduce__(self) -> tuple[Callable[[Path], object], tuple[Path]]:
-        return _read_once, (self.path,)
-
-
-def sent_ahead(value: object, executor: Executor | None) -> object:
-    """What stands for a large argument of jobs, so that each worker receives it once for as long as it lives here."""
-    client = getattr(executor, "_client", None)  # Dask's executor has no public way to its client
-    if client is None and not isinstance(executor, ProcessPoolExecutor):
-        return value
-    key = id(value), id(client)
-    if key not in _SENT:
-        _SENT[key] = _InAFile(value) if client is None else client.scatter([value], broadcast=True, hash=False)[0]
-        weakref.finalize(value, _SENT.pop, key)
-    return _SENT[key]
-
-
 def as_they_finish(
-    jobs: Sequence[Callable[..., Value]], executor: Executor | None, *arguments: object
+    jobs: Sequence[Callable[..., Value]], executor: Executor | None, *shared: object
 ) -> Iterator[tuple[int, Value]]:
-    """Each job's position and its result. After an error or Ctrl-C, the jobs that have not begun are cancelled."""
+    """Each job's position and its result. After an error or Ctrl-C, the jobs that have not begun are cancelled.
+
+    Every job gets the `shared` arguments, which may be large, since each worker receives them once.
+    """
     if executor is None:
-        yield from enumerate(job(*arguments) for job in jobs)
+        yield from enumerate(job(*shared) for job in jobs)
         return
-    futures = {executor.submit(job, *arguments): position for position, job in enumerate(jobs)}
+    sent = [sent_ahead(value, executor) for value in shared]
+    futures = {executor.submit(call_with, job, *sent): position for position, job in enumerate(jobs)}
     try:
         for future in as_completed(futures):
             yield futures.pop(future), future.result()

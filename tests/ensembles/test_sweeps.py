@@ -87,7 +87,7 @@ def test_a_killed_sweep_resumes_on_local_workers(serial, tmp_path):
 def test_a_dask_cluster_gives_the_serial_numbers_even_if_it_loses_a_worker(serial, tmp_path):
     from distributed import Client, LocalCluster
 
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with cluster, Client(cluster) as client:
         command(
             [*FLAGS, "--scheduler", cluster.scheduler_address, "--chunk-size", "20", "--out", str(tmp_path / "a.nc")]

@@ -17,7 +17,7 @@ def test_restarts_folds_and_trial_fits_on_a_dask_cluster():
         folds = kp.cross_validate(SEEN, [0, 1], n_folds=2, executor=executor, seed=0)
         return restarted.network.couplings, restarted.restarts, grown.network.filters, folds.totals
 
-    with Client(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None) as client:
+    with Client(n_workers=2, threads_per_worker=1, processes=False, dashboard_address="127.0.0.1:0") as client:
         shared = results(client.get_executor(pure=False))
         with pytest.raises(kp.InputError, match="callback cannot watch"):
             kp.fit(SEEN, callback=print, executor=client.get_executor())

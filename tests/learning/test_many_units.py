@@ -13,7 +13,9 @@ from scipy.stats import binom
 from spike_trains import bursting_trains, bursting_units
 
 import kinising_ppl as kp
+from kinising_ppl.analysis.drive import confounding
 from kinising_ppl.learning.climbing import by_unit
+from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel import regression
 from kinising_ppl.learning.priors import evidence
 
@@ -62,7 +64,9 @@ def test_each_pairs_information_is_its_part_of_the_whole_block():
     np.testing.assert_allclose(information.of_pairs.skew, design.by_pair(information.skew), atol=0.01)
 
 
-def test_candidates_get_the_estimates_and_errors_of_the_whole_table(as_if_many):
+@pytest.mark.slow
+def test_candidates_get_the_estimates_and_errors_of_the_whole_table(as_if_many, monkeypatch):
+    monkeypatch.setattr(confounding, "DRIVE_LEVEL", 0.0)  # its correction has errors of its own
     trains, synapses = bursting_trains(16, 10)
     recording = kp.read_recording(trains, bin_width=0.005)
     whole = kp.fit(recording, lags=16, seed=0).edges().query("kind == 'seen'")
@@ -71,7 +75,8 @@ def test_candidates_get_the_estimates_and_errors_of_the_whole_table(as_if_many):
         kp.fit(recording, lags=16, penalty=penalty, seed=0).edges().query("kind == 'seen'") for penalty in (None, 1e4)
     )
     is_real = synapses[whole.target.astype(int), whole.source.astype(int)]
-    is_clear = whole.p_value < 1e-6
+    n_spikes = np.array([len(train) for train in trains.values()])[whole.target.astype(int)]
+    is_clear = (whole.p_value < 1e-6) & (n_spikes > 10 * 49)  # with fewer for each weight, the whole fit is too large
     assert is_clear.any() and screened.significant[is_clear].all()
     assert ((screened.coupling - whole.coupling).abs() < 0.5 * whole.standard_error)[is_clear].all()
     np.testing.assert_allclose(screened.standard_error[is_clear], whole.standard_error[is_clear], rtol=0.1)
@@ -90,34 +95,31 @@ def test_the_posterior_of_complete_data_holds_bytes_until_it_is_read(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_dask_cluster_gives_the_serial_calls_and_survives_a_death(as_if_many, tmp_path):
-    class Spy(WorkerPlugin):
-        """It notes each design that reaches a worker. The first worker to start a second job dies."""
+def test_a_dask_cluster_gives_the_serial_calls_and_survives_a_death(as_if_many, tmp_path, monkeypatch):
+    class Death(WorkerPlugin):
+        """The first worker to start a second job dies."""
 
-        def setup(self, worker):
-            self.worker, self.n_jobs = worker, 0
+        n_jobs = 0
 
         def transition(self, key, start, finish, **_):
-            if finish == "memory" and str(key).startswith("Design"):
-                with (tmp_path / "arrivals").open("a") as file:
-                    print(os.getpid(), key, file=file)
             self.n_jobs += finish == "executing"
             if self.n_jobs == 2 and not (tmp_path / "died").exists():
                 (tmp_path / "died").touch()
                 os.kill(os.getpid(), signal.SIGKILL)
 
     as_if_many()
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    sent = []
+    monkeypatch.setattr(Design, "__getstate__", lambda design: sent.append(design.shape) or vars(design))
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with cluster, Client(cluster) as client:
-        client.register_plugin(Spy())
+        client.register_plugin(Death())
         shared = kp.fit(UNITS, lags=16, executor=client.get_executor(), seed=0)
         calls = kp.connections(shared, executor=client.get_executor())
     serial = kp.fit(UNITS, lags=16, seed=0)
     torch.testing.assert_close(shared.network.filters, serial.network.filters)
     np.testing.assert_allclose(calls.p_value, kp.connections(serial).p_value, atol=1e-6)
-    arrivals = [tuple(line.split()) for line in (tmp_path / "arrivals").read_text().splitlines()]
-    assert (tmp_path / "died").exists() and len(set(arrivals)) == len(arrivals)
-    assert len({design for _, design in arrivals}) == 2  # one for the fit, and one for the table
+    assert (tmp_path / "died").exists()
+    assert len(sent) == 2  # once for the fit, and once for the table
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from kinising_ppl.analysis.edges.spreads import Spreads, inverse_among
-from kinising_ppl.core.executors import as_they_finish, sent_ahead
+from kinising_ppl.core.executors import as_they_finish
 from kinising_ppl.core.likelihood_ratio import statistic_of_no_effect
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.threads import ROWS_IN_A_CHUNK, single_threaded_blas, thread_map
@@ -110,7 +110,7 @@ def spreads_among_many(
     if executor is None:
         results = thread_map(lambda job: job(design), jobs)
     else:
-        results = (result for _, result in as_they_finish(jobs, executor, sent_ahead(design, executor)))
+        results = (result for _, result in as_they_finish(jobs, executor, design))
     sums = PairSums.of_nothing(design, centre, has_tilts=False)
     sums.of_weights = sums.of_weights.astype(np.float64)
     blocks = [np.diag(precision[some]) for precision, some in zip(candidates.weak, columns, strict=True)]

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from kinising_ppl.core.executors import as_they_finish, sent_ahead
+from kinising_ppl.core.executors import as_they_finish
 from kinising_ppl.core.threads import single_threaded_blas
 from kinising_ppl.learning.climbing.shared_axes import Gram, SharedAxes
 from kinising_ppl.learning.climbing.whitening import FLOATS_FOR_BLOCKS
@@ -100,7 +100,7 @@ def maximise(
     jobs = [partial(_climb_some, group, _GRAMS[regressions], stopping) for group in groups]
     gains = np.zeros(len(groups))
     have_converged = []
-    for number, (end, gain, last) in as_they_finish(jobs, executor, sent_ahead(design, executor)):
+    for number, (end, gain, last) in as_they_finish(jobs, executor, design):
         matrix[groups[number].targets] = end.point.reshape(-1, design.shape[1])
         regressions.last.update(last)
         gains[number] = gain

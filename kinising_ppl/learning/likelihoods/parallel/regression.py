@@ -139,7 +139,7 @@ class LogisticRegressions:
                 is_new[k], values[k], gradients[k] = False, *known[1:]
         if is_new.any():
             values[is_new], gradients[is_new] = of_targets(self.design, weights[is_new], targets[is_new])
-        for k in np.flatnonzero(is_new):
+        for k in np.flatnonzero(is_new).tolist():
             self.last[int(targets[k])] = weights[k].copy(), values[k], gradients[k].copy()
         return values, gradients
 
