@@ -15,7 +15,7 @@ from kinising_ppl.analysis.drive.controls import (
     chance_of_the_pattern,
     chance_without_a_drive,
 )
-from kinising_ppl.analysis.drive.local import chance_of_slow_pairs, may_be_driven
+from kinising_ppl.analysis.drive.local import chance_of_slow_pairs, may_be_driven, units_reached
 from kinising_ppl.analysis.drive.low_rank import Matrices, low_rank, mean_prediction
 
 DRIVE_LEVEL = 1e-3  # of the test for a drive; a false alarm costs some power
@@ -153,8 +153,10 @@ def confounding(
     z = values / np.sqrt(variances)
     can_be_slow = len(z) > 1 and len(controls.z) > 0
     of_slow_pairs = chance_of_slow_pairs(z[-1], controls.z[0]) if can_be_slow else 1.0
-    chances = p_value, chance_of_the_pattern(controls, z), chance_beside_hidden_spins(from_hidden, z), of_slow_pairs
-    p_value = min(1.0, 2 * min(chances))
+    p_value = 2 * min(p_value, chance_of_the_pattern(controls, z), chance_beside_hidden_spins(from_hidden, z))
+    # If only slow pairs show a drive, it fakes no coupling onto a unit that is in none of them.
+    is_reached = ((p_value < DRIVE_LEVEL) | units_reached(z[-1]))[:, None]
+    p_value = min(1.0, p_value, 2 * of_slow_pairs)
     same_bin = controls.z[:1]
     predictions, uncertainty = np.zeros((2, *values.shape))
     if p_value < DRIVE_LEVEL:
@@ -166,18 +168,20 @@ def confounding(
             np.split(each, [n_controls]) for each in mean_prediction(fits)
         )
         z = (values - predictions) / np.sqrt(variances + uncertainty)
+        predictions *= is_reached
         uncertainty += [
             _misfit(*each) for each in zip(values - predictions, variances + uncertainty, predictions, strict=True)
         ]
+        uncertainty *= is_reached
         left = (controls.values - of_controls) / np.sqrt(all_variances[:n_controls] + spread)
         is_private = (np.minimum(np.abs(left), np.abs(controls.z)) > limit).any(0)
         same_bin = left[:1]
-        loadings = fits[-1].factors * np.exp(np.log(scales[0]).mean(1))[:, None]
+        loadings = is_reached * fits[-1].factors * np.exp(np.log(scales[0]).mean(1))[:, None]
     uncertainty += is_private * _in_reverse(values - predictions, variances)
     if can_be_slow and may_be_driven(z[-1], z[0], same_bin[0], p_value < DRIVE_LEVEL):
         # Then only a sharp first lag is evidence of a coupling.
-        is_slow = stats.chi2.sf((z[1:] ** 2).sum(0), len(z) - 1) < _PAIR_LEVEL / n
-        slow = ((values - predictions)[1:] ** 2 - variances[1:]).clip(0)
+        is_slow = is_reached & (stats.chi2.sf((z[1:] ** 2).sum(0), len(z) - 1) < _PAIR_LEVEL / n)
+        slow = is_reached * ((values - predictions)[1:] ** 2 - variances[1:]).clip(0)
         uncertainty += [_AT_THE_FIRST_LAG**2 * slow[-1], *slow]
     shifts = np.moveaxis(predictions * scales, 0, -1) @ to_weights.T
     errors = np.einsum("ak,kts,bk->tsab", to_weights, uncertainty * scales**2, to_weights, optimize=True)

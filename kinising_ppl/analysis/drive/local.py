@@ -46,3 +46,9 @@ def may_be_driven(slow: np.ndarray, first_lag: np.ndarray, same_bin: np.ndarray,
     step = _along_reciprocal_pairs(slow, ((first_lag + first_lag.T) / 2 - same_bin) / np.sqrt(1.5))
     lacks_a_step = step < max(_CLEAR, reciprocity / 2)  # a few synapses among those pairs give a small one
     return bool(_along_reciprocal_pairs(slow, same_bin) > level or (reciprocity > level and lacks_a_step))
+
+
+def units_reached(slow: np.ndarray) -> np.ndarray:
+    """Those whose slow filters tend to agree with the reverse ones. Any doubt counts as being reached."""
+    clipped = slow.clip(-_LARGEST_Z, _LARGEST_Z)
+    return (clipped * clipped.T).sum(1) > 0
