@@ -11,12 +11,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, TypeVar
 
-if TYPE_CHECKING:
-    from distributed import Client
+from kinising_ppl.core.checks import optional_module
 
 Value = TypeVar("Value")
+
+
+class _Client(Protocol):
+    """That of Dask."""
+
+    status: str
+
+    def register_plugin(self, plugin: object, name: str) -> object: ...
+    def unregister_worker_plugin(self, name: str) -> object: ...
 
 
 @dataclass(frozen=True)
@@ -44,16 +52,12 @@ def _through_a_file(value: object) -> _Ticket:
 
 
 def _from_a_plugin(name: str) -> object:
-    from distributed import get_worker
-
-    return vars(get_worker().plugins[name])["value"]
+    return vars(optional_module("distributed", "cluster").get_worker().plugins[name])["value"]
 
 
-def _through_a_plugin(value: object, client: "Client") -> _Ticket:
+def _through_a_plugin(value: object, client: _Client) -> _Ticket:
     """Dask drops the copies of scattered data between two stages. A plugin stays, and reaches new workers too."""
-    from distributed import WorkerPlugin
-
-    plugin, name = WorkerPlugin(), f"kinising-{uuid.uuid4()}"
+    plugin, name = optional_module("distributed", "cluster").WorkerPlugin(), f"kinising-{uuid.uuid4()}"
     vars(plugin)["value"] = value
     client.register_plugin(plugin, name)
 

@@ -37,7 +37,8 @@ def _spectrum(w: torch.Tensor, *point: torch.Tensor) -> torch.Tensor:
     """c, from the root in its logarithm. A last Newton step carries the derivatives."""
     with torch.no_grad():
         given = [each.detach().numpy() for each in (w, *point)]
-        root = find_root(lambda log_c, *rest: np.arcsinh(_balance(np.exp(log_c), *rest)), (-120.0, 40.0), args=given)
+        with np.errstate(divide="ignore"):  # with full symmetry, the balance has a pole at the far end
+            root = find_root(lambda log_c, *rest: np.arctan(_balance(np.exp(log_c), *rest)), (-120.0, 40.0), args=given)
         c = torch.as_tensor(np.exp(root.x))
         slope = (_balance(c * (1 + 1e-5), w, *point) - _balance(c * (1 - 1e-5), w, *point)) / (2e-5 * c)
     return c - _balance(c, w, *point) / slope

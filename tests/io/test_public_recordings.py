@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 from references import command
+from scipy.io import loadmat
 
 import kinising_ppl as kp
 
@@ -72,3 +73,14 @@ def test_retina_scores(retina):
 def test_nwb_from_disk_to_report(tmp_path):
     command(["fit", str(NWB), "--bin-width", "0.02", "--n-hidden", "1", "--seed", "0", "--out", str(tmp_path)])
     assert "35 seen and 1 hidden" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_slow_inputs_of_a_cell_are_found_although_they_share_a_drive():
+    cell = loadmat(FOLDER / "in_vitro" / "invitro_spr16.mat", simplify_cells=True)
+    trains = {str(k): times for k, times in enumerate(cell["Tpre"])} | {"cell": cell["Tpost"]}
+    table = kp.connections(kp.fit(kp.read_recording(trains, bin_width=0.005), lags=8, seed=0))
+    signs = table.query("target == 'cell' and kind == 'seen'").sign.to_numpy()
+    excites = np.arange(96) % 16 < 8
+    for found, sign in ((signs[excites], 1), (signs[~excites], -1)):
+        assert (found == sign).sum() >= 38 and not (found == -sign).any()

@@ -87,8 +87,7 @@ def test_a_wide_recording_is_predicted_within_its_epochs():
     chances = fit.predict(spins)
     assert chances[100:111].isnan().all()
     torch.testing.assert_close(chances[111:], whole[111:])
-    with pytest.warns(UserWarning, match="fit.forecast predicts them"):
-        assert fit.predict(spins[:103])[100:].isnan().all()
+    torch.testing.assert_close(fit.predict(spins[:103])[100:], fit.forecast(spins[:100], 3, seed=fit.seed).mean)
     torch.testing.assert_close(fit.forecast(spins[:100], 3).mean[0], whole[100])
     flips = kp.Glauber(np.zeros((2, 2))).simulate(50.0, seed=0)
     with pytest.raises(kp.InputError, match="needs spins in bins"):

@@ -49,6 +49,6 @@ def may_be_driven(slow: np.ndarray, first_lag: np.ndarray, same_bin: np.ndarray,
 
 
 def units_reached(slow: np.ndarray) -> np.ndarray:
-    """Those whose slow filters tend to agree with the reverse ones. Any doubt counts as being reached."""
+    """Those whose slow filters agree with the reverse ones more than they disagree. That errs towards too many."""
     clipped = slow.clip(-_LARGEST_Z, _LARGEST_Z)
     return (clipped * clipped.T).sum(1) > 0

@@ -50,7 +50,8 @@ TOLERANCE = 1e-6  # nats a step and iteration
 _SAMPLED_TOLERANCE = 1e-4  # nats a step and spin, between two windows of sweeps
 _MOST_SWEEPS = 5000
 _FLAT = 1e-7
-FLAT_IF_COSTLY = 5e-3  # where each row has a drive of its own
+FLAT_IF_COSTLY = 5e-4  # where each row has a drive of its own
+_FLAT_BEFORE_A_LAST_STEP = 5e-3  # which a regression takes without a pass over the data
 _LONG = 1e7  # entries; hidden spins take hundreds of iterations to find their roles, and can do so on a part
 _ONE_BLOCK_IN = 8
 _ROWS_IN_A_BLOCK = 4000
@@ -141,7 +142,8 @@ class BinnedLikelihood(Likelihood, Innovations, LatentPaths, ShortCuts, Starts):
             return Convergence(_SAMPLED_TOLERANCE, trials.n_steps * trials.n_columns, 0.0, _MOST_SWEEPS)
         # A step from this gradient gains about as much as the objective is rounded by, so no line search could see it.
         lost_in_rounding = np.sqrt(np.finfo(float).eps * trials.values.size)
-        flat = max(_FLAT, lost_in_rounding) if self.steps.drive_repeats else FLAT_IF_COSTLY
+        if_costly = _FLAT_BEFORE_A_LAST_STEP if self.is_complete else FLAT_IF_COSTLY
+        flat = max(_FLAT, lost_in_rounding) if self.steps.drive_repeats else if_costly
         return Convergence(0.0 if self.is_complete else TOLERANCE, trials.n_steps, flat)  # a regression has one optimum
 
     def network(self, point: np.ndarray) -> KineticIsing:
