@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import joblib
 import numpy as np
 from measure import duration, publish, run, show, timed
 
@@ -101,10 +102,10 @@ def short_record(seed: int) -> tuple[float, float, float]:
 
 
 def short_records() -> None:
-    losses, errors, seconds = np.transpose([short_record(seed) for seed in range(24)])
+    losses, errors, seconds = np.transpose(joblib.Parallel(-1)(map(joblib.delayed(short_record), range(24))))
     n_trapped = np.count_nonzero(losses > np.maximum(3 * errors, 0.01))
     row = [f"{n_trapped} of {len(losses)}", f"{np.median(losses):.4f}", f"{losses.max():.4f}", duration(seconds.mean())]
-    publish("short records", ["Trapped", "Median loss", "Worst loss", "Mean time"], [row])
+    publish("short records", ["Trapped", "Median loss", "Worst loss", "Mean time on one core"], [row])
 
 
 if __name__ == "__main__":
