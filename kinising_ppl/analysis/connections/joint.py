@@ -68,7 +68,7 @@ def _with_spike_times(
     is_clear = (
         ~edges.is_private[targets, sources] & (screen.doubt == 0)[sources, targets] & (model.sign == sign).to_numpy()
     )
-    is_clear &= (shares[sources, targets] < _MOSTLY_DIRECT) & ~edges.drive.loadings.values.any(1)[targets]
+    is_clear &= (shares[sources, targets] < _MOSTLY_DIRECT) & ~edges.drive.loadings.values[targets].any(1)
     both = combined(np.column_stack([p_values, of_the_model]), np.array([0.5, 0.5]))
     p_values = np.where(is_clear, both, p_values)
     if fit.network.n_inputs:  # a stimulus that reaches two units in turn makes a bump too
