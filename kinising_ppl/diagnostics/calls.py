@@ -29,6 +29,11 @@ def called(edges: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(sign=np.sign(rows[effect])).sort_values("joint_p_value" if "connected" in edges else "p_value")
 
 
+def with_arrows(rows: pd.DataFrame) -> list[str]:
+    """The pairs of `called`, each with an arrow for its sign."""
+    return [f"{row.source} {'→' if row.sign > 0 else '⊣'} {row.target}" for row in rows.itertuples()]
+
+
 def table_of(result: AnyFit, edges: Calls) -> pd.DataFrame | str:
     """The table that was given, or by default that of `connections`; or else the reason why there is none."""
     if edges is False:
@@ -44,7 +49,7 @@ def _on_connections(edges: pd.DataFrame) -> str:
     rows = called(seen)
     if rows.empty:
         return f"Connected: none of the {len(seen):,} ordered pairs of seen units."
-    pairs = listing((f"{row.source} {'→' if row.sign > 0 else '⊣'} {row.target}" for row in rows.itertuples()), _NAMED)
+    pairs = listing(with_arrows(rows), _NAMED)
     sentence = (
         f"Connected: {len(rows):,} of {len(seen):,} ordered pairs of seen units, "
         f"{(rows.sign > 0).sum():,} excitatory (→) and {(rows.sign < 0).sum():,} inhibitory (⊣): {pairs}."

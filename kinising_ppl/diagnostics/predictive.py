@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, cast
 
 import numpy as np
@@ -18,15 +20,16 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL, SPINS, data_family, family_of
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
+from kinising_ppl.core.threads import single_threaded_blas, thread_map
 from kinising_ppl.diagnostics.continuous import statistics_in_time
 from kinising_ppl.diagnostics.spike_statistics import statistics
 from kinising_ppl.fitting.result import AnyFit, Fit
 from kinising_ppl.learning.bayes.draws import networks_of, trials_of
 from kinising_ppl.learning.likelihoods.likelihood import refuse_options
-from kinising_ppl.learning.prediction import replicate_of
+from kinising_ppl.learning.prediction import Replicator, replicate_of
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
-from kinising_ppl.models.parallel.runaway import has_run_away, runaway_levels
+from kinising_ppl.models.parallel.runaway import RanAway, runaway_levels
 from kinising_ppl.models.problem import with_all_columns
 
 _MOST_SPREADS = 2  # a right model's gap is about one spread, and less on the data that it was fitted to
@@ -44,7 +47,8 @@ class PredictiveCheck(Result):
             have each unit's `fano_factor` in its place.
         simulated: the same with a first axis of replicates.
         seed: the one used.
-        ran_away: the replicates in which some unit stayed far more active than it ever is in the data.
+        ran_away: the replicates in which some unit stayed far more active than it ever is in the data. Each was broken
+            off there, and drawn again as with `stable=True`.
 
     Examples:
         >>> network = kp.KineticIsing.random(4, seed=0)
@@ -64,22 +68,16 @@ class PredictiveCheck(Result):
         """The number of simulations."""
         return len(next(iter(self.simulated.values())))
 
-    def _kept(self, name: str) -> torch.Tensor:
-        """The replicates that did not run away. The others would widen the range until it held anything."""
-        return self.simulated[name][np.setdiff1d(np.arange(self.n_replicates), self.ran_away or ())]
-
     def summary(self) -> pd.DataFrame:
         """For each statistic, the `share_inside` the replicates' range, and the `share_expected` of a right model.
 
         `rms_gap` is the distance of the data from the replicates' mean, and `rms_spread` that of one replicate. A row
-        has `passed` if the gap is within two spreads. Replicates that ran away are left out, and fail every row.
+        has `passed` if the gap is within two spreads. If any replicate ran away, no row has.
         """
         rows = {}
         for name, observed in self.observed.items():
-            simulated = self._kept(name)
-            if len(observed) and len(simulated) < 2:
-                rows[name] = [0.0, 1 - 2 / (self.n_replicates + 1), np.nan, np.nan]
-            elif len(observed):
+            simulated = self.simulated[name]
+            if len(observed):
                 inside = (simulated.amin(0) <= observed) & (observed <= simulated.amax(0))
                 gap = (observed - simulated.mean(0)).square().mean().sqrt()
                 spread = simulated.var(0).mean().sqrt()
@@ -169,15 +167,19 @@ def predictive_check(
         "The predictive check",
         "Lower n_replicates, or use fewer units.",
     )
-    observed = statistics(trials.only(seen))
+    replicators: list[Replicator] = [partial(replicate_of, network, trials) for network in networks]
     if isinstance(model, Fit):
-        simulations = model.predictor.replicates(trials, n, generator, stable)
-    else:
-        simulations = (replicate_of(network, trials, generator, stable=stable) for network in networks)
-    levels = runaway_levels(trials)
-    replicates, ran_away = [], []
-    for number, drawn in enumerate(simulations):
-        replicates.append(statistics(drawn.only(seen)))
-        if has_run_away(drawn, levels):
-            ran_away.append(number)
-    return _check_of([observed, *replicates], seed, tuple(ran_away) or None)
+        replicators = [model.predictor.replicator(trials)] * n
+    levels, generators = runaway_levels(trials), generator.spawn(n)
+
+    def of_a_replicate(number: int) -> tuple[dict[str, np.ndarray], bool]:
+        if not stable:
+            with suppress(RanAway):
+                return statistics(replicators[number](generators[number], levels=levels).only(seen)), False
+        return statistics(replicators[number](generators[number], stable=True).only(seen)), not stable
+
+    with single_threaded_blas():
+        replicates, ran_away = zip(*thread_map(of_a_replicate, range(len(replicators))), strict=True)
+    return _check_of(
+        [statistics(trials.only(seen)), *replicates], seed, tuple(np.flatnonzero(ran_away).tolist()) or None
+    )

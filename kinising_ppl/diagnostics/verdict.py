@@ -38,13 +38,18 @@ _WORDS = {
 _USUAL_LAGS = 64
 _RUNAWAY = "runaway"
 _SIMULATED_ENTRIES = 2e8
+_FEWEST_REPLICATES = 4
 
 
 def affordable_check(result: AnyFit) -> PredictiveCheck:
-    """A predictive check with fewer replicates for a long recording."""
+    """A predictive check with fewer replicates for a long recording, and on the start alone of a very long one."""
     cost = result.data.starts[-1] * (result.data.n_units if isinstance(result, Fit) else 4 * result.network.n_spins)
-    n_replicates = int(np.clip(_SIMULATED_ENTRIES / cost, 4, 39))
-    return predictive_check(result, n_replicates=n_replicates, seed=result.seed)
+    n_replicates = int(np.clip(_SIMULATED_ENTRIES / cost, _FEWEST_REPLICATES, 39))
+    share = _SIMULATED_ENTRIES / (cost * n_replicates)
+    data = None
+    if isinstance(result, Fit) and share < 1:
+        data = result.data.split(share, by="trials" if share * result.data.n_trials >= 1 else "time")[0]
+    return predictive_check(result, data, n_replicates=n_replicates, seed=result.seed)
 
 
 def unit_of(scores: pd.DataFrame | None, given: str | None = None) -> str:

@@ -171,9 +171,9 @@ class AnyFit(FittedModel):
             Recording(3 units, 100 bins)
         """
         data = self.new_trials(like)
-        (drawn,) = self.predictor.replicates(data, 1, stream(resolve_seed(seed), "simulate"), stable)
+        drawn = self.predictor.replicator(data)(stream(resolve_seed(seed), "simulate"), stable=stable)
         drawn = drawn.only(np.arange(data.n_columns))
-        if not stable and has_run_away(drawn, runaway_levels(data)):
+        if not stable and has_run_away(drawn.events, 0, drawn.n_rows, runaway_levels(data)):
             warn("The simulation ran away: some units stay far more active than in the data. Pass stable=True.")
         return Recording(replace(data, values=drawn.values, counts=drawn.counts))
 

@@ -26,7 +26,7 @@ from kinising_ppl.core.families import PARALLEL, family_of
 from kinising_ppl.core.files import PathLike, atomic
 from kinising_ppl.diagnostics import plot
 from kinising_ppl.diagnostics.arrow import has_a_cheap_entropy_production, on_the_arrow_of_time
-from kinising_ppl.diagnostics.calls import Calls, table_of
+from kinising_ppl.diagnostics.calls import Calls, leading_lines, table_of
 from kinising_ppl.diagnostics.plot.continuous import first_stretch
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.predictive import PredictiveCheck, predictive_check
@@ -280,6 +280,9 @@ def write_report(
     if result.network.n_inputs:
         figures["inputs"] = new_figure(9, 5)
         plot.input_weights(result, ax=figures["inputs"].subplots())
+    sentences = verdict(
+        result, scores, unit=unit, held_out=held_out, check=check, edges=edges if table is None else table
+    )
     write_page(
         "fit.html",
         path,
@@ -292,11 +295,10 @@ def write_report(
         step=step,
         arrow=on_the_arrow_of_time(result, held_out, step, of_the_network=table is not None),
         activation=getattr(network, "activation", None),
-        problems=list(dict.fromkeys(problems)),
+        problems=[each for each in dict.fromkeys(problems) if each not in sentences],
         scores=None if scores is None else cells(scores),
-        verdict=verdict(
-            result, scores, unit=unit, held_out=held_out, check=check, edges=edges if table is None else table
-        ),
+        verdict=sentences,
+        n_leading=len(leading_lines(result, found)),
         unit=unit,
         plan=plan,
         errors=plan and cells(plan.summary()),

@@ -13,7 +13,7 @@ from kinising_ppl.core.data.trials import SpinData
 from kinising_ppl.core.families import SPINS
 from kinising_ppl.core.spike_times.correlograms import refusal
 from kinising_ppl.diagnostics import plot
-from kinising_ppl.diagnostics.calls import called
+from kinising_ppl.diagnostics.calls import called, with_arrows
 from kinising_ppl.diagnostics.hidden_summary import summarise_hidden
 from kinising_ppl.diagnostics.plot.style import new_figure, new_panels
 from kinising_ppl.diagnostics.plot.units import MOST_UNITS
@@ -60,9 +60,7 @@ def _effects(rows: pd.DataFrame) -> dict[str, Sequence[object]]:
         "q": [f"{q:.1g}" for q in rows.joint_q_value],
         "suspect": rows.suspect.fillna("").tolist(),
     }
-    return cells(
-        pd.DataFrame(table, pd.Index([f"{row.source} → {row.target}" for row in rows.itertuples()], name="pair"))
-    )
+    return cells(pd.DataFrame(table, pd.Index(with_arrows(rows), name="pair")))
 
 
 def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure]) -> dict[str, object]:

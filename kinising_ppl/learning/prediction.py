@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
+from typing import Protocol, cast
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from kinising_ppl.learning.terms.modulation import Modulation
 from kinising_ppl.learning.terms.term import Specification
 from kinising_ppl.models.network import Network
 from kinising_ppl.models.parallel.network import KineticIsing
+from kinising_ppl.models.parallel.runaway import NO_LEVELS
 from kinising_ppl.models.parallel.simulation import replicate
 from kinising_ppl.models.problem import with_all_columns
 from kinising_ppl.models.spiking import simulation as spiking
@@ -35,11 +37,24 @@ def with_further_inputs(trials: Trials, regressors: np.ndarray) -> Trials:
     return replace(trials, inputs=inputs, input_starts=trials.starts[:-1], input_names=None)
 
 
-def replicate_of(network: Network, data: Trials, generator: np.random.Generator, *, stable: bool = False) -> Trials:
+def replicate_of(
+    network: Network,
+    data: Trials,
+    generator: np.random.Generator,
+    *,
+    stable: bool = False,
+    levels: np.ndarray = NO_LEVELS,
+) -> Trials:
     """All N columns of spins or counts that could have been this data: with its first rows, its inputs and its gaps."""
     if isinstance(network, SpikingNetwork):
-        return spiking.replicate(network, network.dynamics(), data, generator, stable=stable)
-    return replicate(network, data, generator, stable=stable)
+        return spiking.replicate(network, network.dynamics(), data, generator, stable=stable, levels=levels)
+    return replicate(network, data, generator, stable=stable, levels=levels)
+
+
+class Replicator(Protocol):
+    """`replicate_of` for one model and its data."""
+
+    def __call__(self, generator: np.random.Generator, *, stable: bool = ..., levels: np.ndarray = ...) -> Trials: ...
 
 
 def _with_field(
@@ -118,13 +133,14 @@ class Predictor:
             fields[rows] += seen_part(values[rows - 1]) @ couplings[level].T
         return _with_field(network, trials, fields, np.eye(network.n_spins))
 
-    def replicates(self, data: Trials, n: int, generator: np.random.Generator, stable: bool) -> Iterator[Trials]:
-        """Data that could have been this, as `replicate_of` draws it."""
+    def replicator(self, data: Trials) -> Replicator:
+        """What draws data that could have been this."""
         network, trials = self._with_drift(data)
         if (basis := self.specification.modulation) is None:
-            return (replicate_of(network, trials, generator, stable=stable) for _ in range(n))
+            return partial(replicate_of, network, trials)
         couplings, biases = self._changes(basis)
         levels = basis.levels_of(data)
         network, trials = _with_field(network, trials, biases[levels], np.eye(network.n_spins))
-        varying = self.network.couplings + torch.from_numpy(couplings), levels
-        return (replicate(network, trials, generator, varying, stable=stable) for _ in range(n))
+        return partial(
+            replicate, network, trials, varying=(self.network.couplings + torch.from_numpy(couplings), levels)
+        )

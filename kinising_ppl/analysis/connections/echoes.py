@@ -85,13 +85,19 @@ class Echoes:
 
 
 def _without_spill(counts: np.ndarray) -> np.ndarray:
-    """Spikes that coincide spill into the bins next to zero, the more so on a coarse clock.
+    """What happens at zero lag spills into the bins next to it, and is no synapse.
 
-    So beside a peak at zero lag, a lower bin keeps no more than the larger of the two bins beyond it.
+    Spikes that coincide spill over, the more so on a coarse clock. So beside a peak at zero lag, a lower bin keeps no
+    more than the larger of the two bins beyond it. An electrode's dead time reaches past zero too, and so does the
+    refractory period after spikes that coincide. So beside a gap or a peak, a bin has no less than the smaller one.
     """
     middle = counts.shape[1] // 2
+    at_zero = counts[:, middle]
     for side in (-1, 1):
-        beyond = np.maximum(counts[:, middle + 2 * side], counts[:, middle + 3 * side]).clip(0)
-        is_a_flank = counts[:, middle] > np.maximum(counts[:, middle + side], (np.sqrt(beyond + 1) + 2) ** 2)
-        counts[is_a_flank, middle + side] = np.minimum(counts[:, middle + side], beyond)[is_a_flank]
+        beside = counts[:, middle + side]
+        least, most = np.sort(counts[:, [middle + 2 * side, middle + 3 * side]].clip(0)).T
+        is_a_peak = at_zero > np.maximum(beside, (np.sqrt(most + 1) + 2) ** 2)
+        is_a_gap = least > (np.sqrt(at_zero.clip(0) + 1) + 2) ** 2
+        beside[is_a_peak] = np.minimum(beside, most)[is_a_peak]
+        beside[is_a_peak | is_a_gap] = np.maximum(beside, least)[is_a_peak | is_a_gap]
     return counts

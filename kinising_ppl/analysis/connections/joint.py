@@ -79,7 +79,8 @@ def _with_spike_times(
         p_values = np.where(is_within_the_lags, np.fmax(p_values, of_the_model), p_values)
     twins = are_twins(sizes.suspect.to_numpy())
     is_seen = (model.kind == "seen").to_numpy()
-    p_values = np.where(is_seen & edges.allowed[targets, sources], p_values, np.nan)
+    both_fire = screen.counted.n_spikes[sources].astype(bool) & screen.counted.n_spikes[targets].astype(bool)
+    p_values = np.where(is_seen & both_fire & edges.allowed[targets, sources], p_values, np.nan)
     p_values[twins & is_seen] = np.inf
     p_values = (p_values / _weights_by_sign(p_values, sign, sources)).clip(max=1)
     calls = with_discoveries(pd.DataFrame({"p_value": p_values}, sizes.index), fdr)
@@ -87,6 +88,7 @@ def _with_spike_times(
     for cell in cells:
         shares_a_cell[np.ix_(*2 * [cell.group.members[cell.targets]])] = True
     reasons = {
+        "one of the two never fires": ~both_fire,
         "the two may be one cell": twins,
         "common input cannot be excluded": is_open[sources, targets] & calls.significant & (sign > 0),
         "the model needs a coupling, but the spike times show no synapse": model.connected

@@ -17,11 +17,11 @@ from kinising_ppl.core.threads import single_threaded_blas
 _BLOCK_LENGTHS = (1, 8, 64, 512)
 _FEWEST_BLOCKS = 50
 _MARGIN = 1.1  # on a mean that is exact only for Gaussian innovations
-_LARGEST_Z = 3.0  # a synapse also acts within its own bin, and one such pair must not pass for a drive
+LARGEST_Z = 3.0  # a synapse also acts within its own bin, and one such pair must not pass for a drive
 
 
 class Controls(NamedTuple):
-    """All but the last are `(block length, spin, spin)`, and symmetric.
+    """The first three are `(block length, spin, spin)`, and symmetric.
 
     Attributes:
         values: each covariance, in units of the error that it would have between independent spins. Between rare units
@@ -29,12 +29,15 @@ class Controls(NamedTuple):
         variances: of those.
         z: the signed root of each one's chi-square.
         n_blocks: of each length.
+        spins: the positions of those spins among the seen ones. Any that never move are left out, since their
+            innovations are all of one sign, and so would seem to be correlated.
     """
 
     values: np.ndarray
     variances: np.ndarray
     z: np.ndarray
     n_blocks: np.ndarray
+    spins: np.ndarray
 
 
 def _in_batches(parts: Iterable[np.ndarray], n_rows: int) -> Iterator[np.ndarray]:
@@ -56,8 +59,11 @@ def controls_of(innovations: Iterable[np.ndarray], n_spins: int) -> Controls:
     products, squares = np.zeros((2, len(_BLOCK_LENGTHS), n_spins, n_spins))
     cubes = np.zeros((len(_BLOCK_LENGTHS), n_spins))
     n_blocks = np.zeros(len(_BLOCK_LENGTHS))
+    has_risen, has_fallen = np.zeros((2, n_spins), dtype=bool)
     with single_threaded_blas():
         for sums in _in_batches(innovations, 8 * _BLOCK_LENGTHS[-1]):
+            has_risen |= (sums > 0).any(0)
+            has_fallen |= (sums < 0).any(0)
             for k, ratio in enumerate(np.divide(_BLOCK_LENGTHS, (1, *_BLOCK_LENGTHS[:-1])).astype(int)):
                 if ratio > 1:
                     sums = sums[: len(sums) // ratio * ratio].reshape(-1, ratio, n_spins).sum(1)
@@ -67,12 +73,9 @@ def controls_of(innovations: Iterable[np.ndarray], n_spins: int) -> Controls:
                 cubes[k] += np.einsum("ti,ti->i", squared, sums)
                 n_blocks[k] += len(sums)
     is_kept = n_blocks >= _FEWEST_BLOCKS
-    products, squares, cubes, n_blocks = (
-        products[is_kept],
-        squares[is_kept],
-        cubes[is_kept],
-        n_blocks[is_kept, None, None],
-    )
+    spins = np.flatnonzero(has_risen & has_fallen)
+    products, squares = (each[np.ix_(is_kept, spins, spins)] for each in (products, squares))
+    cubes, n_blocks = cubes[np.ix_(is_kept, spins)], n_blocks[is_kept, None, None]
     totals = products.diagonal(0, 1, 2).clip(1e-300)
     if_independent = totals[:, :, None] * totals[:, None] / n_blocks + 1e-300
     skew = (cubes / totals)[:, :, None] * (cubes / totals)[:, None]
@@ -83,7 +86,7 @@ def controls_of(innovations: Iterable[np.ndarray], n_spins: int) -> Controls:
     # Spins whose variances rise and fall together scatter more than independent ones, even without a covariance.
     inflation = np.maximum(squares / if_independent / (1 + growth.clip(0)), 1)
     z = np.sign(products) * np.sqrt(tempered_chi_square(products, if_independent, skew) / inflation)
-    return Controls(values, inflation / (1 + growth), z * ~np.eye(n_spins, dtype=bool), n_blocks.ravel())
+    return Controls(values, inflation / (1 + growth), z * ~np.eye(len(spins), dtype=bool), n_blocks.ravel(), spins)
 
 
 def chance_without_a_drive(controls: Controls) -> float:
@@ -97,7 +100,7 @@ def chance_without_a_drive(controls: Controls) -> float:
     n_triangles = math.comb(n, 3)
     if not n_triangles or not len(controls.z):
         return 1.0
-    z = controls.z.clip(-_LARGEST_Z, _LARGEST_Z)
+    z = controls.z.clip(-LARGEST_Z, LARGEST_Z)
     by_chance = _MARGIN * n_triangles / np.sqrt(controls.n_blocks)
     statistic = ((z @ z * z).sum((1, 2)) / 6 - by_chance).max() / math.sqrt(n_triangles)
     excess_kurtosis = 24 * (n - 2) / n_triangles
@@ -117,12 +120,12 @@ def chance_of_the_pattern(controls: Controls, weights: np.ndarray) -> float:
     """
     if not len(controls.z) or controls.z.shape[-1] < 3:
         return 1.0
-    weights = weights.clip(-_LARGEST_Z, _LARGEST_Z)
+    weights = weights.clip(-LARGEST_Z, LARGEST_Z)
     leading = np.linalg.eigh((weights @ weights.mT + weights.mT @ weights).sum(0))[1][:, -1]
     # A cell with many strong inputs leads too, and its synapses also act within their own bins. So the top is left out.
     leading[np.argsort(-np.abs(leading))[: 1 + len(leading) // 20]] = 0
     pattern = np.triu(np.outer(leading, leading), 1)
-    z = (controls.z.clip(-_LARGEST_Z, _LARGEST_Z) * pattern).sum((1, 2)) / (np.linalg.norm(pattern) + 1e-300)
+    z = (controls.z.clip(-LARGEST_Z, LARGEST_Z) * pattern).sum((1, 2)) / (np.linalg.norm(pattern) + 1e-300)
     return min(1.0, 2 * len(z) * float(stats.norm.sf(np.abs(z).max())))
 
 

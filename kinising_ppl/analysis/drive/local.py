@@ -10,7 +10,8 @@ All arrays are z-scores `(target, source)`: of the filters' slowest part, of the
 import numpy as np
 from scipy import stats
 
-_LARGEST_Z = 3.0  # one strong pair must not decide
+from kinising_ppl.analysis.drive.controls import LARGEST_Z
+
 _CLEAR = 3.0  # a pooled z
 _SUSPECT = 2.0
 
@@ -25,8 +26,8 @@ def _without_the_top(pattern: np.ndarray) -> np.ndarray:
 def _along_reciprocal_pairs(slow: np.ndarray, z: np.ndarray) -> float:
     """The sum of standard normal numbers over the pairs whose slow filters agree, as a z."""
     weaker = np.minimum(np.abs(slow), np.abs(slow.T))
-    pattern = _without_the_top(np.sign(slow) * (slow * slow.T > 0) * (weaker - 1).clip(0, _LARGEST_Z))
-    return float((z.clip(-_LARGEST_Z, _LARGEST_Z) * pattern).sum() / (np.linalg.norm(pattern) + 1e-300))
+    pattern = _without_the_top(np.sign(slow) * (slow * slow.T > 0) * (weaker - 1).clip(0, LARGEST_Z))
+    return float((z.clip(-LARGEST_Z, LARGEST_Z) * pattern).sum() / (np.linalg.norm(pattern) + 1e-300))
 
 
 def chance_of_slow_pairs(slow: np.ndarray, same_bin: np.ndarray) -> float:
@@ -40,7 +41,7 @@ def may_be_driven(slow: np.ndarray, first_lag: np.ndarray, same_bin: np.ndarray,
     If a drive was found, these are what its factors leave, and less is asked of them.
     """
     level = _SUSPECT if has_drive else _CLEAR
-    clipped = slow.clip(-_LARGEST_Z, _LARGEST_Z)
+    clipped = slow.clip(-LARGEST_Z, LARGEST_Z)
     variance = np.triu(np.maximum(clipped**2, clipped.T**2)).sum()  # at most, if one direction of each pair is noise
     reciprocity = _without_the_top(clipped * clipped.T).sum() / np.sqrt(variance + 1e-300)
     step = _along_reciprocal_pairs(slow, ((first_lag + first_lag.T) / 2 - same_bin) / np.sqrt(1.5))
@@ -50,5 +51,5 @@ def may_be_driven(slow: np.ndarray, first_lag: np.ndarray, same_bin: np.ndarray,
 
 def units_reached(slow: np.ndarray) -> np.ndarray:
     """Those whose slow filters agree with the reverse ones more than they disagree. That errs towards too many."""
-    clipped = slow.clip(-_LARGEST_Z, _LARGEST_Z)
+    clipped = slow.clip(-LARGEST_Z, LARGEST_Z)
     return (clipped * clipped.T).sum(1) > 0

@@ -156,27 +156,33 @@ def pairs_table(network: Network, matrices: dict[str, np.ndarray]) -> pd.DataFra
 
 
 def _confounding(second: Unshrunk, spreads: Spreads) -> Confounding:
-    """Among all spins. The couplings of hidden ones are left as they are."""
+    """Among all spins. The couplings of hidden ones, and of any that never move, are left as they are."""
     design = second.optimum.log_posterior.prior.design
-    seen = np.ix_(design.data.seen, design.data.seen)
+    moving = design.data.seen[second.controls.spins]
+    seen = np.ix_(moving, moving)
     weights, is_free = design.by_pair(design.matrix(second.optimum.point)) + spreads.moves, design.by_pair(design.free)
-    from_hidden = weights[np.ix_(design.data.seen, design.data.hidden)][..., 0]
+    from_hidden = weights[np.ix_(moving, design.data.hidden)][..., 0]
     found = confounding(weights[seen], spreads.covariances[seen], is_free[seen], second.controls, from_hidden)
     whole = [np.zeros(design.allowed.shape + part.shape[2:], dtype=part.dtype) for part in found[:4]]
     for array, part in zip(whole, found, strict=False):
         array[seen] = part
-    return Confounding._make([*whole, found.loadings, found.p_value])
+    loadings = np.zeros((design.n_spins, found.loadings.shape[1]))
+    loadings[moving] = found.loadings
+    return Confounding._make([*whole, loadings, found.p_value])
 
 
 def _drive(second: Unshrunk, faked: Confounding, network: Network) -> UnseenDrive:
     response = second.response
-    found = faked.loadings if response is None else np.hstack([response.loadings, faked.loadings])
-    rank = found.shape[1]
-    loadings = np.zeros((network.n_spins, rank))
-    loadings[second.optimum.log_posterior.prior.design.data.seen] = found / found[np.abs(found).argmax(0), range(rank)]
+    n_locked = 0 if response is None else response.loadings.shape[1]
+    loadings = np.pad(faked.loadings, ((0, 0), (n_locked, 0)))
+    if response is not None:
+        loadings[second.optimum.log_posterior.prior.design.data.seen, :n_locked] = response.loadings
+    rank = loadings.shape[1]
+    largest = loadings[np.abs(loadings).argmax(0), range(rank)]
+    loadings /= np.where(largest == 0, 1, largest)
     axes = {"spin": list(network.names or range(network.n_spins)), "factor": np.arange(rank)}
     p_value = min(faked.p_value, 1.0 if response is None else response.p_value)
-    return UnseenDrive(rank, xr.DataArray(loadings, axes, tuple(axes)), p_value, rank - faked.loadings.shape[1])
+    return UnseenDrive(rank, xr.DataArray(loadings, axes, tuple(axes)), p_value, n_locked)
 
 
 def _tests(

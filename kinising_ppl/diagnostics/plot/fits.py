@@ -146,7 +146,7 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None) -> Axes
 def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
     """Simulated against real statistics, three in a row. Bars, where few enough, span the replicates.
 
-    Three axes in `ax` get the first three statistics. Replicates that ran away are left out, unless all did.
+    Three axes in `ax` get the first three statistics.
 
     Examples:
         >>> network = kp.KineticIsing.random(4, seed=0)
@@ -158,7 +158,7 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
     for axis, name in zip(axes, result.observed, strict=False):
         title = STATISTICS.get(name, name.replace("_", " "))
         observed = result.observed[name].numpy()
-        simulated = (kept if len(kept := result._kept(name)) else result.simulated[name]).numpy()
+        simulated = result.simulated[name].numpy()
         few = len(observed) <= _MOST_BARS
         if few:
             axis.vlines(observed, simulated.min(0), simulated.max(0), color="0.7", linewidth=1)
@@ -171,5 +171,8 @@ def predictive(result: PredictiveCheck, *, ax: Sequence[Axes] | None = None) -> 
         axis.locator_params(nbins=5)
         finish(axis, "real", "simulated", legend_at="upper left").set_title(title, fontsize="medium")
     if result.ran_away:
-        axes[0].set_ylabel(f"simulated ({len(result.ran_away)} of {result.n_replicates} ran away)", color=COLOURS[1])
+        axes[0].set_ylabel(
+            f"simulated ({len(result.ran_away)} of {result.n_replicates} ran away,\nand were held stable)",
+            color=COLOURS[1],
+        )
     return axes

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from kinising_ppl.core.checks import listing
+from kinising_ppl.core.compiled.compiler import compiled
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.errors import warn
 from kinising_ppl.core.tracing import to_numpy
@@ -43,26 +44,37 @@ class Exhaustion(NamedTuple):
 
 
 NO_EXHAUSTION = Exhaustion(np.zeros(0, dtype=np.int64), 0)
+NO_LEVELS = np.zeros(0)
 
 
-def _activity_by_stretch(data: Trials) -> np.ndarray:
-    n_stretches = data.n_rows // _ROWS_OF_A_STRETCH
-    return (
-        data.events[: n_stretches * _ROWS_OF_A_STRETCH].reshape(n_stretches, _ROWS_OF_A_STRETCH, data.n_columns).mean(1)
-    )
+class RanAway(Exception):
+    """A simulation that was given levels passed one of them, and was broken off."""
 
 
 def runaway_levels(data: Trials) -> np.ndarray:
     """For each unit, an activity far above any that the data shows: twice its highest, or halfway from there to 1."""
-    highest = _activity_by_stretch(data).max(0, initial=0)
+    n_stretches = data.n_rows // _ROWS_OF_A_STRETCH
+    by_stretch = data.events[: n_stretches * _ROWS_OF_A_STRETCH].reshape(-1, _ROWS_OF_A_STRETCH, data.n_columns)
+    highest = by_stretch.mean(1).max(0, initial=0)
     halfway = (1 + highest) / 2 if data.counts is None else np.inf
-    return np.where(_can_run_away(data), np.minimum(2 * highest + 0.1, halfway), np.inf)
+    return np.where(_can_run_away(data) & data.ever_seen, np.minimum(2 * highest + 0.1, halfway), np.inf)
 
 
-def has_run_away(simulated: Trials, levels: np.ndarray) -> bool:
-    """Whether some unit stays above its level for two stretches in a row."""
-    is_above = _activity_by_stretch(simulated) > levels
-    return bool((is_above[1:] & is_above[:-1]).any())
+@compiled()
+def has_run_away(events: np.ndarray, first: int, stop: int, levels: np.ndarray) -> bool:
+    """Whether some unit stays above its level for two stretches in a row, the second of which ends on these rows.
+
+    The events are `(row, unit)`, and may be spins.
+    """
+    for end in range(max(first // _ROWS_OF_A_STRETCH + 1, 2) * _ROWS_OF_A_STRETCH, stop + 1, _ROWS_OF_A_STRETCH):
+        for unit, level in enumerate(levels):
+            earlier = later = 0.0
+            for row in range(end - _ROWS_OF_A_STRETCH, end):
+                earlier += max(events[row - _ROWS_OF_A_STRETCH, unit], 0)
+                later += max(events[row, unit], 0)
+            if min(earlier, later) > level * _ROWS_OF_A_STRETCH:
+                return True
+    return False
 
 
 def warn_of_runaway(network: Network, spins: np.ndarray) -> None:

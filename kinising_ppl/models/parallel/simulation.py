@@ -18,8 +18,15 @@ from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.history import SPIKE_HEIGHT, by_source
 from kinising_ppl.models.network import Clamp, Network
-from kinising_ppl.models.parallel.runaway import NO_EXHAUSTION, Exhaustion, warn_of_runaway
-from kinising_ppl.models.problem import Problem, bind
+from kinising_ppl.models.parallel.runaway import (
+    NO_EXHAUSTION,
+    NO_LEVELS,
+    Exhaustion,
+    RanAway,
+    has_run_away,
+    warn_of_runaway,
+)
+from kinising_ppl.models.problem import Problem, bind, with_all_columns
 
 DEFAULT_STEPS = 20
 
@@ -35,10 +42,12 @@ def _draw_rows(
     uniforms: np.ndarray,
     feedback: np.ndarray,
     exhaustion: Exhaustion,
-) -> None:
+    levels: np.ndarray,
+) -> bool:
     """Replace each unseen entry by +1 with probability sigmoid(2 g). A first row has no field.
 
-    A spike that is drawn adds `feedback[source, lag - 2]` to the drive of later rows.
+    A spike that is drawn adds `feedback[source, lag - 2]` to the drive of later rows. If a unit runs away past
+    its level, this stops and returns False.
     """
     n = spins.shape[1]
     previous = np.empty(n)
@@ -74,10 +83,18 @@ def _draw_rows(
                             for j in range(n):
                                 drive[later, j] += SPIKE_HEIGHT * feedback[i, later - row - 2, j]
                 previous[i] = spins[row, i]
+            if has_run_away(spins, row, row + 1, levels):
+                return False
+    return True
 
 
 def fill_forward(
-    problem: Problem, uniforms: np.ndarray, *, feed_back: bool = False, exhaustion: Exhaustion = NO_EXHAUSTION
+    problem: Problem,
+    uniforms: np.ndarray,
+    *,
+    feed_back: bool = False,
+    exhaustion: Exhaustion = NO_EXHAUSTION,
+    levels: np.ndarray = NO_LEVELS,
 ) -> np.ndarray:
     """The problem's spins, with each unseen entry drawn given the rows before it.
 
@@ -89,10 +106,9 @@ def fill_forward(
     if feed_back and problem.network.lagged_couplings is not None:
         feedback = by_source(problem.network.lagged_couplings)
         drive = drive.copy()
-    starts = problem.trials.starts
-    _draw_rows(
-        spins, starts, couplings, problem.network_of_row, drive, problem.drive_of_row, uniforms, feedback, exhaustion
-    )
+    fields = couplings, problem.network_of_row, drive, problem.drive_of_row
+    if not _draw_rows(spins, problem.trials.starts, *fields, uniforms, feedback, exhaustion, levels):
+        raise RanAway
     return spins
 
 
@@ -172,23 +188,26 @@ def replicate(
     varying: tuple[torch.Tensor, np.ndarray] | None = None,
     *,
     stable: bool = False,
+    levels: np.ndarray = NO_LEVELS,
 ) -> Trials:
     """All N columns of spins that could have been this data: with its first rows, its inputs and its gaps.
 
     `varying` holds several matrices of couplings in place of the network's, and which of them leads into each row.
-    If `stable`, a unit that fires faster than it ever does in the data must rest.
+    If `stable`, a unit that fires faster than it ever does in the data must rest. With `runaway_levels`, a
+    simulation that passes them raises `RanAway`.
     """
-    problem = bind(network, trials)
-    values = problem.trials.values
+    trials = with_all_columns(network, trials)
+    values = trials.values
     firsts = trials.starts[:-1]
     blank = all_unseen(*values.shape)
     blank[firsts] = values[firsts]
-    from_first_rows = bind(network, replace(problem.trials, values=blank))
+    from_first_rows = bind(network, replace(trials, values=blank))
     if varying is not None:
         row_maps = varying[1], from_first_rows.drive_of_row
         from_first_rows = replace(from_first_rows, couplings=varying[0], row_maps=row_maps)
     n_lags = 1 if network.lagged_couplings is None else network.lagged_couplings.shape[-1] + 1
-    exhaustion = Exhaustion.beyond(problem.trials, n_lags) if stable else NO_EXHAUSTION
-    spins = fill_forward(from_first_rows, generator.random(values.shape), feed_back=True, exhaustion=exhaustion)
-    spins[problem.trials.unseen] = UNSEEN
-    return replace(problem.trials, values=spins)
+    exhaustion = Exhaustion.beyond(trials, n_lags) if stable else NO_EXHAUSTION
+    uniforms = generator.random(values.shape)
+    spins = fill_forward(from_first_rows, uniforms, feed_back=True, exhaustion=exhaustion, levels=levels)
+    spins[trials.unseen] = UNSEEN
+    return replace(trials, values=spins)

@@ -14,7 +14,7 @@ from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.seeds import stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.models.network import Clamp, Network
-from kinising_ppl.models.parallel.runaway import NO_EXHAUSTION, Exhaustion
+from kinising_ppl.models.parallel.runaway import NO_EXHAUSTION, NO_LEVELS, Exhaustion, RanAway, has_run_away
 from kinising_ppl.models.parallel.simulation import blank_trials, clamped_courses
 from kinising_ppl.models.problem import with_all_columns
 
@@ -43,9 +43,13 @@ def _run(
     fields: np.ndarray,
     starts: np.ndarray,
     exhaustion: Exhaustion,
+    levels: np.ndarray,
     generator: np.random.Generator,
-) -> None:
-    """Draw the events that are NaN. `fields` holds those at rest, and ends with each entry's mean given the past."""
+) -> bool:
+    """Draw the events that are NaN. `fields` holds those at rest, and ends with each entry's mean given the past.
+
+    If a unit runs away past its level, this stops and returns False.
+    """
     n, n_lags, _ = dynamics.filters.shape
     hidden = np.flatnonzero(dynamics.is_hidden)
     for trial in range(len(starts) - 1):
@@ -86,6 +90,9 @@ def _run(
                     for lag in range(min(n_lags, stop - row - 1)):
                         for i in range(n):
                             fields[row + 1 + lag, i] += height * dynamics.filters[j, lag, i]
+            if has_run_away(events, row, row + 1, levels):
+                return False
+    return True
 
 
 def run(
@@ -95,13 +102,15 @@ def run(
     events: np.ndarray,
     generator: np.random.Generator,
     exhaustion: Exhaustion = NO_EXHAUSTION,
+    levels: np.ndarray = NO_LEVELS,
 ) -> np.ndarray:
     """Fill in `(row, N)` events on these trials' inputs, and return each entry's mean given the rows before it."""
     at_rest = dynamics.filters[dynamics.is_a_spin].sum((0, 1)) - dynamics.filters[dynamics.is_hidden, 0].sum(0)
     fields = np.tile(to_numpy(network.biases) - at_rest, (trials.n_rows, 1))
     if trials.inputs is not None and network.input_weights is not None:
         fields += to_numpy(trials.inputs @ network.input_weights.T)[trials.input_rows()]
-    _run(dynamics, events, fields, trials.starts, exhaustion, generator)
+    if not _run(dynamics, events, fields, trials.starts, exhaustion, levels, generator):
+        raise RanAway
     return fields
 
 
@@ -153,7 +162,13 @@ def simulate(
 
 
 def replicate(
-    network: Network, dynamics: Dynamics, data: Trials, generator: np.random.Generator, *, stable: bool
+    network: Network,
+    dynamics: Dynamics,
+    data: Trials,
+    generator: np.random.Generator,
+    *,
+    stable: bool,
+    levels: np.ndarray,
 ) -> Trials:
     """All N columns of data that could have been this: with its first rows, its inputs and its gaps."""
     trials = with_all_columns(network, data)
@@ -162,6 +177,6 @@ def replicate(
     events = np.full(unseen.shape, np.nan)
     events[firsts] = np.where(unseen[firsts], np.nan, trials.events[firsts])
     exhaustion = Exhaustion.beyond(trials, dynamics.filters.shape[1]) if stable else NO_EXHAUSTION
-    run(network, dynamics, trials, events, generator, exhaustion)
+    run(network, dynamics, trials, events, generator, exhaustion, levels)
     counts = None if trials.counts is None else events.astype(np.uint16) * ~unseen
     return replace(trials, values=spins_of(events, unseen), counts=counts)
