@@ -106,7 +106,7 @@ class FittedModel(Result):
         """The data as the likelihood reads it."""
         return as_data(self.data, emission=self.network.emission)
 
-    @property
+    @cached_property
     def predictor(self) -> Predictor:
         """What gives the model's fields on any data."""
         return Predictor(self.network, self.specification, self.kept_weights or {}, self.training)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol, cast
 
 import numpy as np
@@ -84,6 +84,12 @@ class Predictor:
         assert self.specification.drift is not None
         return self.specification.drift.functions @ self.kept[Drift.name].numpy().T
 
+    @cached_property
+    def _tracker(self) -> Tracker:
+        assert isinstance(self.training, Trials) and self.specification.drift is not None
+        seen = self._seen
+        return Tracker(self.network, self.training, self.specification.drift, self.drift_by_cell[:, seen], seen)
+
     def _with_drift(self, data: Trials) -> tuple[KineticIsing, Trials]:
         network = cast(KineticIsing, self.network)
         basis = self.specification.drift
@@ -94,9 +100,7 @@ class Predictor:
         if not gaps.any():
             return _with_field(network, data, basis.functions[basis.cells_of(data)], self.kept[Drift.name].numpy())
         require_memory(32.0 * data.values.size, "Following the drift", "Pass less data at a time.")
-        seen = self._seen
-        tracker = Tracker(network, self.training, basis, self.drift_by_cell[:, seen], seen)
-        return _with_field(network, data, tracker.followed(data, gaps), np.eye(network.n_spins)[:, seen])
+        return _with_field(network, data, self._tracker.followed(data, gaps), np.eye(network.n_spins)[:, self._seen])
 
     def _changes(self, basis: ModulationBasis) -> tuple[np.ndarray, np.ndarray]:
         """What each level adds to the couplings `(level, N, N)` and to the biases `(level, N)`."""

@@ -185,3 +185,44 @@ def test_synapses_with_long_delays_are_found_among_integrate_and_fire_cells():
     found = table.connected.to_numpy() & is_real
     assert (np.sign(table.effect[found]) == np.sign(weights[found])).all()
     assert (table.latency[found] > 0.012).any()
+
+
+def test_an_electrodes_dead_time_is_no_inhibition_and_hides_no_synapse():
+    generator = np.random.default_rng(0)
+    first, second, third = (refractory(poisson(generator, 30)) for _ in range(3))
+    caused = relayed(generator, first, 0.1, 0.0035, 0.0003)
+
+    def after_the_dead_time(times):
+        since = times - first[np.searchsorted(first, times + 0.0005).clip(1) - 1]
+        return times[since > 0.002]
+
+    trains = {"a": first, "b": after_the_dead_time(second), "c": after_the_dead_time(np.append(third, caused))}
+    table = connections(trains)
+    assert table.index[table.connected].tolist() == [("a", "c")] and table.sign["a", "c"] == 1
+    assert table.transmission["a", "c"] == pytest.approx(np.isin(caused, trains["c"]).sum() / len(first), rel=0.2)
+
+
+def test_a_correlogram_with_a_spike_or_two_shows_nothing():
+    """Bursting units that are active at different times, but for one spike near the edge of each correlogram."""
+    generator = np.random.default_rng(0)
+    trains = {}
+    for unit in range(12):
+        onsets = 100 * unit + np.sort(generator.uniform(1, 99, 150))
+        trains[f"u{unit}"] = np.concatenate([onsets + 0.004 * k + generator.normal(0, 0.001, 150) for k in range(3)])
+    for unit in range(1, 12):
+        lone = trains[f"u{unit - 1}"][:150].min() - 0.035 - 0.003 * unit
+        trains[f"u{unit}"] = np.append(trains[f"u{unit}"], lone)
+    table = kp.screen_connections(kp.read_recording(trains, bin_width=0.005))
+    assert table.p_value.min() > 0.01
+
+
+def test_units_that_never_fire_are_no_drive_and_are_undecided():
+    generator = np.random.default_rng(0)
+    trains = {f"u{k}": poisson(generator, 5, 200) for k in range(6)} | {f"silent {k}": np.zeros(0) for k in range(5)}
+    with pytest.warns(kp.DataWarning, match="never fire"):
+        fit = kp.fit(kp.read_recording(trains, bin_width=0.005), drift=False)
+    table = kp.connections(fit).query("kind == 'seen'")
+    is_silent = table.source.str.contains("silent") | table.target.str.contains("silent")
+    assert fit.unseen_drive.rank == 0
+    assert ((table.undecided == "one of the two never fires") == is_silent).all()
+    assert (table.joint_p_value.isna() == is_silent).all()

@@ -111,6 +111,7 @@ def bursting_fit():
 def test_a_runaway_fails_the_check_and_the_advice_stops_it(bursting_fit, tmp_path):
     check = kp.predictive_check(bursting_fit, n_replicates=6, seed=0)
     assert len(check.ran_away) >= 3 and not check.passed and not check.summary().passed.any()
+    assert check.simulated["rate"].max() < 0.1  # those that ran away were drawn again
     words = " ".join(kp.verdict(bursting_fit, check=check))
     assert "simulations ran away" in words and "stable=True" in words and "resemble" not in words
     kp.save(check, tmp_path / "check.nc")

@@ -166,7 +166,9 @@ def fit_bumps(versions: Versions, precision: np.ndarray, bank: Bank, weights: np
     information = (contrasts * bank.bumps).sum(1)
     # The contrasts also vary with the baseline, by this factor more than with the counting noise alone.
     inflation = information / (contrasts**2).sum(1)
-    smooth = np.maximum(counts - counts @ precision, versions.counted.mean(1, keepdims=True).clip(0) / 4)
+    # Even an empty correlogram has the noise of one spike, since the whitening brings in parts of those beyond it.
+    least = np.maximum(versions.counted.mean(1, keepdims=True) / 4, 1 / counts.shape[1])
+    smooth = np.maximum(counts - counts @ precision, least)
     scores = counts @ contrasts.T
     noise = smooth @ contrasts.T**2
     skew = smooth @ contrasts.T**3 / np.where(noise > 0, noise, np.inf)

@@ -18,6 +18,8 @@ from kinising_ppl.core.spike_times.correlograms import Correlograms
 
 OWN_HISTORY = 0.02  # seconds
 _FLANK = 10  # the bins at each end of a correlogram, which give its level
+_SPILL = 2  # bins
+_CLEAR_GAP = 1.5  # three standard errors of the root of a count
 
 
 class Versions(NamedTuple):
@@ -88,16 +90,17 @@ def _without_spill(counts: np.ndarray) -> np.ndarray:
     """What happens at zero lag spills into the bins next to it, and is no synapse.
 
     Spikes that coincide spill over, the more so on a coarse clock. So beside a peak at zero lag, a lower bin keeps no
-    more than the larger of the two bins beyond it. An electrode's dead time reaches past zero too, and so does the
-    refractory period after spikes that coincide. So beside a gap or a peak, a bin has no less than the smaller one.
+    more than the larger of the two bins beyond it. A refractory period follows those spikes, and an electrode's dead
+    time reaches past zero too. So beside a peak or a gap, a dip counts only as deep as it is beyond the spill.
     """
     middle = counts.shape[1] // 2
-    at_zero = counts[:, middle]
-    for side in (-1, 1):
-        beside = counts[:, middle + side]
-        least, most = np.sort(counts[:, [middle + 2 * side, middle + 3 * side]].clip(0)).T
-        is_a_peak = at_zero > np.maximum(beside, (np.sqrt(most + 1) + 2) ** 2)
-        is_a_gap = least > (np.sqrt(at_zero.clip(0) + 1) + 2) ** 2
-        beside[is_a_peak] = np.minimum(beside, most)[is_a_peak]
-        beside[is_a_peak | is_a_gap] = np.maximum(beside, least)[is_a_peak | is_a_gap]
+    at_zero, sides = counts[:, middle].clip(0), (counts[:, middle:], counts[:, middle::-1])
+    level = np.minimum(*(np.median(side[:, _SPILL + 1 : _SPILL + 1 + _FLANK], axis=1) for side in sides))
+    is_a_gap = level > (np.sqrt(at_zero + 1) + _CLEAR_GAP) ** 2
+    for side in sides:
+        beyond = side[:, 2:4].max(1).clip(0)
+        is_a_peak = at_zero > np.maximum(side[:, 1], (np.sqrt(beyond + 1) + 2) ** 2)
+        side[is_a_peak, 1] = np.minimum(side[:, 1], beyond)[is_a_peak]
+        least = np.minimum(side[:, _SPILL + 1 : _SPILL + 3].min(1), level)[is_a_peak | is_a_gap, None]
+        side[is_a_peak | is_a_gap, 1 : _SPILL + 1] = side[is_a_peak | is_a_gap, 1 : _SPILL + 1].clip(least)
     return counts

@@ -58,6 +58,8 @@ def drift(result: Fit, *, ax: Axes | None = None) -> Axes:
     for colour, unit in zip(COLOURS, np.argsort(-sizes)[: min(_NAMED_UNITS, np.count_nonzero(sizes))], strict=False):
         ax.plot(times, factors[:, unit], color=colour, linewidth=1.3, label=as_text(f"unit {names[unit]}"))
     ax.set_yscale("log", base=2)
+    least, most = np.nanquantile(factors, [0.005, 0.995])  # a unit that is silent for a while would flatten the rest
+    ax.set_ylim(max(ax.get_ylim()[0], least / _NARROW), min(ax.get_ylim()[1], most * _NARROW))
     if np.nanmax(factors) < _NARROW * np.nanmin(factors):
         ax.yaxis.set_major_locator(MaxNLocator(5))
     ax.yaxis.set_major_formatter("{x:.3g}")

@@ -115,5 +115,9 @@ def correlograms(
         axis.axvline(0, color="black", linewidth=0.4)
         axis.set(xlim=screen.bank.lags[[0, -1]], ylim=(0, None))
         doubt = ", suspect" if isinstance(getattr(row, "suspect", None), str) and row.suspect else ""
-        axis.set_title(f"{row.source!s:.12} → {row.target!s:.12}{doubt}", fontsize="small", parse_math=False)
+        axis.set_title(
+            f"{row.source!s:.12} {'→' if row.sign > 0 else '⊣'} {row.target!s:.12}{doubt}",
+            fontsize="small",
+            parse_math=False,
+        )
     return axes

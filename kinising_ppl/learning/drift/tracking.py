@@ -6,9 +6,10 @@ row's drift depends on earlier rows alone, so its score is still a prediction.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import joblib
 import numpy as np
 from scipy.fft import irfft, rfft
 
@@ -85,6 +86,13 @@ def _blocks(network: Network, data: Trials, seen: np.ndarray, n_rows: int) -> It
         yield _Block(rows, law, 1.0 * is_scored * events[rows][:, seen], is_scored, fields_on(rows)[:, seen])
 
 
+class _Departure(NamedTuple):
+    """What the rows before some rows say of each seen spin's drift on those, beyond the fitted one."""
+
+    rows: np.ndarray
+    mean: np.ndarray
+
+
 @dataclass(frozen=True)
 class Tracker:
     """A fitted drift. `values` are `(cell, seen spin)`, and `seen` has the positions of those spins."""
@@ -94,6 +102,8 @@ class Tracker:
     basis: DriftBasis
     values: np.ndarray
     seen: np.ndarray
+    # Scores, predictions and checks of held-out data all follow the drift through the same rows.
+    _last: dict[str, list[_Departure]] = field(default_factory=dict)
 
     @property
     def _rows_in_a_cell(self) -> int:
@@ -116,31 +126,45 @@ class Tracker:
                 offsets += (slopes.sum(0) / (information.sum(0) + 1)).clip(-1, 1)
         return offsets, np.maximum(1, (slopes**2).sum(0) / (information.sum(0) + 1))
 
-    def followed(self, data: Trials, gaps: np.ndarray) -> np.ndarray:
-        """`(row, seen spin)`: the drift of new data, whose rows lie at these `distances`."""
+    def _departures(self, data: Trials, fitted: np.ndarray, freedom: np.ndarray) -> list[_Departure]:
+        """By a Kalman filter, which costs N^3 operations a block."""
         clock = data.clock()
         time_constant = time_constant_of(self.basis, self.values)
-        memory = np.exp(-gaps / time_constant)
-        drift = self.values[self.basis.cells_of(data)] * memory[:, None]
         prior = self.values.T @ self.values / len(self.values)
         prior += _OWN_SHARE * np.diag(prior.diagonal())
         mean, covariance = np.zeros(len(prior)), prior
         before = clock.min()
-        with single_threaded_blas():
-            offsets, dispersions = self._calibration()
-            n_rows = max(self._rows_in_a_cell // 2, data.n_rows // _MOST_UPDATES, 1)
-            for block in _blocks(self.network, data, self.seen, n_rows):
-                now = clock[block.rows].mean()
-                kept = np.exp((before - now) / time_constant)
-                before = now
-                mean, covariance = kept * mean, prior + kept**2 * (covariance - prior)
-                freedom = np.sqrt(1 - memory[block.rows] ** 2)
-                drift[block.rows] += np.outer(freedom, mean)
-                slope, information = block.slope_and_information(drift[block.rows] + offsets)
-                # A burst where none was expected would otherwise move the field without bound.
-                information = np.maximum(information, np.abs(slope)) * freedom.mean() ** 2 / dispersions
-                covariance = np.linalg.solve(np.eye(len(mean)) + covariance * information, covariance)
-                mean = mean + covariance @ (slope * freedom.mean() / dispersions)
+        departures = []
+        offsets, dispersions = self._calibration()
+        n_rows = max(self._rows_in_a_cell // 2, data.n_rows // _MOST_UPDATES, 1)
+        for block in _blocks(self.network, data, self.seen, n_rows):
+            now = clock[block.rows].mean()
+            kept = np.exp((before - now) / time_constant)
+            before = now
+            mean, covariance = kept * mean, prior + kept**2 * (covariance - prior)
+            departures.append(_Departure(block.rows, mean))
+            free = freedom[block.rows]
+            slope, information = block.slope_and_information(fitted[block.rows] + np.outer(free, mean) + offsets)
+            # A burst where none was expected would otherwise move the field without bound.
+            information = np.maximum(information, np.abs(slope)) * free.mean() ** 2 / dispersions
+            covariance = np.linalg.solve(np.eye(len(mean)) + covariance * information, covariance)
+            mean = mean + covariance @ (slope * free.mean() / dispersions)
+        return departures
+
+    def followed(self, data: Trials, gaps: np.ndarray) -> np.ndarray:
+        """`(row, seen spin)`: the drift of new data, whose rows lie at these `distances`."""
+        memory = np.exp(-gaps / time_constant_of(self.basis, self.values))
+        freedom = np.sqrt(1 - memory**2)
+        drift = self.values[self.basis.cells_of(data)] * memory[:, None]
+        inputs = None if data.inputs is None else to_numpy(data.inputs)
+        key = joblib.hash((data.values, data.counts, data.starts, data.clock(), data.input_starts, inputs))
+        if (departures := self._last.get(key)) is None:
+            with single_threaded_blas():
+                departures = self._departures(data, drift, freedom)
+            self._last.clear()
+            self._last[key] = departures
+        for rows, mean in departures:
+            drift[rows] += np.outer(freedom[rows], mean)
         return drift
 
 
