@@ -1,6 +1,6 @@
 """`python -m kinising_ppl` is the `kinising` command."""
 
-from kinising_ppl.cli.app import main
+from kinising_ppl.cli.app import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -1,5 +1,6 @@
 """The `kinising` command. Each subcommand imports the library only when it runs, so that `--help` answers at once."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -11,6 +12,8 @@ from kinising_ppl.cli import contrast, data, ensembles, example, fitting
 from kinising_ppl.cli.options import writes_files
 from kinising_ppl.cli.output import in_flags
 from kinising_ppl.core.errors import InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -54,3 +57,12 @@ def main(arguments: list[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {in_flags(str(error))}", file=sys.stderr)
             sys.exit(2)
+
+
+def program() -> None:
+    """`main`, in a process of its own. The collector would spend over a second on the libraries' lasting objects."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    finally:
+        gc.freeze()

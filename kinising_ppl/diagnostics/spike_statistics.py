@@ -27,7 +27,8 @@ def _pair_sums(rows: np.ndarray, numbers: np.ndarray, n_earlier: int) -> np.ndar
     sums = []
     for nearest, farthest in _LAGS:
         first = own - np.minimum(farthest, numbers[own])
-        sums.append(rows[n_earlier:].T @ (running[np.maximum(own - nearest + 1, first)] - running[first]))
+        stop = np.maximum(own - nearest + 1, first)
+        sums.append(rows[n_earlier:].T @ (running.take(stop, axis=0) - running.take(first, axis=0)))
     return np.stack(sums)
 
 

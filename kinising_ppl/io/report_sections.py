@@ -84,7 +84,7 @@ def edges_section(edges: pd.DataFrame, result: AnyFit, figures: dict[str, Figure
     if n_shown < len(rows):
         summary += f" The surest {n_shown} have their correlograms below, and kp.plot.correlograms draws any others."
     effects = _effects(rows.head(n_shown)) if n_shown and "effect" in rows else None
-    found = unrecorded_cells(data)[:_MOST_CELLS] if (edges.kind == "unrecorded").any() else []
+    found = unrecorded_cells(result)[:_MOST_CELLS] if (edges.kind == "unrecorded").any() else []
     for cell in found:
         figures[cell.name] = new_figure(10, 3)
         plot.unrecorded_cell(cell, data, ax=figures[cell.name].subplots(1, 2))

@@ -37,25 +37,27 @@ def _gains(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
 
 def _log_mean(gains: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """The log evidence of each row with any of these bumps or none, over that with none."""
-    highest = gains.max(1)
-    return np.logaddexp(0, highest + np.log(np.exp(np.maximum(gains - highest[:, None], -60)) @ prior))
+    highest = gains.max(-1)
+    return np.logaddexp(0, highest + np.log(np.exp(np.maximum(gains - highest[..., None], -60)) @ prior))
 
 
-def _evidence_of_bumps(scores: np.ndarray, overlaps: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """From the scores `(pair, bump)` of both directions, and the bumps' information matrix.
+def _evidence_of_bumps(scores: np.ndarray, bumps: np.ndarray, contrasts: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """From the scores `(baseline, pair, bump)` of both directions, the bumps, and those times each baseline's precision.
 
     A cell may excite the one that inhibits it. So the likeliest bump may have a second, of the other sign, in reverse.
     """
-    information = overlaps.diagonal()
-    gains = _gains(scores, information)
+    information = np.einsum("bl,kbl->kb", bumps, contrasts)
+    gains = _gains(scores, information[:, None])
     evidence = _log_mean(gains, prior)
-    rows = np.flatnonzero(evidence > 1)
-    first = gains[rows].argmax(1)
-    shares = overlaps[first] / (information[first, None] + BUMP_HEIGHT**-2)
-    left = scores[rows] - shares * scores[rows, first, None]
+    baselines, _ = chosen = np.nonzero(evidence > 1)
+    scores, information, first = scores[chosen], information[baselines], gains[chosen].argmax(1)
+    of_the_first = np.arange(len(first)), first, None
+    overlaps = contrasts[baselines, first] @ bumps.T
+    shares = overlaps / (information[of_the_first] + BUMP_HEIGHT**-2)
+    left = scores - shares * scores[of_the_first]
     is_forward = np.arange(len(prior)) < len(prior) // 2
-    may_follow = (is_forward != is_forward[first, None]) & (left * scores[rows, first, None] < 0)
-    evidence[rows] += _log_mean(np.where(may_follow, _gains(left, information - shares * overlaps[first]), -60), prior)
+    may_follow = (is_forward != is_forward[first, None]) & (left * scores[of_the_first] < 0)
+    evidence[chosen] += _log_mean(np.where(may_follow, _gains(left, information - shares * overlaps), -60), prior)
     return evidence
 
 
@@ -66,16 +68,18 @@ def log_evidence(counts: np.ndarray, baselines: Baselines, bank: Bank, n_baselin
     bumps = np.vstack([bank.bumps, bank.bumps[:, ::-1]]).astype(np.float32)
     prior = np.tile(_SHARE_CONNECTED * bank.prior, 2).astype(np.float32)
 
-    def under(number: int) -> np.ndarray:
-        precision = baselines.precisions[number].astype(np.float32)
-        overlaps = bumps @ precision @ bumps.T
-        found = []
-        for part in np.split(roots, range(_PAIRS_AT_ONCE, len(roots), _PAIRS_AT_ONCE)):
-            residuals = part @ precision
-            found.append(_evidence_of_bumps(residuals @ bumps.T, overlaps, prior) - (residuals * part).sum(1) / 2)
-        return (np.concatenate(found) + baselines.log_weights[number]).astype(np.float32)
+    def under(numbers: np.ndarray) -> np.ndarray:
+        precisions = baselines.precisions[numbers].astype(np.float32)
+        contrasts = bumps @ precisions
+        found = [
+            _evidence_of_bumps(part @ contrasts.mT, bumps, contrasts, prior) - (part @ precisions * part).sum(-1) / 2
+            for part in np.split(roots, range(_PAIRS_AT_ONCE, len(roots), _PAIRS_AT_ONCE))
+        ]
+        return (np.hstack(found).T + baselines.log_weights[numbers]).astype(np.float32)
 
-    return np.column_stack(list(thread_map(under, range(n_baselines or len(baselines.kinds)))))
+    numbers = np.arange(n_baselines or len(baselines.kinds))
+    at_once = 1 + _PAIRS_AT_ONCE // (len(roots) + len(bank.lags) // 4)  # few pairs take several baselines together
+    return np.hstack(list(thread_map(under, np.split(numbers, range(at_once, len(numbers), at_once)))))
 
 
 def usual_drives(evidence: np.ndarray, baselines: Baselines) -> np.ndarray:

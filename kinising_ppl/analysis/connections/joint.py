@@ -7,8 +7,8 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 
-from kinising_ppl.analysis.connections.cells.result import described
-from kinising_ppl.analysis.connections.cells.search import search
+from kinising_ppl.analysis.connections.cells.result import cells_of, described
+from kinising_ppl.analysis.connections.cells.search import Search, search
 from kinising_ppl.analysis.connections.explaining import explained_p_values, shares_explained
 from kinising_ppl.analysis.connections.screen import SURE, Screen
 from kinising_ppl.analysis.edges.table import Edges, edges_of
@@ -50,10 +50,10 @@ def _weights_by_sign(p_values: np.ndarray, signs: np.ndarray, sources: np.ndarra
 
 
 def _with_spike_times(
-    table: pd.DataFrame, fit: FittedModel, edges: Edges, screen: Screen, level: float, fdr: float
+    table: pd.DataFrame, fit: FittedModel, edges: Edges, screen: Screen, found: Search, level: float, fdr: float
 ) -> pd.DataFrame:
     """The table of the model, with the calls of its seen pairs made anew, and with rows from unrecorded cells."""
-    cells, is_open = search(screen)
+    cells, is_open = found
     n = screen.data.n_units
     sources, targets = np.nonzero(~np.eye(n, dtype=bool))
     sizes = screen.table(level).drop(columns=[*_PAIR, "score"]).rename(columns={"p_value": "screen_p_value"})
@@ -162,7 +162,11 @@ def connections(
     table = _from_the_model(edges.table(level, fdr))
     of_the_model = table.columns.drop([*_PAIR, *_OF_THE_CALL, "joint_p_value", "joint_q_value"])
     if isinstance(data, Recording) and data.n_units > 1 and not correlograms.refusal(data):
-        table = _with_spike_times(table, fit, edges, Screen(data, max_latency, progress=progress), level, fdr)
+        screen = Screen(data, max_latency, progress=progress)
+        found = search(screen)
+        if recording is None and max_latency is None:
+            fit.answer(cells_of, found=found.cells)  # a report asks for them again
+        table = _with_spike_times(table, fit, edges, screen, found, level, fdr)
     for columns in (_OF_A_COUPLING, _OF_A_TOTAL) if "total" in table else (_OF_A_COUPLING,):
         table.loc[table[columns[0]] * table.sign < 0, columns] = np.nan
     table["sign"] = (table.sign.where(table.connected, 0)).astype(np.int64)

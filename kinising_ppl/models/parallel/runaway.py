@@ -60,7 +60,7 @@ def runaway_levels(data: Trials) -> np.ndarray:
     return np.where(_can_run_away(data) & data.ever_seen, np.minimum(2 * highest + 0.1, halfway), np.inf)
 
 
-@compiled()
+@compiled(inline=True)
 def has_run_away(events: np.ndarray, first: int, stop: int, levels: np.ndarray) -> bool:
     """Whether some unit stays above its level for two stretches in a row, the second of which ends on these rows.
 

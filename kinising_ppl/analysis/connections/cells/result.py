@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,11 @@ def described(cells: list[Found], data: Recording, level: float) -> list[Unrecor
     return results
 
 
+def cells_of(fit: FittedModel, found: list[Found] | None = None) -> list[Found]:
+    """Those in a fit's own recording, unless `connections` has `found` them already."""
+    return search(Screen(cast(Recording, fit.data), None)).cells if found is None else found
+
+
 def unrecorded_cells(
     recording: Recording | FittedModel, *, level: float = 0.95, max_latency: float | None = None
 ) -> list[UnrecordedCell]:
@@ -110,4 +116,7 @@ def unrecorded_cells(
     data = recording.data if isinstance(recording, FittedModel) else recording
     if not isinstance(data, Recording):
         raise InputError(f"Unrecorded cells are found in a Recording of spike times, but got a {type(data).__name__}.")
-    return described(search(Screen(data, max_latency)).cells, data, probability("level", level))
+    level = probability("level", level)
+    if isinstance(recording, FittedModel) and max_latency is None:
+        return described(recording.answer(cells_of), data, level)
+    return described(search(Screen(data, max_latency)).cells, data, level)

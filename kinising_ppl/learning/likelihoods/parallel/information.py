@@ -22,6 +22,7 @@ _MOST_IN_THE_POOL = 80_000  # rows; only the errors need more
 _FEWEST_TO_WRITE_OUT = 8000  # fewer rows are not sampled, and keep double precision
 _MOST_FLOATS_WRITTEN_OUT = 1.5e8
 _LEAST_WEIGHT = 1e-4
+_DAMPING = 0.03  # of the whole weight; it keeps a step short where the data tells nothing of an unseen spin
 
 
 def _leverage(design: Design) -> np.ndarray:
@@ -76,8 +77,8 @@ class Rows:
     def information(self, point: np.ndarray, spins: np.ndarray, purpose: Purpose) -> Information:
         """`spins` are `(row, N)`: a path, or the magnetizations.
 
-        For the evidence, a step on which the target is unseen counts only by what the data tells of it, which is the
-        square of its score m - tanh g.
+        But for the errors, a step on which the target is unseen counts by what the data tells of it, which is the
+        square of its score m - tanh g. With the whole weight, the climb takes twice as many iterations.
         """
         design = self.design
         data = design.bins
@@ -95,10 +96,10 @@ class Rows:
         def weigh(positions: slice, fields: np.ndarray) -> None:
             means = np.tanh(fields.astype(np.float32, copy=False))
             slopes = 1 - means**2
-            if purpose == "evidence" and len(columns):
+            if not is_precise and len(columns):
                 entries = np.ix_(rows[positions], columns)
-                scores = spins[entries] - means[:, columns]
-                slopes[:, columns] = np.where(is_unseen(values[entries]), scores**2, slopes[:, columns])
+                told = (spins[entries] - means[:, columns]) ** 2 + (purpose == "steps") * _DAMPING * slopes[:, columns]
+                slopes[:, columns] = np.where(is_unseen(values[entries]), told, slopes[:, columns])
             weights[:, positions] = ((1e-12 if is_precise else _LEAST_WEIGHT) + slopes.T) / chances[positions]
             if tilts is not None:
                 tilts[:, positions] = -2 * means.T
