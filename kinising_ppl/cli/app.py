@@ -45,7 +45,9 @@ def _root(
 
 
 def _show_warning(message: Warning | str, *_where: object, **_more: object) -> None:
-    print(f"Warning: {in_flags(str(message))}", file=sys.stderr)
+    from tqdm.auto import tqdm
+
+    tqdm.write(f"Warning: {in_flags(str(message))}", file=sys.stderr)  # on a line above any bar
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -120,6 +120,7 @@ def fit(
     reader: Reader,
 ) -> None:
     """Learn a network from a recording, score it against baselines, and write a report."""
+    from kinising_ppl.core.progress import stage
     from kinising_ppl.core.seeds import resolve_seed
     from kinising_ppl.diagnostics.verdict import affordable_check
 
@@ -133,11 +134,12 @@ def fit(
     sources += [*(spike_flags.signal or []), *(spike_flags.events or []), *(spike_flags.position or [])]
     with result_folder(out, _FILES, *sources) as folder:
         seed = resolve_seed(seed)
-        data, events = (
-            _spikes(file, reader, spike_flags, seed)
-            if is_binned
-            else (timed_data_from(file, model, reader | vars(clock)), {})
-        )
+        with stage("Reading"):
+            data, events = (
+                _spikes(file, reader, spike_flags, seed)
+                if is_binned
+                else (timed_data_from(file, model, reader | vars(clock)), {})
+            )
         train, test = kp.hold_out(data, judging.held_out) if judging.held_out else (data, None)
         analysis = _analysis(train, model, flags, judging, seed)
 
@@ -177,26 +179,27 @@ def fit(
         draws = analysis.sample(result)
         folder.keep(draws, "draws.nc")
 
-        check = affordable_check(result)
+        check = affordable_check(result, progress=True)
         sentences = kp.verdict(result, scores, unit="bits", held_out=test, check=check, edges=edges)
         if draws is not None:
             facts |= {"posterior_converged": bool(draws.attrs["converged"]), "r_hat": draws.attrs.get("r_hat")}
             if not draws.attrs["converged"]:
                 remarks.append(f"The draws of the posterior: {draws.attrs['problems']}")
-        kp.write_report(
-            result,
-            folder.path / "report.html",
-            scores=scores,
-            unit="bits",
-            title=f"Fit of {file.name}",
-            tables={} if selection is None else {_SELECTION_HEADING: selection.summary().set_index("n_hidden")},
-            remarks=tuple(remarks),
-            held_out=None if scores is None else test,
-            check=check,
-            edges=edges,
-            draws=draws,
-            events=events,
-        )
+        with stage("Writing the report"):
+            kp.write_report(
+                result,
+                folder.path / "report.html",
+                scores=scores,
+                unit="bits",
+                title=f"Fit of {file.name}",
+                tables={} if selection is None else {_SELECTION_HEADING: selection.summary().set_index("n_hidden")},
+                remarks=tuple(remarks),
+                held_out=None if scores is None else test,
+                check=check,
+                edges=edges,
+                draws=draws,
+                events=events,
+            )
     if as_json:
         facts["verdict"] = sentences
     else:

@@ -24,10 +24,12 @@ def statistic_of_no_effect(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each pair, the chi-square of all its weights being zero, and its degrees of freedom.
 
-    The log likelihood has these slopes `(pair, depth)` and this curvature at the estimates. The weights are split into
+    The log likelihood has these slopes `(..., depth)` and this curvature at the estimates. The weights are split into
     independent directions, with the most skewed last.
     """
-    depth = estimates.shape[1]
+    *shape, depth = estimates.shape
+    estimates, slopes, skew = (each.reshape(-1, depth) for each in (estimates, slopes, skew))
+    curvature = curvature.reshape(-1, depth, depth)
     pairs = np.arange(len(estimates))[:, None]
     order = np.argsort(np.abs(skew), axis=1)
     estimates, slopes, skew = (each[pairs, order] for each in (estimates, slopes, skew))
@@ -43,4 +45,4 @@ def statistic_of_no_effect(
         n_directions += is_informed
         slopes = slopes - regression * slopes[:, k, None]
         curvature = curvature - information[:, None, None] * regression[..., None] * regression[:, None]
-    return statistic, n_directions
+    return statistic.reshape(shape), n_directions.reshape(shape)

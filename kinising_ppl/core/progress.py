@@ -18,10 +18,18 @@ def _in_notebook() -> bool:
     return "ipykernel" in type(sys.stderr).__module__
 
 
+def _is_watched() -> bool:
+    return _in_notebook() or sys.stderr.isatty()
+
+
 def progress_bar(items: Iterable[Item] | None, label: str, show: bool, total: int | None = None) -> "tqdm[Item]":
     """A bar on stderr, drawn only when asked for and when stderr is a terminal or a notebook."""
-    watched = show and (_in_notebook() or sys.stderr.isatty())
-    return tqdm(items, desc=label, total=total, leave=False, disable=not watched, delay=0.5)
+    return tqdm(items, desc=label, total=total, leave=False, disable=not (show and _is_watched()), delay=0.5)
+
+
+def stage(label: str) -> "tqdm[None]":
+    """A context that names work which has no steps to count."""
+    return tqdm(desc=label, bar_format="{desc} ...", leave=False, disable=not _is_watched())
 
 
 @cache

@@ -18,6 +18,7 @@ from kinising_ppl.core.data.any_family import AnyData
 from kinising_ppl.core.data.trials import Inputs, SpinData, Trials, as_trials
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.core.families import PARALLEL, SPINS, data_family, family_of
+from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.core.results import Result
 from kinising_ppl.core.seeds import resolve_seed, stream
 from kinising_ppl.core.threads import single_threaded_blas, thread_map
@@ -134,6 +135,7 @@ def predictive_check(
     group: str = "posterior",
     stable: bool = False,
     seed: int | None = None,
+    progress: bool = False,
 ) -> PredictiveCheck:
     """Rates, correlations, intervals and joint activity of the seen spins, in the data and in simulations of the model.
 
@@ -147,6 +149,7 @@ def predictive_check(
         group: for draws, `"posterior"` or `"prior"`.
         stable: as in `Fit.simulate`.
         seed: fresh by default.
+        progress: for spins in bins, show a bar on a terminal or in a notebook.
 
     Examples:
         >>> spins = kp.KineticIsing.random(4, seed=0).simulate(300, seed=0)
@@ -179,7 +182,8 @@ def predictive_check(
         return statistics(replicators[number](generators[number], stable=True).only(seen)), not stable
 
     with single_threaded_blas():
-        replicates, ran_away = zip(*thread_map(of_a_replicate, range(len(replicators))), strict=True)
+        found = thread_map(of_a_replicate, range(len(replicators)))
+        replicates, ran_away = zip(*progress_bar(found, "Predictive check", progress, len(replicators)), strict=True)
     return _check_of(
         [statistics(trials.only(seen)), *replicates], seed, tuple(np.flatnonzero(ran_away).tolist()) or None
     )

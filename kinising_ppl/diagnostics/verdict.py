@@ -41,7 +41,7 @@ _SIMULATED_ENTRIES = 2e8
 _FEWEST_REPLICATES = 4
 
 
-def affordable_check(result: AnyFit) -> PredictiveCheck:
+def affordable_check(result: AnyFit, progress: bool = False) -> PredictiveCheck:
     """A predictive check with fewer replicates for a long recording, and on the start alone of a very long one."""
     cost = result.data.starts[-1] * (result.data.n_units if isinstance(result, Fit) else 4 * result.network.n_spins)
     n_replicates = int(np.clip(_SIMULATED_ENTRIES / cost, _FEWEST_REPLICATES, 39))
@@ -49,7 +49,7 @@ def affordable_check(result: AnyFit) -> PredictiveCheck:
     data = None
     if isinstance(result, Fit) and share < 1:
         data = result.data.split(share, by="trials" if share * result.data.n_trials >= 1 else "time")[0]
-    return predictive_check(result, data, n_replicates=n_replicates, seed=result.seed)
+    return predictive_check(result, data, n_replicates=n_replicates, seed=result.seed, progress=progress)
 
 
 def unit_of(scores: pd.DataFrame | None, given: str | None = None) -> str:
@@ -126,7 +126,7 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
         "allow for overdispersion with emission='negative_binomial' (--emission negative_binomial)": (
             "fano_factor" in unlike and result.network.emission == POISSON
         ),
-        "pass stable=True to fit.simulate and to kp.predictive_check": _RUNAWAY in unlike,
+        "to simulate the fit, pass stable=True to fit.simulate": _RUNAWAY in unlike,
         "add time-dependent inputs (--time-basis), since the couplings may only stand in for the stimulus": any(
             "time-dependent" in name for name in unbeaten
         ),

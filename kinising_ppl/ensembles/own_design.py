@@ -11,7 +11,6 @@ import numpy as np
 from kinising_ppl.core.checks import Numbers, listing, real_number, real_tensor
 from kinising_ppl.core.errors import InputError, warn
 from kinising_ppl.core.families import FAMILIES, PARALLEL, Verb
-from kinising_ppl.core.pyro_scope import pyro_scope
 from kinising_ppl.core.seeds import child_seed, stream
 from kinising_ppl.core.tracing import to_numpy
 from kinising_ppl.ensembles.design import Design
@@ -124,6 +123,8 @@ class OwnDesign(Design):
                 raise InputError(
                     f"{name_of(function)} has a parameter {name}. It can be given {listing(offered)}, by name."
                 )
+        from kinising_ppl.core.pyro_scope import pyro_scope  # Pyro is slow to load
+
         with pyro_scope(seed, salt):
             return function(**arguments)
 

@@ -195,7 +195,7 @@ class _Stages:
 
     def _say(self, stage: str) -> None:
         if self.bar is not None:
-            self.bar.set_description(stage, refresh=False)
+            self.bar.set_description_str(stage, refresh=False)
 
     def _start(self, among_the_seen: np.ndarray, restart: int = 0) -> np.ndarray:
         """With new hidden spins. An exact fit's first start is the one on which the evidence would choose its prior."""

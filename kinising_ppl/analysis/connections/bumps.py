@@ -42,7 +42,7 @@ def _log_mean(gains: np.ndarray, prior: np.ndarray) -> np.ndarray:
 
 
 def _evidence_of_bumps(scores: np.ndarray, bumps: np.ndarray, contrasts: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """From the scores `(baseline, pair, bump)` of both directions, the bumps, and those times each baseline's precision.
+    """From the scores `(baseline, pair, bump)` of both directions, the bumps, and their contrasts.
 
     A cell may excite the one that inhibits it. So the likeliest bump may have a second, of the other sign, in reverse.
     """

@@ -36,9 +36,13 @@ class Candidates(NamedTuple):
     skew: np.ndarray
 
 
+def weights_freed(design: Design, chosen: np.ndarray) -> np.ndarray:
+    """`(target, width)`: the weights of the chosen pairs, and those that have no source."""
+    return (design.sources == NONE) | chosen[:, design.sources]
+
+
 def _sample_of_regressors(design: Design, n_rows: int) -> np.ndarray:
-    steps = np.flatnonzero(design.bins.is_a_step)
-    return design.regressors(steps[:: 1 + len(steps) // n_rows], design.bins.trials.values)
+    return design.regressors(design.bins.some_steps(n_rows), design.bins.trials.values)
 
 
 def _likeness(design: Design) -> np.ndarray:
@@ -66,7 +70,7 @@ def candidates_at(log_posterior: LogPosterior, point: np.ndarray) -> tuple[np.nd
         own.blocks * is_free[..., None] * is_free[..., None, :],
         own.skew,
     )
-    statistic = statistic_of_no_effect(*(each.reshape(n * n, *each.shape[2:]) for each in of_pairs))[0].reshape(n, n)
+    statistic = statistic_of_no_effect(*of_pairs)[0]
     likeness = _likeness(design)
     chosen = np.eye(n, dtype=bool)
     for target, of_sources in enumerate(statistic):
@@ -102,7 +106,7 @@ def spreads_among_many(
     """From one pass over all rows, in memory that does not grow with their number."""
     design, executor = log_posterior.likelihood.design, log_posterior.executor
     matrix = design.matrix(mode)
-    is_in_the_block = design.free & ((design.sources == NONE) | candidates.chosen[:, design.sources])
+    is_in_the_block = design.free & weights_freed(design, candidates.chosen)
     columns = [np.flatnonzero(each) for each in is_in_the_block]
     centre = _sample_of_regressors(design, ROWS_IN_A_CHUNK).mean(0) * (design.sources != NONE)
     parts = np.array_split(np.flatnonzero(design.bins.is_a_step), _N_JOBS)

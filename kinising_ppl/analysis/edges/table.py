@@ -94,9 +94,7 @@ class Filters(NamedTuple):
 
     def statistic(self, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The chi-square of the weights having these values, and its degrees of freedom."""
-        flat = (each.reshape(-1, *each.shape[2:]) for each in self._replace(weights=self.weights - values))
-        statistic, n_directions = (each.reshape(self.weights.shape[:2]) for each in statistic_of_no_effect(*flat))
-        return statistic, n_directions
+        return statistic_of_no_effect(*self._replace(weights=self.weights - values))
 
 
 @dataclass(frozen=True)

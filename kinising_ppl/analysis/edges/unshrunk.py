@@ -13,7 +13,7 @@ import numpy as np
 from kinising_ppl.analysis.drive.confounding import DRIVE_LEVEL
 from kinising_ppl.analysis.drive.controls import Controls, chance_without_a_drive, controls_of
 from kinising_ppl.analysis.drive.response import Response, has_repeats, response_of
-from kinising_ppl.analysis.edges.candidates import Candidates, candidates_at
+from kinising_ppl.analysis.edges.candidates import Candidates, candidates_at, weights_freed
 from kinising_ppl.core.data.trials import Trials
 from kinising_ppl.core.progress import progress_bar
 from kinising_ppl.learning.climbing import by_unit
@@ -83,7 +83,7 @@ def _with_weak_candidates(optimum: Optimum, fit: FittedModel) -> tuple[Optimum, 
         log_posterior, point = replace(log_posterior, prior=FixedPrior.of(design, outcome.chosen)), outcome.point
     chosen, skew = candidates_at(log_posterior, point)
     weak = _weakened(log_posterior).prior.precision
-    is_freed = (design.sources == NONE) | chosen[:, design.sources]
+    is_freed = weights_freed(design, chosen)
     prior = FixedPrior(design, np.where(is_freed, weak, np.maximum(weak, log_posterior.prior.precision)))
     second = replace(log_posterior, prior=prior)
     return Optimum(second, *second.mode_near(point, None)), chosen, skew

@@ -48,8 +48,7 @@ class Gram:
     @classmethod
     def of(cls, design: Design) -> "Gram":
         means = means_of_regressors(design)
-        rows = np.flatnonzero(design.bins.is_a_step)
-        rows = rows[:: 1 + len(rows) // _ROWS_FOR_COVARIANCES]
+        rows = design.bins.some_steps(_ROWS_FOR_COVARIANCES)
         n, depth = design.pair_columns.shape
 
         def products(some: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -52,6 +52,11 @@ class Binned(Columns):
         """`(row, spin)`: the values with which the seen entries of some rows act. Any other has 0."""
         return seen_part(self.trials.values.take(rows, axis=0)).astype(np.float64)
 
+    def some_steps(self, most: int) -> np.ndarray:
+        """The rows of up to so many steps, evenly spaced."""
+        steps = np.flatnonzero(self.is_a_step)
+        return steps[:: 1 + len(steps) // most]
+
     @cached_property
     def spikes(self) -> Spikes:
         """Those of the seen spins, which are numbered without the hidden ones."""

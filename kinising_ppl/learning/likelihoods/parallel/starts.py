@@ -7,7 +7,6 @@ import numpy as np
 from kinising_ppl.core.data.encoding import is_seen
 from kinising_ppl.core.parameters import Parameters
 from kinising_ppl.core.threads import in_chunks
-from kinising_ppl.learning.design import Design
 from kinising_ppl.learning.likelihoods.parallel.steps import Steps
 
 _MOST_ROWS = 50_000  # these give each correlation to 0.005, which is ample for a start
@@ -18,11 +17,6 @@ _COMPONENT_WEIGHT = 0.7
 _NOISE_WEIGHT = 0.3
 # The errors say nothing of a hidden spin's incoming couplings. These weak ones leave it nearly a fair coin.
 _INCOMING_STRENGTH = 0.1
-
-
-def rows_for_a_start(design: Design) -> np.ndarray:
-    rows = np.flatnonzero(design.bins.is_a_step)
-    return rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
 def _correlations(errors: np.ndarray) -> np.ndarray:
@@ -53,7 +47,7 @@ def with_hidden(steps: Steps, parameters: Parameters, new: np.ndarray, generator
     if not len(new):
         return parameters
     n = steps.n_spins
-    rows = rows_for_a_start(steps.design)
+    rows = steps.data.some_steps(_MOST_ROWS)
     values = steps.trials.values
     fields = in_chunks(lambda some: steps.design.regressors(some, values) @ parameters.matrix.T, rows)
     errors = is_seen(values[rows]) * (values[rows] - np.tanh(np.concatenate(list(fields))))
