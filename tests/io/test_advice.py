@@ -41,7 +41,9 @@ def test_a_fit_goes_on_from_initial_alone():
     with pytest.warns(kp.ConvergenceWarning, match="pass it as initial="):
         early = kp.fit(SEEN, 2, max_iterations=3, seed=0)
     later = kp.fit(SEEN, initial=early)
-    assert later.converged and later.hidden == (6, 7) and later.history[0] > early.history[-1]
+    assert later.converged and later.hidden == (6, 7)
+    # Each of those chose a prior of its own, and objectives can be compared only under one.
+    assert kp.fit(SEEN, initial=early, penalty=early.penalty).history[0] > early.history[-1]
 
 
 @pytest.mark.parametrize("job", [kp.infer, kp.sample_paths])
