@@ -18,6 +18,7 @@ import kinising_ppl as kp
 
 Trains = dict[str, np.ndarray]
 Weights = dict[tuple[str, str], float]
+DIRECT_WIDTHS = (0.001, 0.003)  # seconds
 HEADER = ["Recording", "Test", "AUC", "MCC", "Found", "False", "Right sign", "r with weights"]
 
 
@@ -67,6 +68,15 @@ def connectivity() -> None:
     publish("connectivity", HEADER, (row for name, case in benchmarks().items() for row in scores(name, *case)))
 
 
+def direct_count(peaks: np.ndarray, spikes: np.ndarray, width: float) -> float:
+    """The mean number of spikes in a window around each peak, over their rate from 1.5 to 4.5 ms on each side."""
+
+    def within(reach: float) -> float:
+        return np.mean(np.searchsorted(spikes, peaks + reach) - np.searchsorted(spikes, peaks - reach))
+
+    return within(width / 2) - width * (within(0.0045) - within(0.0015)) / 0.006
+
+
 def real_synapses() -> None:
     folder = Path(os.environ["KINISING_RECORDINGS"])
 
@@ -82,12 +92,9 @@ def real_synapses() -> None:
         row = table.loc["retina", "lgn"]
         signs.append(row.sign)
         n_in_reverse += table.connected["lgn", "retina"]
-        # The count within 1.5 ms of the peak, less its share of that in the 3 ms on each side.
-        counts = np.diff(
-            [np.searchsorted(lgn, retina + row.latency + lag / 1000).mean() for lag in (-4.5, -1.5, 1.5, 4.5)]
-        )
-        if (direct := counts[1] - (counts[0] + counts[2]) / 2) > 0.1:
-            ratios.append(row.transmission / direct)
+        direct = [direct_count(retina + row.latency, lgn, width) for width in DIRECT_WIDTHS]
+        if min(direct) > 0.1:
+            ratios.append(row.transmission / np.array(direct))
     cell = loadmat(folder / "in_vitro" / "invitro_spr16.mat", simplify_cells=True)
     inputs = {f"input {k}": np.ravel(times) for k, times in enumerate(cell["Tpre"])}
     table = calls(inputs | {"cell": np.ravel(cell["Tpost"])}, 0.005)
@@ -112,8 +119,12 @@ def real_synapses() -> None:
     publish(
         "real synapses", ["Recording", "Excitatory found", "Inhibitory found", "Wrong sign", "Other pairs called"], rows
     )
-    header = ["Synapses that transmit over 10%", "Least ratio to a direct count", "Median", "Largest"]
-    publish("real transmission", header, [[len(ratios), *(f"{each:.2f}" for each in np.quantile(ratios, [0, 0.5, 1]))]])
+    header = ["Window", "Synapses that transmit over 10%", "Least ratio to a direct count", "Median", "Largest"]
+    rows = [
+        [duration(width), len(ratios), *(f"{each:.2f}" for each in quantiles)]
+        for width, quantiles in zip(DIRECT_WIDTHS, np.quantile(ratios, [0, 0.5, 1], axis=0).T, strict=True)
+    ]
+    publish("real transmission", header, rows)
 
 
 def simulations() -> None:
