@@ -187,6 +187,14 @@ def test_synapses_with_long_delays_are_found_among_integrate_and_fire_cells():
     assert (table.latency[found] > 0.012).any()
 
 
+@pytest.mark.parametrize(("start", "mark"), [(-0.0015, "dead time of one electrode"), (0.0005, "")])
+def test_a_dead_time_to_one_side_of_zero_is_marked_and_inhibition_is_not(start, mark):
+    generator = np.random.default_rng(0)
+    first, second = (refractory(poisson(generator, 20)) for _ in range(2))
+    is_lost = np.searchsorted(first, second - start) > np.searchsorted(first, second - start - 0.0015)
+    assert connections({"a": first, "b": second[~is_lost]}).suspect[[("a", "b"), ("b", "a")]].tolist() == [mark] * 2
+
+
 def test_an_electrodes_dead_time_is_no_inhibition_and_hides_no_synapse():
     generator = np.random.default_rng(0)
     first, second, third = (refractory(poisson(generator, 30)) for _ in range(3))

@@ -89,11 +89,14 @@ def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     before, after = (_Window.of(counted.counts, (side * counted.lags).clip(0), 0.4, 11) for side in (-1, 1))
     lower_side = _Window(np.minimum(before.counts, after.counts), before.n_bins)
     share_refractoriness &= next_to_it.is_below(lower_side, 0.5)
+    # A spike's time is not that at which it was detected, so a dead time may lie mostly to one side of zero.
+    with_the_next = _Window.of(counted.counts[..., counted.lags >= 0], counted.lags[counted.lags >= 0], 0, 1.6)
+    is_dead = at_once.is_below(lower_side, 0.5) | with_the_next.is_below(lower_side, 0.5)
     found = {
         SHARED_SPIKES: share_spikes,
         SHARED_REFRACTORINESS: share_refractoriness & ~share_spikes,
         "peak at zero lag": coincide & ~share_spikes,
-        "dead time of one electrode": at_once.is_below(lower_side, 0.5) & ~share_refractoriness,
+        "dead time of one electrode": (is_dead | is_dead.T) & ~share_refractoriness,
     }
     return {sign: pairs & ~np.eye(len(pairs), dtype=bool) for sign, pairs in found.items()}
 
