@@ -7,6 +7,7 @@ import pandas as pd
 
 from kinising_ppl.analysis.connections.joint import connections
 from kinising_ppl.analysis.drive.confounding import UnseenDrive
+from kinising_ppl.analysis.drive.low_rank import MOST_FACTORS
 from kinising_ppl.core.checks import listing
 from kinising_ppl.core.errors import InputError
 from kinising_ppl.fitting.result import AnyFit
@@ -68,9 +69,11 @@ def _on_the_drive(result: AnyFit, drive: UnseenDrive) -> str:
     if not drive.rank:
         return f"Drive: the fit has {modelled}, and no other was found." if modelled else "Drive: none was found."
     locked = f", of which {drive.n_locked} repeat in every trial" if drive.n_locked else ""
+    is_at_the_limit = drive.rank - drive.n_locked >= MOST_FACTORS
+    factors = f"{drive.rank} factor{'s' * (drive.rank > 1)}{' or more' * is_at_the_limit}"
     return (
         f"Drive: {f'beside {modelled}, ' if modelled else ''}something unseen drives the units together "
-        f"({drive.rank} factor{'s' * (drive.rank > 1)}{locked}). The calls allow for it."
+        f"({factors}{locked}). The calls allow for it."
     )
 
 

@@ -36,6 +36,7 @@ _WORDS = {
     "active_together": "the number of units active together",
 }
 _USUAL_LAGS = 64
+_MOST_SPINS_FOR_HIDDEN_ONES = 180  # beyond this, only a fit with nothing hidden has a fast test of its pairs
 _RUNAWAY = "runaway"
 _SIMULATED_ENTRIES = 2e8
 _FEWEST_REPLICATES = 4
@@ -118,6 +119,8 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
     has_drift = drift.is_unmodelled or result.drift_basis is not None
     has_idle_spins = bool(result.hidden) and NO_HIDDEN in unbeaten
     has_exact_readings = isinstance(result.network, SoftSpins) and result.network.reading_noise is None
+    lacks_a_drive = is_binned and "equal_time" in unlike and not has_idle_spins
+    affords_hidden_spins = result.network.n_spins <= _MOST_SPINS_FOR_HIDDEN_ONES
     conditions = {
         "go on from this fit with initial=, since it did not converge": not result.converged,
         f"add history with lags={n_lags} (--lags {n_lags})": lacks_history
@@ -133,8 +136,9 @@ def _advice(result: AnyFit, scores: pd.DataFrame | None, unlike: list[str], drif
         "leave the penalty to the data": not result.penalty_from_data and INDEPENDENT in loses_to,
         "use fewer hidden spins": has_idle_spins,
         "add hidden spins with n_hidden='auto' (--n-hidden auto), or a covariate that the units share": (
-            is_binned and "equal_time" in unlike and not has_idle_spins
+            lacks_a_drive and affords_hidden_spins
         ),
+        "add a covariate that the units share": lacks_a_drive and not affords_hidden_spins,
         "add hidden spins with n_hidden= (--n-hidden)": not is_binned and bool(unlike) and not has_idle_spins,
         "let each reading have an error, with reading_noise=True (--reading-noise)": bool(unlike)
         and has_exact_readings,

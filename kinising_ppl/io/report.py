@@ -11,6 +11,7 @@ from typing import cast
 import jinja2
 import matplotlib
 import pandas as pd
+from matplotlib.artist import setp
 from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
@@ -47,6 +48,7 @@ from kinising_ppl.learning.bayes.draws import are_draws, mean_network
 from kinising_ppl.learning.bayes.hidden import hidden_posterior
 from kinising_ppl.learning.fitted import TimedModel
 
+_MOST_VECTOR_LINES = 60  # a line for each of hundreds of units would take tens of megabytes
 _ROWS_SHOWN = 500
 _MOST_VARYING_COUPLINGS = 12
 _MOST_CHANGES = 30
@@ -56,6 +58,9 @@ _DRAWS_OF_HIDDEN_SPINS = 50
 def _embedded(figure: Figure) -> str:
     """SVG with text as text, so that the browser's fonts draw names in any script. In an image it can run nothing."""
     buffer = io.BytesIO()
+    for axes in figure.axes:
+        if len(axes.lines) > _MOST_VECTOR_LINES:
+            setp(axes.lines, rasterized=True)
     with matplotlib.rc_context({"svg.fonttype": "none"}), any_script():
         figure.savefig(buffer, format="svg", dpi=150)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

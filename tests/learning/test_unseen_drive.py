@@ -2,6 +2,7 @@
 
 import drives
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 from scipy.stats import binom, kstest
@@ -75,6 +76,15 @@ def test_the_graph_shows_hidden_spins_and_the_drive():
     table.loc[(table.source == 0) | (table.target == 0), "kind"] = "hidden"
     fills = kp.plot.graph(table).collections[0].get_facecolors()[:, 0]
     assert fills.tolist() == [1] + [0] * 14
+
+
+def test_the_graph_of_many_spins_keeps_those_with_an_arrow():
+    sources, targets = np.nonzero(~np.eye(100, dtype=bool))
+    table = pd.DataFrame({"source": sources, "target": targets, "p_value": 0.5, "score": 1.0, "significant": False})
+    assert len(kp.plot.graph(table).collections[0].get_offsets()) == 100
+    ax = kp.plot.graph(table.assign(significant=(targets == sources + 1) & np.isin(sources, [3, 4, 50])))
+    assert [text.get_text() for text in ax.texts] == ["3", "4", "5", "50", "51"]
+    assert ax.get_title() == "3 edges\n95 spins without an arrow are left out"
 
 
 def test_a_hidden_spin_that_takes_up_part_of_a_drive_does_not_hide_the_rest():

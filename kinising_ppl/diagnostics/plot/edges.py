@@ -43,19 +43,22 @@ def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | N
     Arrows are red where a source excites, and blue and dashed where it inhibits. The table is that of `Fit.edges`,
     `screen_connections` or `connections`. With the last two, an arrow's width grows with its `effect`, and a suspect
     one is faint. Hidden spins and unrecorded cells are hollow. With `fit.unseen_drive`, grey bands
-    show which spins that reaches.
+    show which spins that reaches. Among more than 80 spins, only those with an arrow are drawn.
 
     Examples:
         >>> ax = kp.plot.graph(kp.fit(kp.KineticIsing.random(4, seed=0).simulate(500, seed=0)).edges())
     """
     rows = called(edges)
     ax = one_axes(ax, (5.6, 5.6))
-    spins = list(dict.fromkeys(edges.source))
-    angles = np.pi / 2 - 2 * np.pi * np.arange(len(spins)) / len(spins)
-    places = dict(zip(spins, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     sizes = rows.effect.abs().fillna(1.0).clip(upper=2.5) if "effect" in rows else 0.4
     arrows = rows.assign(width=0.5 + sizes, is_suspect=rows.suspect.fillna("") != "" if "suspect" in rows else False)
     arrows = arrows[["source", "target", "sign", "width", "is_suspect"]].head(_MOST_ARROWS)
+    spins = every_spin = list(dict.fromkeys(edges.source))
+    if len(every_spin) > _MOST_LABELS and len(arrows):  # an arrow between neighbours would be too short to see
+        ends = {*arrows.source, *arrows.target}
+        spins = [spin for spin in every_spin if spin in ends]
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(spins)) / len(spins)
+    places = dict(zip(spins, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     for source, target, sign, width, is_suspect in arrows.itertuples(index=False):
         colour, dashes = (COLOURS[1], "-") if sign > 0 else (COLOURS[0], "--")
         arrow = FancyArrowPatch(places[source], places[target], arrowstyle="-|>", connectionstyle="arc3,rad=0.12")
@@ -76,7 +79,8 @@ def graph(edges: pd.DataFrame, drive: UnseenDrive | None = None, *, ax: Axes | N
     ax.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35), aspect="equal")
     ax.set_axis_off()
     shown = f", of which the surest {_MOST_ARROWS} are drawn" if len(rows) > _MOST_ARROWS else ""
-    ax.set_title(f"{len(rows)} edge{'s' * (len(rows) != 1)}{shown}", fontsize="medium")
+    left_out = f"\n{len(every_spin) - len(spins)} spins without an arrow are left out" * (len(spins) < len(every_spin))
+    ax.set_title(f"{len(rows)} edge{'s' * (len(rows) != 1)}{shown}{left_out}", fontsize="medium")
     return ax
 
 
