@@ -46,7 +46,7 @@ def test_errors_are_those_of_the_second_derivatives_of_the_plain_evidence():
 @pytest.mark.slow
 @pytest.mark.parametrize("exact_paths", [True, False])
 def test_imputation_agrees_with_the_whole_curvature(exact_paths, monkeypatch):
-    fit = hidden_fit(200)
+    fit = hidden_fit(1600)  # the two agree for a quadratic log evidence; with 200 trials its skew parts them by 25%
     expected = fit.edges().standard_error
     monkeypatch.setattr(BinnedLikelihood, "affords_the_whole_curvature", lambda _: False)
     monkeypatch.setattr(
