@@ -11,7 +11,6 @@ from typing import cast
 import jinja2
 import matplotlib
 import pandas as pd
-from matplotlib.artist import setp
 from matplotlib.figure import Figure
 
 from kinising_ppl import __version__
@@ -60,7 +59,8 @@ def _embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
     for axes in figure.axes:
         if len(axes.lines) > _MOST_VECTOR_LINES:
-            setp(axes.lines, rasterized=True)
+            for line in axes.lines:
+                line.set_rasterized(True)
     with matplotlib.rc_context({"svg.fonttype": "none"}), any_script():
         figure.savefig(buffer, format="svg", dpi=150)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
