@@ -106,6 +106,7 @@ class WholeCurvature:
         self.root = np.zeros((len(point), len(values)))
         self.root[is_free] = scales[:, None] * axes / np.sqrt(np.maximum(values, floors))
         self.way_up = self.root[:, 0] if values[0] < -1 and len(design.data.hidden) else None
+        self.root = self.root @ axes.T  # rounding decides each axis's sign, which must not decide a seed's draws
 
     def covariance(self, target: int) -> np.ndarray:
         design = self.prior.design
