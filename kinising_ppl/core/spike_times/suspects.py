@@ -90,7 +90,7 @@ def of_pairs(counted: Correlograms) -> dict[str, np.ndarray]:
     lower_side = _Window(np.minimum(before.counts, after.counts), before.n_bins)
     share_refractoriness &= next_to_it.is_below(lower_side, 0.5)
     # A spike's time is not that at which it was detected, so a dead time may lie mostly to one side of zero.
-    with_the_next = _Window.of(counted.counts[..., counted.lags >= 0], counted.lags[counted.lags >= 0], 0, 1.6)
+    with_the_next = _Window.of(counted.counts, np.where(counted.lags < 0, np.inf, counted.lags), 0, 1.6)
     is_dead = at_once.is_below(lower_side, 0.5) | with_the_next.is_below(lower_side, 0.5)
     found = {
         SHARED_SPIKES: share_spikes,
